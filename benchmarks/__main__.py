@@ -1,0 +1,26 @@
+import argparse
+import os
+import platform
+import sys
+
+from benchmarks import fidelity, importing, measure
+
+BENCHMARKS = {name: run for module in (fidelity, importing) for name, run in module.BENCHMARKS.items()}
+
+parser = argparse.ArgumentParser(
+    prog="scripts/bench",
+    description="Run benchmarks, all by default. Images are kept in $OCISTORE_BENCH_DIR. Exits 1 if a target is missed.",
+    epilog="\n".join(f"{name:16}{run.__doc__}" for name, run in BENCHMARKS.items()),
+    formatter_class=argparse.RawDescriptionHelpFormatter,
+)
+parser.add_argument("names", nargs="*", metavar="NAME")
+parser.add_argument("--rounds", type=int, default=5, help="how many runs each median is taken of (default: 5)")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(BENCHMARKS):
+    parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+
+print(f"{os.cpu_count()} cores, {platform.machine()}, Linux {platform.release()}, Python {platform.python_version()}")
+for name in arguments.names or BENCHMARKS:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    BENCHMARKS[name](arguments.rounds)
+sys.exit(1 if measure.missed else 0)

@@ -1,0 +1,66 @@
+"""The store's own records, as public values."""
+
+from datetime import UTC, datetime
+
+from ocistore.api import values
+from ocistore.spec.digest import Digest
+from ocistore.spec.fields import Fields
+from ocistore.spec.names import path_name
+from ocistore.store.items import Image, Item
+from ocistore.store.store import Store
+
+
+def summaries(store: Store, items: list[Item]) -> list[values.Item]:
+    holds = store.holds(items)
+    return [
+        values.Item(
+            name=item.name.name,
+            version=item.name.version,
+            type=item.record.type,
+            digest=str(item.record.digest),
+            size=item.record.size,
+            state="installed",
+            platforms=tuple(str(image.platform) for image in item.record.images if image.platform),
+            installed_at=_time(item.installed_at),
+            last_used=_time(item.last_used),
+            holds=tuple(holds[item.id]),
+        )
+        for item in items
+    ]
+
+
+def details(store: Store, item: Item) -> values.ItemDetails:
+    (summary,) = summaries(store, [item])
+    with store.using(item):
+        images = tuple(_image(store, image) for image in item.record.images)
+    return values.ItemDetails(**vars(summary), path="/".join(["items", *map(path_name, item.name)]), images=images)
+
+
+def _image(store: Store, image: Image) -> values.ImageDetails:
+    from ocistore.spec import oci
+
+    def document(digest: Digest) -> dict[str, object]:
+        return Fields.parse(store.content.document(digest), f"the blob {digest.short}").original
+
+    blobs = oci.parse_manifest(store.content.document(image.manifest)).real_layers
+    return values.ImageDetails(
+        platform=str(image.platform) if image.platform else None,
+        manifest_digest=str(image.manifest),
+        layers=tuple(
+            values.LayerDetails(
+                media_type=blob.media_type,
+                digest=str(blob.digest),
+                diff_id=str(layer.digest),
+                size=layer.size,
+                blob_kept=blob.digest in image.kept_blobs,
+            )
+            for blob, layer in zip(blobs, image.layers, strict=True)
+        ),
+        manifest=document(image.manifest),
+        image_config=document(image.config),
+        item_config=document(image.item_config) if image.item_config else None,
+    )
+
+
+def _time(seconds: float) -> datetime:
+    return datetime.fromtimestamp(int(seconds), UTC)

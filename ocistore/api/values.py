@@ -1,0 +1,71 @@
+"""What the API returns. `--json` prints the same fields, in camelCase. Later releases may add fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+
+@dataclass(frozen=True, kw_only=True)
+class Item:
+    name: str
+    version: str
+    type: str
+    """`service`, `layer` or `component`."""
+    digest: str
+    """Of the index or manifest that the item was imported by."""
+    size: int
+    """The bytes of its layers, uncompressed and before any sharing."""
+    state: str
+    """`installed` or `outdated`."""
+    platforms: tuple[str, ...]
+    installed_at: datetime
+    last_used: datetime
+    holds: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}:{self.version}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class LayerDetails:
+    media_type: str
+    digest: str
+    """Of the blob, as in the manifest."""
+    diff_id: str
+    """What it is stored under."""
+    size: int
+    blob_kept: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageDetails:
+    platform: str | None
+    manifest_digest: str
+    layers: tuple[LayerDetails, ...]
+    manifest: Mapping[str, object]
+    image_config: Mapping[str, object]
+    item_config: Mapping[str, object] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ItemDetails(Item):
+    path: str
+    """Its directory, relative to the mount point."""
+    images: tuple[ImageDetails, ...]
+    """One for each installed platform. The first is the one at `rootfs`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Freed:
+    items: tuple[str, ...]
+    """The items that were deleted."""
+    freed: int
+    """In bytes of disk."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Damage:
+    item: str
+    path: str | None
+    """The file in the image, if the damage is to one."""
+    problem: str

@@ -1,0 +1,137 @@
+"""Commands that install, show, remove and verify items."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import click
+
+from ocistore.api.store import Store
+from ocistore.api.values import ImageDetails, Item, ItemDetails
+from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.output import ago, plural, report, size, table
+from ocistore.errors import IntegrityError
+from ocistore.spec.names import ITEM_TYPES
+
+
+@click.command("import", short_help="Verify and install an image (also: pull).")
+@click.argument("source", type=click.Path(readable=False))
+@click.argument("item", required=False)
+@click.option("--platform", metavar="OS/ARCH[/VARIANT]", help="The platform to install, if not this machine's.")
+@click.option("--all-platforms", is_flag=True, help="Install every platform that the image has.")
+@click.option("--keep-blobs", is_flag=True, help="Also keep the compressed layers, as they came.")
+@click.option("--type", type=click.Choice(ITEM_TYPES), help="The kind of item, if not what the image suggests.")
+@click.option("--layer-order", type=click.Choice(["oci", "aos"]), default="oci", help="aos: the first layer is on top.")
+@json_option
+@pass_store
+def import_(store: Store, /, source: str, item: str | None, as_json: bool, **options: Any) -> None:
+    """Verify SOURCE and install it as ITEM, which defaults to the source's own name.
+
+    SOURCE is oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF] or dir:DIR. A plain path, or - for
+    standard input, is recognised by its content. Importing an item again repairs it.
+
+    \b
+    Examples:
+      ocistore import oci:./debian:12 debian:12
+      docker save alpine:3 | ocistore import -
+      ocistore import app.tar app:1.0 --platform linux/arm64
+    """
+    installed = store.import_image(source, item, **options)
+    report(installed, as_json, [f"Installed {installed} ({', '.join([*installed.platforms, size(installed.size)])})"])
+
+
+@click.command()
+@json_option
+@pass_store
+def ls(store: Store, as_json: bool) -> None:
+    """List the items.
+
+    \b
+    Example:
+      ocistore ls --json
+    """
+    items = store.items()
+    heading = "NAME", "VERSION", "TYPE", "DIGEST", "SIZE", "STATE", "LAST USED", "HOLDS"
+    report(items, as_json, table([heading, *map(_row, items)]))
+
+
+def _row(item: Item) -> tuple[str, ...]:
+    digest, holds = item.digest[7:19], ", ".join(item.holds) or "-"
+    return item.name, item.version, item.type, digest, size(item.size), item.state, ago(item.last_used), holds
+
+
+@click.command()
+@item_argument("item")
+@json_option
+@pass_store
+def inspect(store: Store, item: str, as_json: bool) -> None:
+    """Show one item in full. With --json, its documents are included whole.
+
+    \b
+    Example:
+      ocistore inspect debian:12
+    """
+    details = store.inspect(item)
+    report(details, as_json, table(_facts(details)))
+
+
+def _facts(item: ItemDetails) -> Iterator[tuple[str, str]]:
+    yield "Item", str(item)
+    yield "Type", item.type
+    yield "Digest", item.digest
+    yield "Size", size(item.size)
+    yield "State", item.state
+    yield "Holds", ", ".join(item.holds) or "none"
+    yield "Installed", f"{item.installed_at:%Y-%m-%d %H:%M:%S} UTC"
+    yield "Last used", f"{item.last_used:%Y-%m-%d %H:%M:%S} UTC"
+    yield "In the mount", item.path
+    for image in item.images:
+        yield "", ""
+        yield from _image_facts(image)
+
+
+def _image_facts(image: ImageDetails) -> Iterator[tuple[str, str]]:
+    yield "Platform", image.platform or "any"
+    yield "Manifest", image.manifest_digest
+    for number, layer in enumerate(image.layers):
+        yield f"Layer {number}", f"{layer.diff_id}  {size(layer.size)}{'  (blob kept)' if layer.blob_kept else ''}"
+    for heading, section in (("Config", image.image_config.get("config")), ("Item config", image.item_config)):
+        values = section.items() if isinstance(section, Mapping) else ()
+        for number, line in enumerate(f"{key}: {json.dumps(value)}" for key, value in values if value):
+            yield "" if number else heading, line
+
+
+@click.command()
+@item_argument("items", metavar="ITEM...", nargs=-1, required=True)
+@json_option
+@pass_store
+def rm(store: Store, items: tuple[str, ...], as_json: bool) -> None:
+    """Delete items now. If one is held, none is deleted.
+
+    \b
+    Example:
+      ocistore rm debian:11 app:0.9
+    """
+    result = store.remove(*items)
+    report(result, as_json, [*(f"Deleted {item}" for item in result.items), f"Freed {size(result.freed)}"])
+
+
+@click.command(short_help="Hash items again, and name what is damaged.")
+@item_argument("items", metavar="[ITEM]...", nargs=-1)
+@json_option
+@pass_store
+def verify(store: Store, items: tuple[str, ...], as_json: bool) -> None:
+    """Hash every file of the items, or of all items, and check each layer's diff_id. Exits 4 on damage.
+
+    \b
+    Example:
+      ocistore verify debian:12
+    """
+    damage = store.verify(*items)
+    lines = [": ".join(filter(None, [found.item, found.path, found.problem])) for found in damage]
+    report(damage, as_json, lines or ["No damage found"])
+    if damaged := list(dict.fromkeys(found.item for found in damage)):
+        raise IntegrityError(f"{plural(len(damaged), 'item')} damaged; import again to repair: {', '.join(damaged)}")
+
+
+COMMANDS = import_, ls, inspect, rm, verify

@@ -1,0 +1,83 @@
+"""One class per kind of failure, each with the exit code that the command line gives it."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class OcistoreError(Exception):
+    """Something failed. The message names the cause and, where there is one, the remedy."""
+
+    exit_code = 1
+
+
+class FormatError(OcistoreError):
+    """The input is not what it claims to be, or is of a kind that ocistore does not read."""
+
+
+class LimitError(FormatError):
+    """The input is past one of the limits in `docs/security.md`."""
+
+
+class UsageError(OcistoreError):
+    """An argument or a setting is wrong."""
+
+    exit_code = 2
+
+
+class NotFoundError(OcistoreError):
+    """An item, file, blob or platform is not there."""
+
+    exit_code = 3
+
+
+class IntegrityError(OcistoreError):
+    """Bytes do not match their size, digest or signature."""
+
+    exit_code = 4
+
+
+class NoSpaceError(OcistoreError):
+    """The disk, or the share of it that the store may use, is too small."""
+
+    exit_code = 5
+
+
+class StateError(OcistoreError):
+    """Something is in use, or not in a state that allows the request."""
+
+    exit_code = 6
+
+
+@contextmanager
+def step(name: str) -> Iterator[None]:
+    """Put the name of the step that failed in front of an error's message."""
+    try:
+        yield
+    except OcistoreError as error:
+        error.args = (f"{name}: {error}",)
+        raise
+
+
+@contextmanager
+def system_errors() -> Iterator[None]:
+    """Turn the operating system's errors into ours. A closed pipe is left alone: it is no failure."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        place = f"{error.filename}: " if isinstance(error.filename, str) else ""
+        message = f"{place}{error.strerror or error}"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise NoSpaceError(f"{message}; free some space, with `ocistore gc` for one") from error
+        if error.errno == errno.ENOENT:
+            raise NotFoundError(message) from error
+        raise OcistoreError(message) from error
+
+
+def shown(text: bytes | str, limit: int = 200) -> str:
+    """Untrusted text, quoted and cut to a length that suits a message."""
+    if isinstance(text, bytes):
+        text = text.decode(errors="backslashreplace")
+    return f"'{text}'" if len(text) <= limit else f"'{text[:limit]}...'"

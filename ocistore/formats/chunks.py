@@ -1,0 +1,177 @@
+"""Streams of chunks: making them, verifying them, reading them ahead, and reading them by the byte."""
+
+import hashlib
+import os
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager
+
+from ocistore.errors import FormatError, IntegrityError
+from ocistore.spec.digest import Digest
+from ocistore.tree.entry import Reader
+
+CHUNK = 1 << 20
+ZEROS = bytes(CHUNK)
+
+
+def file_chunks(fd: int, start: int, size: int) -> Iterator[bytes]:
+    """A range of a file, or as much of it as exists. The file's position is left alone."""
+    end = start + size
+    while start < end and (chunk := os.pread(fd, min(CHUNK, end - start), start)):
+        start += len(chunk)
+        yield chunk
+
+
+def reader_chunks(reader: Reader, start: int, size: int) -> Iterator[bytes]:
+    for offset in range(start, start + size, CHUNK):
+        yield reader.read(offset, min(CHUNK, start + size - offset))
+
+
+def zeros(size: int) -> Iterator[bytes]:
+    for offset in range(0, size, CHUNK):
+        yield ZEROS[: size - offset]
+
+
+def counted(chunks: Iterable[bytes], advance: Callable[[int], None]) -> Iterator[bytes]:
+    for chunk in chunks:
+        advance(len(chunk))
+        yield chunk
+
+
+def sha256_of(chunks: Iterable[bytes]) -> bytes:
+    digest = hashlib.sha256()
+    for chunk in chunks:
+        digest.update(chunk)
+    return digest.digest()
+
+
+class Tally:
+    """The digest and size of the chunks that have passed through."""
+
+    def __init__(self) -> None:
+        self._sha256 = hashlib.sha256()
+        self.size = 0
+
+    def watch(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
+        for chunk in chunks:
+            self._sha256.update(chunk)
+            self.size += len(chunk)
+            yield chunk
+
+    @property
+    def digest(self) -> Digest:
+        return Digest.from_raw(self._sha256.digest())
+
+    def expect(self, digest: Digest, what: str = "digest") -> None:
+        if self.digest != digest:
+            raise IntegrityError(f"its {what} should be {digest}, but is {self.digest}")
+
+
+def verified(chunks: Iterable[bytes], digest: Digest, size: int) -> Iterator[bytes]:
+    """Pass chunks on, and fail where the stream would end if they were not the right ones. Excess is cut off."""
+    tally = Tally()
+    for chunk in tally.watch(chunks):
+        if tally.size > size:
+            raise IntegrityError(f"it is longer than its stated size of {size:,} bytes")
+        yield chunk
+    if tally.size < size:
+        raise IntegrityError(f"it is cut short: its size should be {size:,} bytes, but is {tally.size:,}")
+    tally.expect(digest)
+
+
+@contextmanager
+def read_ahead(chunks: Iterable[bytes], depth: int = 8) -> Iterator[Iterator[bytes]]:
+    """Make the chunks on another thread. Inflating and hashing release the GIL, so this uses a second core."""
+    ready: queue.Queue[bytes | BaseException | None] = queue.Queue(depth)
+    abandoned = threading.Event()
+
+    def produce() -> None:
+        try:
+            for chunk in chunks:
+                ready.put(chunk)
+                if abandoned.is_set():
+                    return
+            ready.put(None)
+        except BaseException as error:
+            ready.put(error)
+
+    def consume() -> Generator[bytes, None, None]:
+        while isinstance(chunk := ready.get(), bytes):
+            yield chunk
+        if chunk is not None:
+            raise chunk
+
+    thread = threading.Thread(target=produce, name="read-ahead", daemon=True)
+    thread.start()
+    interrupted = False
+    try:
+        yield consume()
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
+    finally:
+        abandoned.set()
+        while not ready.empty():
+            ready.get()
+        if not interrupted:  # The producer may be waiting on a slow link, and Ctrl-C must not.
+            thread.join()
+
+
+class ChunkReader:
+    """Reads a stream of chunks in pieces of any size."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks = iter(chunks)
+        self._chunk = b""
+        self._at = 0
+
+    def read(self, size: int, /) -> bytes:
+        """Fewer than `size` bytes come back only at the end of the stream."""
+        start, end = self._at, self._at + size
+        if end <= len(self._chunk):
+            self._at = end
+            return self._chunk[start:end]
+        return b"".join(self._pieces(size))
+
+    def exactly(self, size: int) -> bytes:
+        data = self.read(size)
+        if len(data) < size:
+            raise _cut()
+        return data
+
+    def pieces(self, size: int) -> Iterator[memoryview]:
+        """Exactly `size` bytes, with no copying."""
+        for piece in self._pieces(size):
+            size -= len(piece)
+            yield piece
+        if size:
+            raise _cut()
+
+    def peek(self, size: int) -> bytes:
+        while len(self._chunk) - self._at < size and (chunk := next(self._chunks, None)) is not None:
+            self._chunk, self._at = self._chunk[self._at :] + chunk, 0
+        return self._chunk[self._at : self._at + size]
+
+    def rest(self) -> Iterator[bytes]:
+        chunk, self._chunk, self._at = self._chunk[self._at :], b"", 0
+        if chunk:
+            yield chunk
+        for chunk in self._chunks:  # Not `yield from`: dropping this iterator must not close the stream under it.
+            yield chunk
+
+    def _pieces(self, size: int) -> Iterator[memoryview]:
+        while size:
+            if self._at == len(self._chunk):
+                chunk = next(self._chunks, None)
+                if chunk is None:
+                    return
+                self._chunk, self._at = chunk, 0
+            piece = memoryview(self._chunk)[self._at : self._at + size]
+            self._at += len(piece)
+            size -= len(piece)
+            yield piece
+
+
+def _cut() -> FormatError:
+    return FormatError("the stream is cut short in the middle of a file")

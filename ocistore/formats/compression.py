@@ -1,0 +1,64 @@
+"""Compressed streams. The bytes decide which codec it is, since media types are often wrong."""
+
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, cast
+
+import zstandard
+from isal import igzip_lib, isal_zlib
+
+from ocistore.errors import FormatError
+from ocistore.formats.chunks import CHUNK, ChunkReader
+from ocistore.spec import limits
+
+MAGIC_SIZE = 4
+
+
+def codec_of(head: bytes) -> str | None:
+    """`gzip` or `zstd`, from a stream's first bytes; None if it is neither."""
+    if head.startswith(b"\x1f\x8b\x08"):
+        return "gzip"
+    skippable_frame = head[1:4] == b"\x2a\x4d\x18" and head[0] & 0xF0 == 0x50
+    return "zstd" if skippable_frame or head.startswith(b"\x28\xb5\x2f\xfd") else None
+
+
+def decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """The stream's content, in chunks of bounded size however well it was compressed."""
+    stream = ChunkReader(chunks)
+    match codec_of(stream.peek(MAGIC_SIZE)):
+        case "gzip":
+            yield from _gunzip(stream.rest())
+        case "zstd":
+            yield from _unzstd(stream)
+        case _:
+            yield from stream.rest()
+
+
+def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    member = None
+    try:
+        for data in chunks:
+            while data or (member and not member.needs_input):
+                if member is None:
+                    if not (data := data.lstrip(b"\0")):  # Writers pad the last member to a block.
+                        break
+                    member = igzip_lib.IgzipDecompressor(flag=igzip_lib.DECOMP_GZIP)
+                if output := member.decompress(data, CHUNK):
+                    yield output
+                data = b""
+                if member.eof:
+                    data, member = member.unused_data, None
+    except isal_zlib.error as error:
+        raise FormatError(f"the gzip stream is damaged ({error})") from None
+    if member is not None:
+        raise FormatError("the gzip stream is cut short")
+
+
+def _unzstd(stream: ChunkReader) -> Iterator[bytes]:
+    """A cut stream just ends early here; the format inside, or its digest, must notice."""
+    decompressor = zstandard.ZstdDecompressor(max_window_size=limits.ZSTD_WINDOW)
+    reader = decompressor.stream_reader(cast(BinaryIO, stream), CHUNK, read_across_frames=True, closefd=False)
+    try:
+        while chunk := reader.read(CHUNK):
+            yield chunk
+    except zstandard.ZstdError as error:
+        raise FormatError(f"the zstd stream is damaged, or needs too large a window ({error})") from None

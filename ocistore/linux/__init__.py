@@ -1,0 +1,1 @@
+"""The system calls that Python lacks or makes awkward: durable writes, byte-range locks and mounts."""

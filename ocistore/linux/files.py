@@ -1,0 +1,58 @@
+"""Descriptors, whole writes, and writes that survive a power cut."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+Buffer = bytes | bytearray | memoryview
+
+
+@contextmanager
+def opened(path: str, flags: int = os.O_RDONLY, mode: int = 0o600) -> Iterator[int]:
+    fd = os.open(path, flags, mode)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def write_all(fd: int, data: Buffer) -> None:
+    written = os.write(fd, data)
+    while written < len(data):
+        written += os.write(fd, memoryview(data)[written:])
+
+
+def sync_directory(path: str) -> None:
+    with opened(path) as fd:
+        os.fsync(fd)
+
+
+def sync_filesystem(path: str) -> None:
+    """Make everything on the filesystem of `path` durable. For many files this is far cheaper than an fsync each."""
+    from ocistore.linux import libc
+
+    with opened(path) as fd:
+        libc.call("syncfs", fd, path=path)
+
+
+@contextmanager
+def replacing(path: str, mode: int = 0o666) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` when the block ends well: whole and durable, or not at all."""
+    directory = os.path.dirname(os.path.abspath(path))
+    draft = os.path.join(directory, f".ocistore-{os.urandom(6).hex()}")
+    try:
+        fd = os.open(draft, os.O_RDWR | os.O_CREAT | os.O_EXCL, mode)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, path) from None
+    try:
+        with open(fd, "w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(fd)
+        os.rename(draft, path)
+    except BaseException:
+        with suppress(FileNotFoundError):
+            os.unlink(draft)
+        raise
+    sync_directory(directory)

@@ -1,0 +1,136 @@
+"""Starting and ending mounts. Nothing here loads trio or pyfuse3."""
+
+import errno
+import os
+import pickle
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+from urllib.parse import unquote_to_bytes
+
+from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
+from ocistore.linux import mounts
+from ocistore.linux.mounts import MountEntry
+from ocistore.store.layout import Layout
+from ocistore.store.leases import Leases, mounting
+from ocistore.store.store import Store
+
+SUBTYPE = "ocistore"
+_EXIT_PATIENCE = 3.0
+
+
+class MountOptions(NamedTuple):
+    group: int | None = None
+
+
+def mount(store: Store, point: str, options: MountOptions) -> bool:
+    """Start a daemon, and return once the mount answers. Returns False if the store was already mounted there."""
+    with mounting(store.layout):
+        if not clear_way(store, point):
+            return False
+        # A fresh interpreter, because forking is not safe in a caller that has threads.
+        starter = subprocess.run(
+            [sys.executable, "-P", "-m", "ocistore.mount.background"],
+            input=pickle.dumps((store.settings, point, options)),
+            capture_output=True,
+            start_new_session=True,
+            check=False,
+        )
+        outcome = pickle.loads(starter.stdout) if starter.stdout else OcistoreError("the mount daemon did not start")
+        if isinstance(outcome, OcistoreError):
+            said = starter.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise type(outcome)(f"{outcome} ({said})" if said else str(outcome))
+        return True
+
+
+def mount_in_foreground(store: Store, point: str, options: MountOptions, ready: Callable[[], None]) -> None:
+    if not clear_way(store, point):
+        raise StateError(f"the store is already mounted on {point}; `ocistore umount` ends that")
+    from ocistore.mount.daemon import serve
+
+    serve(store, point, options, ready)
+
+
+def clear_way(store: Store, point: str) -> bool:
+    """Get the mount point ready. Returns False if this store is being served there."""
+    root = store.layout.root
+    if os.path.commonpath([root, point]) in (root, point):
+        raise UsageError(f"the mount point {point} and the store {root} must not lie one inside the other")
+    while (entry := our_mount(point)) is not None:
+        if _is_dead(point):
+            _unmount(point, lazy=True)
+        elif _store_of(entry) == root:
+            return False
+        else:
+            raise StateError(
+                f"another store, {_store_of(entry)}, is mounted on {point}; unmount it, or name another DIR"
+            )
+    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
+        if os.path.exists("/dev/fuse"):
+            raise OcistoreError("you may not use /dev/fuse; mount as root, or have it made writable for you")
+        raise OcistoreError("/dev/fuse is missing; run `modprobe fuse`, or pass the device into this container")
+    if os.geteuid():
+        _fusermount()
+    try:
+        os.makedirs(point, exist_ok=True)
+    except FileExistsError:
+        raise UsageError(f"the mount point {point} is not a directory") from None
+    return True
+
+
+def unmount(point: str, *, lazy: bool = False) -> None:
+    entry = our_mount(point)
+    if entry is None:
+        raise NotFoundError(f"no store is mounted on {point}")
+    _unmount(point, lazy=lazy or _is_dead(point))
+    # Let the daemon finish with the store. It stays longer while an overlay still uses the mount.
+    deadline = time.monotonic() + _EXIT_PATIENCE
+    with suppress(OSError), Leases(Layout(_store_of(entry))) as leases:
+        while leases.is_served(mount_number(entry)) and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+
+def our_mount(point: str) -> MountEntry | None:
+    entry = mounts.mount_at(point)
+    return entry if entry and entry.filesystem == f"fuse.{SUBTYPE}" else None
+
+
+def mount_number(entry: MountEntry) -> int:
+    return int(entry.device.partition(":")[2])
+
+
+def _store_of(entry: MountEntry) -> str:
+    return os.fsdecode(unquote_to_bytes(entry.source))
+
+
+def _is_dead(point: str) -> bool:
+    try:
+        os.statvfs(point)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def _unmount(point: str, *, lazy: bool) -> None:
+    busy = StateError(f"{point} is in use; stop what uses it, or pass --lazy")
+    if os.geteuid() == 0:
+        try:
+            mounts.unmount(point, lazy=lazy)
+        except OSError as error:
+            raise busy if error.errno == errno.EBUSY else error from None
+        return
+    command = [_fusermount(), "-uz" if lazy else "-u", "--", point]
+    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"LC_ALL": "C"}, check=False)
+    if result.returncode:
+        raise busy if "busy" in result.stderr else OcistoreError(result.stderr.strip())
+
+
+def _fusermount() -> str:
+    program = shutil.which("fusermount3")
+    if program is None:
+        raise OcistoreError("fusermount3 is missing; install the package fuse3")
+    return program

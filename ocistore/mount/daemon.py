@@ -1,0 +1,104 @@
+"""Serving a mount, in this process, until it is unmounted or told to stop."""
+
+import logging
+import os
+import resource
+import signal
+from collections.abc import Callable
+from contextlib import closing, suppress
+from urllib.parse import quote
+
+import pyfuse3
+import trio
+
+from ocistore.errors import OcistoreError
+from ocistore.linux.mounts import mount_at
+from ocistore.mount.adapter import Adapter
+from ocistore.mount.control import SUBTYPE, MountOptions, mount_number
+from ocistore.mount.keeper import Keeper
+from ocistore.mount.view import View
+from ocistore.store.store import Store
+
+log = logging.getLogger("ocistore")
+
+_READ_AHEAD_KB = 1024
+
+
+def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], None]) -> None:
+    """`ready` is called once the mount answers. pyfuse3 allows one mount for each process."""
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    view = View(store, options.group)
+    adapter = Adapter(view, store.layout.root)
+    with store.leases() as presence:
+        with closing(view.tenancy):
+            trio.run(_serve, store, view, adapter, point, options, presence.serve, ready)
+        store.tidy()
+
+
+async def _serve(
+    store: Store,
+    view: View,
+    adapter: Adapter,
+    point: str,
+    options: MountOptions,
+    announce: Callable[[int], None],
+    ready: Callable[[], None],
+) -> None:
+    # Signals are caught before the mount exists, so that none can leave a dead one behind.
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        _mount(adapter, store, point, options)
+        ours = mount_at(point)
+        assert ours is not None
+        try:
+            announce(mount_number(ours))
+            async with trio.open_nursery() as tasks:
+
+                async def stop_on_signal() -> None:
+                    await anext(signals)
+                    pyfuse3.terminate()
+
+                tasks.start_soon(stop_on_signal)
+                tasks.start_soon(_start_up, point, ours.device, ready)
+                tasks.start_soon(_housekeeping, store, Keeper(store, view, adapter))
+                await pyfuse3.main()
+                tasks.cancel_scope.cancel()
+        finally:
+            # An overlay can keep us serving after an unmount, and by now another daemon may have the mount point.
+            pyfuse3.close(unmount=mount_at(point) == ours)
+    log.info("unmounted %s", point)
+
+
+def _mount(adapter: Adapter, store: Store, point: str, options: MountOptions) -> None:
+    flags = {"ro", "nosuid", "nodev", "default_permissions", f"subtype={SUBTYPE}"}
+    flags.add(f"fsname={quote(os.fsencode(store.layout.root))}")
+    if os.geteuid() == 0 or options.group is not None:
+        flags.add("allow_other")
+    try:
+        pyfuse3.init(adapter, point, flags)
+    except RuntimeError:
+        hint = "; --group needs user_allow_other in /etc/fuse.conf" if os.geteuid() and "allow_other" in flags else ""
+        raise OcistoreError(
+            f"cannot mount on {point}: this needs root, or fusermount3 and a directory of your own{hint}"
+        ) from None
+
+
+async def _start_up(point: str, device: str, ready: Callable[[], None]) -> None:
+    with suppress(OSError):  # Unmounted at once; the main loop ends by itself.
+        await trio.to_thread.run_sync(os.statvfs, point, abandon_on_cancel=True)
+        with suppress(OSError), open(f"/sys/class/bdi/{device}/read_ahead_kb", "w") as setting:  # Only root may.
+            setting.write(str(_READ_AHEAD_KB))
+        ready()
+
+
+async def _housekeeping(store: Store, keeper: Keeper) -> None:
+    async with trio.open_nursery() as tasks:
+        tasks.start_soon(keeper.run)
+        while True:
+            await trio.sleep(1)
+            if keeper.released:
+                keeper.released = False
+                try:
+                    await trio.to_thread.run_sync(store.tidy)
+                except (OcistoreError, OSError) as error:
+                    log.error("cannot free a removed item's data: %s", error)

@@ -1,0 +1,206 @@
+"""The mount as a read-only filesystem, with no FUSE type in it.
+
+One thread calls it. A call that would have to wait, for the catalog or for a tree, raises `Wait` instead: the caller
+does the work on another thread, and calls again. So a large image that is being loaded stalls nobody else.
+"""
+
+import errno
+import itertools
+import stat
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ocistore.mount.inodes import Anchor, Inodes
+from ocistore.mount.places import Folder, Graft, Places
+from ocistore.mount.tenancy import Tenancy
+from ocistore.store.store import Store
+from ocistore.tree.entry import Reader
+from ocistore.tree.node import Node
+
+# How long the kernel may believe an answer, in seconds.
+FOREVER, BRIEFLY, NOT_AT_ALL = 10**9, 0.5, 0
+
+# How old the view's copy of the catalog may be when a top directory is read. No command ends and starts within this.
+_FRESH = 0.005
+
+
+class Wait(Exception):
+    """Run `work` on any thread, then the function that it returns on the view's own thread."""
+
+    def __init__(self, key: object, work: Callable[[], Callable[[], None]]) -> None:
+        self.key, self.work = key, work
+
+
+class Answer(NamedTuple):
+    inode: int
+    node: Node
+    validity: float
+
+
+class _OpenFile:
+    __slots__ = ("anchor", "node", "reader")
+
+    def __init__(self, anchor: Anchor, node: Node) -> None:
+        self.anchor, self.node = anchor, node
+        self.reader: Reader | None = None
+
+
+class View:
+    def __init__(self, store: Store, group: int | None = None) -> None:
+        self._store = store
+        self._places = Places(store.content)
+        self.tenancy = Tenancy(store)
+        self.inodes = Inodes(self._places.root, lambda anchor: self.tenancy.end_lease(anchor.item_id))
+        self.shown: set[int] = set()
+        """The ids of the items that have a name."""
+        self._revision, self._checked = -1, -_FRESH
+        self._handles = itertools.count(1)
+        self._files: dict[int, _OpenFile] = {}
+        self._listings: dict[int, tuple[Anchor, Node, list[bytes]]] = {}
+        top = self.inodes.root.stand_in
+        top.mode, top.gid = stat.S_IFDIR | 0o750, top.gid if group is None else group
+
+    def refresh(self) -> Callable[[], None]:
+        """Read the catalog, on any thread. The result is to be called on the view's own."""
+        revision = self._store.catalog.revision()
+        items = None if revision == self._revision else self._store.catalog.items()
+
+        def show() -> None:
+            self._checked = time.monotonic()
+            if items is not None:
+                self._places.show(items)
+                self._revision, self.shown = revision, {item.id for item in items}
+
+        return show
+
+    def attributes(self, inode: int) -> Answer:
+        anchor, node = self._find(inode)
+        if isinstance(anchor.place, Folder):
+            self._children(anchor)
+        return Answer(inode, node, FOREVER if anchor.item_id else BRIEFLY)
+
+    def node(self, inode: int) -> Node:
+        return self._find(inode)[1]
+
+    def lookup(self, parent: int, name: bytes) -> Answer | None:
+        """Counts as a reference, until `forget`. None means that the name will never be there."""
+        anchor, directory = self._find(parent)
+        if anchor.tree is not None:
+            node = directory.children.get(name) if directory.children else None
+            if node is None:
+                return None
+            self.inodes.remember(anchor, node)
+            return Answer(anchor.base + node.number, node, FOREVER)
+        child = self._children(anchor).get(name)
+        if child is None:
+            if anchor.item_id:
+                return None
+            raise OSError(errno.ENOENT, "not there for now")
+        if isinstance(child.place, Folder):
+            self._children(child)
+        self._load(child)
+        self.inodes.remember(child, child.root)
+        return Answer(child.number, child.root, FOREVER if anchor.item_id else BRIEFLY)
+
+    def forget(self, inode: int, count: int) -> None:
+        self.inodes.forget(inode, count)
+
+    def open_directory(self, inode: int) -> int:
+        anchor, node = self._find(inode)
+        names = (node.children or ()) if anchor.tree is not None else self._children(anchor)
+        handle = next(self._handles)
+        self._listings[handle] = anchor, node, [b".", b"..", *names]
+        if anchor.tree is not None:
+            self.tenancy.opened(anchor.item_id)
+        return handle
+
+    def list_directory(self, handle: int, start: int, offer: Callable[[bytes, Answer, int], bool]) -> None:
+        """Offer entries from position `start` on, each with the position after it, until one is turned down."""
+        anchor, directory, names = self._listings[handle]
+        for position in range(start, len(names)):
+            name = names[position]
+            if position < 2:
+                owner, answer = None, self._dots(anchor, directory, position)
+            elif anchor.tree is not None and directory.children:
+                node = directory.children[name]
+                owner, answer = anchor, Answer(anchor.base + node.number, node, FOREVER)
+            elif (owner := anchor.children.get(name)) is not None:
+                # Listing must not load every tree. What the kernel may not cache, it asks for when it needs it.
+                answer = Answer(owner.number, owner.root, NOT_AT_ALL)
+            else:
+                continue
+            if not offer(name, answer, position + 1):
+                return
+            if owner is not None:
+                self.inodes.remember(owner, answer.node)
+
+    def close_directory(self, handle: int) -> None:
+        anchor, _, _ = self._listings.pop(handle)
+        if isinstance(anchor.place, Graft):
+            self.tenancy.closed(anchor.item_id)
+
+    def open(self, inode: int) -> int:
+        anchor, node = self._find(inode)
+        handle = next(self._handles)
+        self._files[handle] = _OpenFile(anchor, node)
+        self.tenancy.opened(anchor.item_id)
+        return handle
+
+    def read(self, handle: int, offset: int, size: int) -> bytes:
+        file = self._files[handle]
+        if file.reader is None:  # Late, since the kernel serves most opens from its cache.
+            file.reader = self._store.content.open(file.node.content, file.node.size)
+        return file.reader.read(offset, size)
+
+    def close(self, handle: int) -> None:
+        file = self._files.pop(handle)
+        self.tenancy.closed(file.anchor.item_id)
+        if file.reader is not None:
+            file.reader.close()
+
+    def _find(self, inode: int) -> tuple[Anchor, Node]:
+        anchor, node = self.inodes.find(inode)
+        if anchor.tree is None:
+            self._load(anchor)
+        return anchor, node
+
+    def _dots(self, anchor: Anchor, directory: Node, position: int) -> Answer:
+        if position == 0:
+            inode = anchor.inode(directory.number)
+        elif anchor.tree is not None and directory.number:
+            inode = anchor.inode(anchor.tree.parents[directory.number])
+        else:
+            inode = anchor.parent.number
+        return Answer(inode, directory, NOT_AT_ALL)
+
+    def _load(self, anchor: Anchor) -> None:
+        place = anchor.place
+        if anchor.tree is not None or isinstance(place, Folder):
+            return
+
+        def load() -> Callable[[], None]:
+            self.tenancy.lease(anchor.item_id)
+            try:
+                tree = place.load()
+            except BaseException:
+                self.tenancy.end_lease(anchor.item_id)
+                raise
+            return lambda: self.inodes.graft(anchor, tree)
+
+        raise Wait(anchor, load)
+
+    def _children(self, anchor: Anchor) -> dict[bytes, Anchor]:
+        assert isinstance(anchor.place, Folder)
+        if not anchor.item_id and time.monotonic() - self._checked > _FRESH:
+            raise Wait("catalog", self.refresh)
+        revision = 0 if anchor.item_id else self._revision
+        if anchor.revision != revision:
+            children = {}
+            for name, place in sorted(anchor.place.children().items()):
+                child = anchor.children.get(name)
+                same = child is not None and child.item_id == (place.item.id if place.item else 0)
+                children[name] = child if child and same else self.inodes.anchor(place, anchor, name)
+            anchor.children, anchor.revision = children, revision
+            anchor.stand_in.links = 2 + sum(stat.S_ISDIR(child.stand_in.mode) for child in children.values())
+        return anchor.children

@@ -1,0 +1,120 @@
+"""AosEdge's item config, in the spellings of AosCore 7, 8 and 9. An absent quota is None, which differs from 0."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ocistore.spec.alerts import AlertRules
+from ocistore.spec.fields import Fields
+
+
+class Quotas(NamedTuple):
+    cpu_dmips: int | None
+    cpu_percent: int | None
+    """AosCore 7's `cpuLimit`: a share of all cores."""
+    ram: int | None
+    pids: int | None
+    open_files: int | None
+    tmp: int | None
+    state: int | None
+    storage: int | None
+    upload_speed: int | None
+    download_speed: int | None
+    upload: int | None
+    download: int | None
+
+
+# In the order of the fields above.
+_QUOTA_KEYS = (
+    *("cpuDMIPSLimit", "cpuLimit", "ramLimit", "pidsLimit", "noFileLimit", "tmpLimit", "stateLimit", "storageLimit"),
+    *("uploadSpeed", "downloadSpeed", "uploadLimit", "downloadLimit"),
+)
+
+
+class RequestedResources(NamedTuple):
+    cpu: int | None
+    ram: int | None
+    storage: int | None
+    state: int | None
+
+
+class RunParameters(NamedTuple):
+    start_interval: float | None
+    start_burst: int | None
+    restart_interval: float | None
+
+
+class ResourceRequest(NamedTuple):
+    name: str
+    mode: str
+
+
+class ItemConfig(NamedTuple):
+    created: str
+    author: str
+    skip_resource_limits: bool
+    hostname: str
+    balancing_policy: str
+    runtimes: tuple[str, ...]
+    run_parameters: RunParameters
+    offline_ttl: float | None
+    quotas: Quotas
+    requested: RequestedResources
+    allowed_connections: tuple[str, ...]
+    resources: tuple[ResourceRequest, ...]
+    permissions: Mapping[str, Mapping[str, str]]
+    alert_rules: AlertRules
+    sysctl: Mapping[str, str]
+
+    @classmethod
+    def parse(cls, data: bytes) -> "ItemConfig":
+        fields = Fields.parse(data, "the item config")
+        run, permissions = fields.section("runParameters"), fields.section("permissions")
+        return cls(
+            created=fields.text("created"),
+            author=fields.text("author"),
+            skip_resource_limits=fields.flag("skipResourceLimits"),
+            hostname=fields.text("hostname"),
+            balancing_policy=fields.choice("balancingPolicy", ("enabled", "disabled")),
+            runtimes=_runtimes(fields),
+            run_parameters=RunParameters(
+                run.duration("startInterval"), run.integer("startBurst"), run.duration("restartInterval")
+            ),
+            offline_ttl=fields.duration("offlineTTL"),
+            quotas=Quotas(*map(fields.section("quotas").integer, _QUOTA_KEYS)),
+            requested=RequestedResources(
+                *map(fields.section("requestedResources").integer, RequestedResources._fields)
+            ),
+            allowed_connections=_connections(fields),
+            resources=_resources(fields),
+            permissions={service: permissions.mapping(service) for service in fields.keys("permissions")},
+            alert_rules=AlertRules.read(fields.section("alertRules")),
+            sysctl=fields.mapping("sysctl"),
+        )
+
+
+def _lists_strings(fields: Fields, key: str) -> bool:
+    value = fields.raw(key)
+    return isinstance(value, list) and all(isinstance(item, str) for item in value)
+
+
+def _runtimes(fields: Fields) -> tuple[str, ...]:
+    key = fields.first("runtimes", "runners")
+    if key not in fields:
+        return (runner,) if (runner := fields.text("runner")) else ()
+    if _lists_strings(fields, key):
+        return fields.texts(key)
+    return tuple(runtime.text("codename") for runtime in fields.sections(key))
+
+
+def _connections(fields: Fields) -> tuple[str, ...]:
+    key = "allowedConnections"
+    return fields.texts(key) if _lists_strings(fields, key) else fields.keys(key)
+
+
+def _resources(fields: Fields) -> tuple[ResourceRequest, ...]:
+    if _lists_strings(fields, "resources"):
+        named = [ResourceRequest(name, "") for name in fields.texts("resources")]
+    else:
+        named = [ResourceRequest(entry.text("name"), entry.text("mode")) for entry in fields.sections("resources")]
+    devices = [ResourceRequest(entry.text("name"), entry.text("permissions")) for entry in fields.sections("devices")]
+    return (*named, *devices)

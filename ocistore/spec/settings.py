@@ -1,0 +1,91 @@
+"""Settings: a flag beats the environment, which beats the file, which has the form of AosCore's SM and CM files."""
+
+import os
+from typing import NamedTuple
+
+from ocistore.errors import FormatError, UsageError
+from ocistore.spec import limits
+from ocistore.spec.duration import DAY
+from ocistore.spec.fields import Fields
+
+DEFAULT_FILE = "/etc/aos/ocistore.json"
+
+
+class Settings(NamedTuple):
+    root: str
+    mount_point: str
+    download_path: str
+    storage_dir: str
+    state_dir: str
+    images_part_limit: int
+    """In percent of the partition; 0 for no limit."""
+    item_ttl: float
+    gc_period: float
+    keep_layer_blobs: bool
+
+
+def load_settings(root: str | None = None, config: str | None = None) -> Settings:
+    config = config or os.environ.get("OCISTORE_CONFIG") or (DEFAULT_FILE if os.path.exists(DEFAULT_FILE) else None)
+    try:
+        fields = Fields.parse(_read(config), config) if config else Fields({}, "")
+        return _File(fields, config or "").settings(root or os.environ.get("OCISTORE_ROOT"))
+    except FormatError as error:
+        raise UsageError(str(error)) from None
+
+
+def _read(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.read(limits.DOCUMENT_SIZE + 1)
+    except OSError as error:
+        raise UsageError(f"cannot read the settings in {path}: {error.strerror}") from None
+
+
+class _File:
+    def __init__(self, fields: Fields, path: str) -> None:
+        self._top, self._image_manager = fields, fields.section("imageManager")
+        self._directory = os.path.dirname(os.path.abspath(path))
+
+    def settings(self, root: str | None) -> Settings:
+        working_dir = self._path("workingDir")
+        own_root = self._path("imagePath") or self._path("installPath") or (working_dir and f"{working_dir}/images")
+        root = os.path.abspath(root or own_root or _default_root())
+        home = working_dir or root
+        ttl = self._having("updateItemTtl").duration("updateItemTtl")
+        period = self._having("removeOutdatedPeriod").duration("removeOutdatedPeriod")
+        if period == 0:
+            raise self._having("removeOutdatedPeriod").error("removeOutdatedPeriod", "must be longer than zero")
+        return Settings(
+            root=root,
+            mount_point=self._path("mountPath") or _default_mount_point(),
+            download_path=self._path("downloadPath") or f"{home}/download",
+            storage_dir=self._path("storageDir") or f"{home}/storages",
+            state_dir=self._path("stateDir") or f"{home}/states",
+            images_part_limit=self._having("imagesPartLimit").integer("imagesPartLimit", 100) or 0,
+            item_ttl=30 * DAY if ttl is None else ttl,
+            gc_period=period or DAY,
+            keep_layer_blobs=self._having("keepLayerBlobs").flag("keepLayerBlobs"),
+        )
+
+    def _having(self, key: str) -> Fields:
+        """AosCore has some keys at the top and some under `imageManager`. We take any key in either place."""
+        return self._image_manager if key in self._image_manager else self._top
+
+    def _path(self, key: str) -> str:
+        """A relative path starts at the file's own directory, since a daemon's working directory means nothing."""
+        path = self._having(key).text(key).strip()
+        if not path.isprintable():
+            raise self._having(key).error(key, "is not a path")
+        return path and os.path.normpath(os.path.join(self._directory, path))
+
+
+def _default_root() -> str:
+    if os.geteuid() == 0:
+        return "/var/aos/store"
+    return os.path.join(os.environ.get("XDG_DATA_HOME") or os.path.expanduser("~/.local/share"), "ocistore")
+
+
+def _default_mount_point() -> str:
+    if os.geteuid() == 0:
+        return "/var/aos/images"
+    return os.path.join(os.environ.get("XDG_RUNTIME_DIR") or os.path.expanduser("~/.cache"), "ocistore")

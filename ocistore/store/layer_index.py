@@ -1,0 +1,112 @@
+"""A layer index: all of a tar except its files' contents. With the objects it gives back the tar, byte for byte."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import msgpack
+import zstandard
+
+from ocistore.errors import IntegrityError
+from ocistore.formats.chunks import CHUNK
+from ocistore.formats.pax import Extents
+from ocistore.spec import limits
+from ocistore.spec.digest import Digest
+from ocistore.tree.entry import Entry
+
+_SHA256 = 32
+
+
+class Splice(NamedTuple):
+    """Where a file's content goes in the tar."""
+
+    framing: int
+    """How many bytes of framing stand between the previous content and this one."""
+    entry: Entry
+    extents: Extents | None
+
+
+class LayerIndex(NamedTuple):
+    diff_id: Digest
+    size: int
+    """Of the tar."""
+    object_table: bytes
+    packed_entries: bytes
+    packed_framing: bytes
+
+    def encode(self) -> bytes:
+        body: bytes = msgpack.packb((str(self.diff_id), *self[1:]))
+        return body + hashlib.sha256(body).digest()
+
+    @classmethod
+    def decode(cls, data: bytes, diff_id: Digest) -> "LayerIndex":
+        body = memoryview(data)[:-_SHA256]
+        if hashlib.sha256(body).digest() == data[-_SHA256:]:
+            stated, *sections = msgpack.unpackb(body)
+            if stated == diff_id:
+                return cls(diff_id, *sections)
+        raise IntegrityError(f"the index of layer {diff_id.short} is damaged")
+
+    def objects(self) -> list[bytes]:
+        """The sha256 of each distinct content."""
+        table = self.object_table
+        return [table[at : at + _SHA256] for at in range(0, len(table), _SHA256)]
+
+    def entries(self) -> list[Entry]:
+        contents = [b"", *self.objects()]
+        return [Entry._make((*row[:9], contents[row[9]])) for row in self._rows()]
+
+    def splices(self) -> Iterator[Splice]:
+        contents = [b"", *self.objects()]
+        for row in self._rows():
+            if row[9]:
+                yield Splice(row[10], Entry._make((*row[:9], contents[row[9]])), row[11])
+
+    def framing(self) -> Iterator[bytes]:
+        return zstandard.ZstdDecompressor().read_to_iter(self.packed_framing, write_size=CHUNK)
+
+    def _rows(self) -> Iterator[Any]:
+        stream = zstandard.ZstdDecompressor().stream_reader(self.packed_entries)
+        rows: Iterator[Any] = msgpack.Unpacker(stream, use_list=False, read_size=CHUNK)
+        return rows
+
+
+class IndexWriter:
+    """Builds an index as its tar goes by, compressing as it goes."""
+
+    def __init__(self) -> None:
+        self._entries, self._framing = _Section(), _Section()
+        self._numbers: dict[bytes, int] = {b"": 0}
+        self._pack = msgpack.Packer().pack
+        self._gap = 0
+
+    def add_framing(self, data: bytes) -> None:
+        self._gap += len(data)
+        self._framing.add(data)
+
+    def add_entry(self, entry: Entry, content: bytes, extents: Extents | None) -> None:
+        number = self._numbers.setdefault(content, len(self._numbers))
+        if content:
+            self._entries.add(self._pack((*entry[:9], number, self._gap, extents)))
+            self._gap = 0
+        else:
+            self._entries.add(self._pack((*entry[:9], number)))
+
+    def finish(self, diff_id: Digest, size: int) -> LayerIndex:
+        return LayerIndex(diff_id, size, b"".join(self._numbers), self._entries.finish(), self._framing.finish())
+
+
+class _Section:
+    def __init__(self) -> None:
+        self._compressor = zstandard.ZstdCompressor(level=1).compressobj()
+        self._pending, self._packed = bytearray(), bytearray()
+
+    def add(self, data: bytes) -> None:
+        self._pending += data
+        if len(self._pending) >= CHUNK:
+            self._packed += self._compressor.compress(self._pending)
+            self._pending.clear()
+            limits.check(len(self._packed), limits.LAYER_METADATA, "the compressed size of a tar's headers")
+
+    def finish(self) -> bytes:
+        return bytes(self._packed) + self._compressor.compress(self._pending) + self._compressor.flush()

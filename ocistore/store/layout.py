@@ -1,0 +1,107 @@
+"""Where things are in a store, and how a directory becomes one. `docs/disk-format.md` describes it in full."""
+
+import fcntl
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from enum import IntEnum
+
+from ocistore.errors import OcistoreError, StateError
+from ocistore.linux.files import opened, replacing, sync_directory
+
+FORMAT = 1
+_MARKER = "ocistore.format"
+
+
+class Kind(IntEnum):
+    """What a stored file is. Each kind has its own directory, in which a file is named by a sha256."""
+
+    OBJECT = 0
+    BLOB = 1
+    LAYER = 2
+
+
+Ref = tuple[Kind, bytes]
+"""A stored file: its kind and its raw sha256."""
+
+_DIRECTORIES = {Kind.OBJECT: "objects", Kind.BLOB: "blobs/sha256", Kind.LAYER: "layers/sha256"}
+
+
+class Layout:
+    def __init__(self, root: str) -> None:
+        self.root = os.path.realpath(root)
+        self.catalog = f"{self.root}/catalog.db"
+        self.locks = f"{self.root}/locks"
+        self.staging = f"{self.root}/staging"
+        self.objects = f"{self.root}/objects"
+
+    def path(self, kind: Kind, raw: bytes) -> str:
+        name = raw.hex()
+        if kind is Kind.OBJECT:
+            return f"{self.objects}/{name[:2]}/{name[2:]}"
+        return f"{self.root}/{_DIRECTORIES[kind]}/{name}"
+
+    def scan(self, kind: Kind) -> Iterator[tuple[bytes, "os.DirEntry[str]"]]:
+        """Each stored file of a kind, with its sha256. Files with other names are not ours, and are passed over."""
+        for directory in self.directories(kind):
+            prefix = directory[-2:] if kind is Kind.OBJECT else ""
+            with os.scandir(directory) as entries:
+                for entry in entries:
+                    try:
+                        raw = bytes.fromhex(prefix + entry.name)
+                    except ValueError:
+                        continue
+                    if len(raw) == 32 and not entry.is_dir(follow_symlinks=False):
+                        yield raw, entry
+
+    def directories(self, kind: Kind) -> list[str]:
+        top = f"{self.root}/{_DIRECTORIES[kind]}"
+        if kind is not Kind.OBJECT:
+            return [top]
+        return [entry.path for entry in os.scandir(top) if len(entry.name) == 2 and entry.is_dir()]
+
+    def open(self, create_catalog: Callable[[], None]) -> None:
+        """Check that the root is a store that we can read, after making it one if it is missing or empty."""
+        if not self._format():
+            os.makedirs(os.path.dirname(self.root), exist_ok=True)
+            with suppress(FileExistsError):
+                os.mkdir(self.root, 0o700)
+            with opened(self.root) as directory:
+                fcntl.flock(directory, fcntl.LOCK_EX)
+                if not self._format():
+                    self._create(create_catalog)
+        found = self._format()
+        if not found.isdigit():
+            raise StateError(f"{self.root}/{_MARKER} is damaged: it should hold the store's format, such as {FORMAT}")
+        if int(found) > FORMAT:
+            raise StateError(f"{self.root} is a store of format {int(found)}; this ocistore reads {FORMAT}. Upgrade it")
+
+    def _format(self) -> bytes:
+        try:
+            with open(f"{self.root}/{_MARKER}", "rb") as marker:
+                return marker.read(16).strip()
+        except FileNotFoundError:
+            return b""
+        except NotADirectoryError:
+            raise StateError(f"{self.root} is not a directory; name another store with --root") from None
+        except PermissionError:
+            raise OcistoreError(
+                f"you may not read the store {self.root}; use sudo, or name yours with --root"
+            ) from None
+
+    def _create(self, create_catalog: Callable[[], None]) -> None:
+        names = set(os.listdir(self.root)) - {"lost+found"}
+        if names and _MARKER not in names:
+            raise StateError(f"{self.root} is not empty and is not an ocistore store; name another with --root")
+        # An empty marker claims the directory first, so that a creation that lost power is taken up again.
+        with opened(f"{self.root}/{_MARKER}", os.O_WRONLY | os.O_CREAT) as marker:
+            os.fsync(marker)
+        sync_directory(self.root)
+        os.chmod(self.root, 0o700)
+        for directory in (*_DIRECTORIES.values(), "staging", "locks"):
+            os.makedirs(f"{self.root}/{directory}", exist_ok=True)
+        with opened(f"{self.locks}/store", os.O_WRONLY | os.O_CREAT):
+            pass
+        create_catalog()
+        with replacing(f"{self.root}/{_MARKER}", 0o600) as file:
+            file.write(b"%d\n" % FORMAT)

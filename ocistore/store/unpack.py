@@ -1,0 +1,46 @@
+"""Splitting a layer's tar, in one pass, into objects and a layer index. No path that the tar names is ever opened."""
+
+from collections.abc import Iterable, Iterator
+
+from ocistore.formats.chunks import ChunkReader, Tally, read_ahead
+from ocistore.formats.tar import Member, TarReader
+from ocistore.spec.digest import Digest
+from ocistore.store.layer_index import IndexWriter, LayerIndex
+from ocistore.store.layout import Kind
+from ocistore.store.transaction import Transaction
+
+# A file up to this size is hashed before it is written, so one that is already stored costs the flash no wear.
+_IN_MEMORY = 8 << 20
+
+
+def unpack(transaction: Transaction, tar: Iterable[bytes], diff_id: Digest | None) -> LayerIndex:
+    """Add a layer, and prove that it has the diff_id, if one is expected."""
+    tally, writer = Tally(), IndexWriter()
+    with read_ahead(tally.watch(tar)) as chunks:
+        stream = ChunkReader(chunks)
+        for member in TarReader(stream, writer.add_framing):
+            writer.add_entry(member.entry, _store_content(transaction, stream, member), member.extents)
+    if diff_id:
+        tally.expect(diff_id, "diff_id")
+    index = writer.finish(tally.digest, tally.size)
+    transaction.add_layer(index)
+    return index
+
+
+def _store_content(transaction: Transaction, stream: ChunkReader, member: Member) -> bytes:
+    if not member.entry.size:
+        return b""
+    if member.extents is not None:
+        return transaction.add_stream(Kind.OBJECT, _with_holes(stream, member))
+    if member.stored > _IN_MEMORY:
+        return transaction.add_stream(Kind.OBJECT, stream.pieces(member.stored))
+    return transaction.add(Kind.OBJECT, stream.exactly(member.stored))
+
+
+def _with_holes(stream: ChunkReader, member: Member) -> Iterator[memoryview | int]:
+    end = 0
+    for offset, length in member.extents or ():
+        yield offset - end
+        yield from stream.pieces(length)
+        end = offset + length
+    yield member.entry.size - end

@@ -1,0 +1,1 @@
+"""Moving images in and out: layouts, archives and registries."""

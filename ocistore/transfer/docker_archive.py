@@ -1,0 +1,81 @@
+"""What `docker save` writes. It has no image manifest, so one is made up from its `manifest.json`."""
+
+import re
+from collections.abc import Iterable
+
+from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.formats.chunks import ChunkReader, sha256_of
+from ocistore.formats.compression import MAGIC_SIZE, codec_of
+from ocistore.spec import limits, oci
+from ocistore.spec.digest import Digest
+from ocistore.spec.fields import Fields, load_json
+from ocistore.spec.names import ItemName
+from ocistore.spec.oci import Descriptor
+from ocistore.transfer.files import Files, read_document
+from ocistore.transfer.layout import listing, several_images
+from ocistore.transfer.source import Source
+
+
+class DockerArchive(Source):
+    def __init__(self, files: Files, stem: str, reference: str) -> None:
+        self._files, self._stem, self._reference = files, stem, reference
+        self._paths: dict[Digest, str] = {}
+        self._entry = entry = self._choose()
+        entry.require("Config")
+        config = read_document(files, entry.text("Config"))
+        paths, diff_ids = entry.texts("Layers"), oci.ImageConfig.parse(config).diff_ids
+        limits.check(len(paths), limits.LAYERS, "the number of layers")
+        if len(paths) != len(diff_ids):
+            raise FormatError(f"manifest.json lists {len(paths)} layers, but the image config {len(diff_ids)} diff_ids")
+        config_digest = _digest_in(entry.text("Config")) or Digest.of(config)
+        manifest = oci.Manifest(
+            Descriptor(oci.CONFIG, config_digest, len(config)), tuple(map(self._layer, paths, diff_ids))
+        )
+        self._paths[config_digest] = entry.text("Config")
+        self.root = Descriptor.of(oci.MANIFEST, manifest.to_bytes())
+
+    def name(self) -> ItemName | None:
+        tags = self._entry.texts("RepoTags")
+        if self._reference and not self._reference.startswith("@"):
+            return ItemName.from_reference(self._reference)
+        if tags:
+            return ItemName.from_reference(tags[0])
+        return ItemName.of(self._stem, "latest") if self._stem else None
+
+    def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
+        return self._files.chunks(self._paths[descriptor.digest])
+
+    def _choose(self) -> Fields:
+        label, reference = self._files.label, self._reference
+        listed = load_json(read_document(self._files, "manifest.json"), "manifest.json")
+        if not isinstance(listed, list) or not listed:
+            raise FormatError(f"the manifest.json of {label} is not the list of images that `docker save` writes")
+        entries = [Fields(entry, "manifest.json", f"[{n}].") for n, entry in enumerate(listed)]
+        titles = [tag for n, entry in enumerate(entries) for tag in entry.texts("RepoTags") or [f"@{n}"]]
+        if not reference:
+            return entries[0] if len(entries) == 1 else several_images(label, titles)
+        for n, entry in enumerate(entries):
+            names = map(ItemName.from_reference, entry.texts("RepoTags"))
+            if reference == f"@{n}" or (reference[0] != "@" and ItemName.from_reference(reference) in names):
+                return entry
+        raise NotFoundError(f"{label} has no image {shown(reference)}; it has {listing(titles)}")
+
+    def _layer(self, path: str, diff_id: Digest) -> Descriptor:
+        size = self._files.size(path)
+        if size is None:
+            raise NotFoundError(f"the layer {shown(path)} is missing from {self._files.label}")
+        codec = codec_of(ChunkReader(self._files.chunks(path)).read(MAGIC_SIZE))
+        if codec is None:
+            descriptor = Descriptor(oci.LAYER, diff_id, size)
+        else:
+            stated = _digest_in(path) if path.startswith("blobs/") else None
+            digest = stated or Digest.from_raw(sha256_of(self._files.chunks(path)))
+            descriptor = Descriptor(f"{oci.LAYER}+{codec}", digest, size)
+        self._paths[descriptor.digest] = path
+        return descriptor
+
+
+def _digest_in(path: str) -> Digest | None:
+    """The digest that a file's name states."""
+    match = re.fullmatch(r"(?:blobs/sha256/|sha256:)?([0-9a-f]{64})(?:\.json)?", path)
+    return Digest(f"sha256:{match[1]}") if match else None

@@ -1,0 +1,89 @@
+"""The named files of a directory or of a tar archive, behind one interface."""
+
+import os
+import stat
+from collections.abc import Iterator
+from typing import Protocol
+
+from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.formats.chunks import file_chunks
+from ocistore.formats.tar import TarReader
+from ocistore.linux.files import opened
+from ocistore.spec import limits
+from ocistore.tree.entry import HARD_LINK, clean_path
+
+_MAX_LINKS = 16
+
+
+class Files(Protocol):
+    """Names come from untrusted documents, so none leads outside."""
+
+    label: str
+
+    def size(self, name: str) -> int | None:
+        """None unless it is a regular file."""
+
+    def chunks(self, name: str) -> Iterator[bytes]: ...
+
+
+def read_document(files: Files, name: str) -> bytes:
+    size = files.size(name)
+    if size is None:
+        raise NotFoundError(f"{files.label} has no {shown(name)}")
+    limits.check(size, limits.DOCUMENT_SIZE, f"the size of {shown(name)}")
+    return b"".join(files.chunks(name))
+
+
+class Directory:
+    def __init__(self, path: str) -> None:
+        self.label = path
+
+    def size(self, name: str) -> int | None:
+        try:
+            status = os.stat(self._path(name))
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            return None
+        return status.st_size if stat.S_ISREG(status.st_mode) else None
+
+    def chunks(self, name: str) -> Iterator[bytes]:
+        with opened(self._path(name), os.O_RDONLY | os.O_NONBLOCK) as fd:
+            yield from file_chunks(fd, 0, os.fstat(fd).st_size)
+
+    def _path(self, name: str) -> str:
+        return os.path.join(self.label, os.fsdecode(clean_path(os.fsencode(name))))
+
+
+class Archive:
+    """An uncompressed tar, read in place."""
+
+    def __init__(self, fd: int, label: str) -> None:
+        self._fd, self.label = fd, label
+        self._files: dict[bytes, tuple[int, int]] = {}
+        self._links: dict[bytes, bytes] = {}
+        end = os.fstat(fd).st_size
+        with open(fd, "rb", closefd=False) as file:
+            file.seek(0)
+            for entry, stored, extents in TarReader(file):
+                start = file.tell()
+                if start + stored > end:
+                    raise FormatError(f"the archive is cut short in the middle of {shown(entry.path)}")
+                file.seek(stored, os.SEEK_CUR)
+                if stat.S_IFMT(entry.mode) == HARD_LINK:
+                    self._links[entry.path] = entry.link
+                elif entry.link:
+                    self._links[entry.path] = clean_path(os.path.join(os.path.dirname(entry.path), entry.link))
+                elif stat.S_ISREG(entry.mode) and extents is None:
+                    self._files[entry.path] = start, stored
+
+    def size(self, name: str) -> int | None:
+        place = self._files.get(self._resolve(name))
+        return place[1] if place else None
+
+    def chunks(self, name: str) -> Iterator[bytes]:
+        return file_chunks(self._fd, *self._files[self._resolve(name)])
+
+    def _resolve(self, name: str) -> bytes:
+        path = clean_path(os.fsencode(name))
+        for _ in range(_MAX_LINKS):
+            path = self._links.get(path, path)
+        return path

@@ -1,0 +1,104 @@
+"""Walking an image's indexes down to the manifests to install. Only documents are read here."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.spec import limits, oci
+from ocistore.spec.item_config import ItemConfig
+from ocistore.spec.oci import Descriptor
+from ocistore.spec.platform import Platform
+from ocistore.transfer.source import Source
+
+_CONFIG_TYPES = (oci.CONFIG, oci.DOCKER_CONFIG, oci.EMPTY, "")
+
+
+class Documents(NamedTuple):
+    """The documents of one platform's image, as they came and as values."""
+
+    platform: Platform | None
+    manifest: oci.Manifest
+    config: oci.ImageConfig
+    manifest_bytes: bytes
+    config_bytes: bytes
+    item_config_bytes: bytes | None
+
+
+class Selection(NamedTuple):
+    indexes: tuple[bytes, ...]
+    images: tuple[Documents, ...]
+    """The one that suits the platform best comes first."""
+
+
+def select(source: Source, platform: Platform, *, all_platforms: bool) -> Selection:
+    walk = _Walk(source)
+    entries = list(walk.manifests(source.root, 0))
+    # An index need not state platforms. The image config always counts when it does not.
+    entries = [entry if entry.platform else entry._replace(platform=walk.image(entry).platform) for entry in entries]
+    ranked = [(fit, entry) for entry in entries if (fit := platform.fit(entry.platform)) is not None]
+    suitable = [entry for _, entry in sorted(ranked, key=lambda pair: pair[0], reverse=True)]
+    if all_platforms:
+        present = [entry for entry in (*suitable, *entries) if source.has(entry)] or entries
+        chosen = list({entry.platform: entry for entry in reversed(present)}.values())
+        chosen.sort(key=present.index)
+    else:
+        chosen = ([entry for entry in suitable if source.has(entry)] or suitable)[:1]
+    if not chosen:
+        offered = ", ".join(dict.fromkeys(str(entry.platform) for entry in entries[:20]))
+        remedy = f"it has {offered}. Choose one with --platform" if entries else "it has none at all"
+        raise NotFoundError(f"the image has no manifest for {platform}; {remedy}")
+    images = tuple(map(walk.image, chosen))
+    return Selection(tuple(walk.indexes) or (source.index or _index_of(images[0]),), images)
+
+
+def _index_of(image: Documents) -> bytes:
+    entry = Descriptor.of(image.manifest.media_type, image.manifest_bytes)
+    return oci.index_bytes([entry._replace(platform=image.platform)])
+
+
+class _Walk:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._documents: dict[tuple[str, int], bytes] = {}
+        self._visited = self._read_bytes = 0
+        self.indexes: list[bytes] = []
+
+    def manifests(self, entry: Descriptor, depth: int) -> Iterator[Descriptor]:
+        self._visited += 1
+        limits.check(self._visited, limits.MANIFESTS, "the number of manifests and indexes in the image")
+        if entry.media_type in oci.MANIFEST_TYPES:
+            yield entry
+            return
+        if depth and entry.media_type not in (*oci.INDEX_TYPES, ""):
+            return  # The specification has readers pass over what they do not know.
+        data = self._read(entry, "index" if entry.media_type in oci.INDEX_TYPES else "manifest")
+        document = oci.parse_index_or_manifest(data, "the index" if entry.media_type else "the manifest")
+        if isinstance(document, oci.Manifest):
+            yield entry
+            return
+        limits.check(depth + 1, limits.INDEX_DEPTH, "the nesting of indexes")
+        if data not in self.indexes:
+            self.indexes.append(data)
+        for child in document.manifests:
+            if not child.is_attestation:
+                yield from self.manifests(child._replace(platform=child.platform or entry.platform), depth + 1)
+
+    def image(self, entry: Descriptor) -> Documents:
+        manifest_bytes = self._read(entry, "manifest")
+        manifest = oci.parse_manifest(manifest_bytes)
+        if manifest.config.media_type not in _CONFIG_TYPES:
+            raise FormatError(f"this is an artifact of type {shown(manifest.config.media_type)}, not an image")
+        config_bytes = self._read(manifest.config, "image config")
+        config = oci.ImageConfig.parse(config_bytes)
+        item_config = manifest.item_config and self._read(manifest.item_config, "item config")
+        if item_config is not None:
+            ItemConfig.parse(item_config)  # Refuse it now, and not when the service is due to start.
+        return Documents(entry.platform or config.platform, manifest, config, manifest_bytes, config_bytes, item_config)
+
+    def _read(self, entry: Descriptor, what: str) -> bytes:
+        key = entry.digest, entry.size
+        if key not in self._documents:
+            self._documents[key] = self._source.document(entry, what)
+            self._read_bytes += entry.size
+            limits.check(self._read_bytes, limits.DOCUMENTS_SIZE, "the size of all the image's documents")
+        return self._documents[key]

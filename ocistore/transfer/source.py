@@ -1,0 +1,41 @@
+"""What an image comes from. Blobs leave a source only through `read`, so nobody can forget to verify one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+
+from ocistore.errors import step
+from ocistore.formats.chunks import verified
+from ocistore.spec import limits, oci
+from ocistore.spec.digest import Digest
+from ocistore.spec.names import ItemName
+from ocistore.spec.oci import Descriptor
+
+_EMPTY_BLOBS = {Digest.of(blob): blob for blob in (oci.EMPTY_BLOB, b"")}
+
+
+class Source(ABC):
+    root: Descriptor
+    """The index or manifest that the user named."""
+    index: bytes | None = None
+    """An index that came with a root that is a manifest, and lists just that."""
+
+    @abstractmethod
+    def name(self) -> ItemName | None:
+        """What the source calls the image."""
+
+    @abstractmethod
+    def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]: ...
+
+    def has(self, descriptor: Descriptor) -> bool:
+        """False if the blob is known to be absent, as other platforms' manifests often are from an archive."""
+        return True
+
+    def read(self, descriptor: Descriptor) -> Iterator[bytes]:
+        """The blob. It is proven only once the last chunk has been taken."""
+        known = _EMPTY_BLOBS.get(descriptor.digest, descriptor.data)
+        return verified(self._chunks(descriptor) if known is None else [known], descriptor.digest, descriptor.size)
+
+    def document(self, descriptor: Descriptor, what: str) -> bytes:
+        with step(f"{what} {descriptor.digest.short}"):
+            limits.check(descriptor.size, limits.DOCUMENT_SIZE, "its size")
+            return b"".join(self.read(descriptor))
