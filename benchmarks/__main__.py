@@ -9,7 +9,7 @@ BENCHMARKS = {name: run for module in (fidelity, importing) for name, run in mod
 
 parser = argparse.ArgumentParser(
     prog="scripts/bench",
-    description="Run benchmarks, all by default. Images are kept in $OCISTORE_BENCH_DIR. Exits 1 if a target is missed.",
+    description="Run benchmarks, all by default; exit 1 on a miss. $OCISTORE_BENCH_DIR keeps the images.",
     epilog="\n".join(f"{name:16}{run.__doc__}" for name, run in BENCHMARKS.items()),
     formatter_class=argparse.RawDescriptionHelpFormatter,
 )

@@ -1,9 +1,8 @@
 """Whether the OS image is right in every attribute. It is here because building that image needs a package mirror."""
 
-from tests.kit.snapshot import snapshot
-
 from benchmarks import images
 from benchmarks.measure import ocistore, run, scratch, store_mounted, target
+from tests.kit.snapshot import snapshot
 
 
 def fidelity(_rounds):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import BinaryIO, cast
 
 import zstandard
-from isal import igzip_lib, isal_zlib
+from isal import igzip_lib
 
 from ocistore.errors import FormatError
 from ocistore.formats.chunks import CHUNK, ChunkReader
@@ -47,7 +47,7 @@ def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
                 data = b""
                 if member.eof:
                     data, member = member.unused_data, None
-    except isal_zlib.error as error:
+    except igzip_lib.IsalError as error:  # type: ignore[misc]  # Its stubs have an instance for the class.
         raise FormatError(f"the gzip stream is damaged ({error})") from None
     if member is not None:
         raise FormatError("the gzip stream is cut short")

@@ -1,0 +1,1 @@
+"""What tests are built from: tars, images, commands and snapshots of trees."""

@@ -1,0 +1,71 @@
+"""Running ocistore as a user does, and the other tools."""
+
+import hashlib
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def run(*command, **options):
+    """Standard output, as text. The command must succeed."""
+    result = subprocess.run(list(map(str, command)), capture_output=True, timeout=120, check=False, **options)
+    assert result.returncode == 0, result.stderr.decode(errors="replace")
+    return result.stdout.decode(errors="surrogateescape")
+
+
+def eventually(condition, seconds=15):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.02)
+    return result
+
+
+class Cli:
+    def __init__(self, root):
+        self.root = Path(root)
+        self.config = None
+
+    def configure(self, **settings):
+        self.config = self.config or self.root.with_name(self.root.name + ".json")
+        self.config.write_text(json.dumps(settings))
+        return self
+
+    def command(self, *arguments):
+        config = ["--config", self.config] if self.config else []
+        return list(map(str, [sys.executable, "-m", "ocistore", "--root", self.root, *config, *arguments]))
+
+    def __call__(self, *arguments, **options):
+        return run(*self.command(*arguments), **options)
+
+    def json(self, *arguments, **options):
+        return json.loads(self(*arguments, "--json", **options))
+
+    def attempt(self, *arguments, **options):
+        return subprocess.run(self.command(*arguments), capture_output=True, timeout=120, check=False, **options)
+
+    def fails(self, code, *arguments, **options):
+        """The one message that the command fails with."""
+        result = self.attempt(*arguments, **options)
+        message = result.stderr.decode()
+        assert result.returncode == code, message
+        assert message.startswith("ocistore: ") and message.count("\n") == 1, message
+        return message
+
+    def start(self, *arguments, **options):
+        return subprocess.Popen(self.command(*arguments), **options)
+
+    def names(self):
+        return [f"{item['name']}:{item['version']}" for item in self.json("ls")]
+
+
+def object_path(root, content):
+    name = hashlib.sha256(content).hexdigest()
+    return Path(root, "objects", name[:2], name[2:])
+
+
+def overwrite(path, data):
+    path.chmod(0o600)
+    path.write_bytes(data)

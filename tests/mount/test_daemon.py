@@ -1,0 +1,119 @@
+import errno
+import os
+import signal
+import subprocess
+
+import pytest
+
+from ocistore import StateError
+from tests.kit.commands import eventually, object_path, overwrite, run
+from tests.kit.images import digest
+from tests.kit.snapshot import outline, stored_files
+from tests.kit.tars import file, tar
+
+pytestmark = pytest.mark.privileged
+
+
+def foreground(cli, point, cleanup, *flags):
+    daemon = cleanup.enter_context(
+        cli.start("mount", "--foreground", point, *flags, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    )
+    cleanup.callback(daemon.terminate)
+    assert daemon.stdout.readline().startswith(b"Mounted")
+    return daemon
+
+
+def test_imports_and_removals_show_while_it_is_mounted(store, image, mount):
+    assert os.listdir(mount / "items") == [] and not (mount / "items/a").exists()
+    store.import_image(image(tar(file("d/f", "x"))), "a:1")
+    eventually((mount / "items/a/1").exists, 1)
+    assert outline(mount / "items/a/1/rootfs") == outline(mount / "items/a/1/layers/0") == {"d": "/", "d/f": "x"}
+    eventually(lambda: not store.items()[0].holds)
+    assert store.remove("a").freed > 0
+    eventually(lambda: not (mount / "items/a/1/rootfs/d/f").exists(), 1)
+    assert os.listdir(mount / "items") == os.listdir(mount / "layers/sha256") == []
+    assert stored_files(store.root) == set()
+
+
+def test_a_tree_in_use_stays_the_same_when_its_name_moves_on(store, image, mount, overlay):
+    store.import_image(image(tar(file("d/f", "old"), file("unread", "also old"))), "a:1")
+    in_use = overlay(mount / "items/a/1/rootfs")
+    assert (in_use / "d/f").read_text() == "old"
+    store.import_image(image(tar(file("d/f", "new"))), "a:1")
+    eventually(lambda: (mount / "items/a/1/rootfs/d/f").read_text() == "new", 1)
+    store.import_image(image(), "other:1")
+    store.remove("other")
+    assert outline(in_use) == {"d": "/", "d/f": "old", "unread": "also old"}
+    run("umount", in_use)
+    eventually(lambda: not object_path(store.root, b"old").exists(), 30)
+    assert store.verify() == []
+
+
+@pytest.mark.parametrize("path", ["rootfs/f", "layers/0/f", "manifest.json"])
+def test_an_open_file_holds_its_item(store, image, mount, path):
+    store.import_image(image(tar(file("f", "x"))), "a:1")
+    with open(mount / "items/a/1" / path):
+        assert store.items()[0].holds == ("open",)
+        with pytest.raises(StateError, match="open"):
+            store.remove("a")
+    eventually(lambda: not store.items()[0].holds)
+    store.remove("a")
+
+
+def test_a_damaged_item_gives_eio_for_itself_alone(cli, store, image, mount):
+    layers = {"index": tar(file("f", "one")), "object": tar(file("f", "two")), "sound": tar(file("f", "three"))}
+    sources = {name: image(layer) for name, layer in layers.items()}
+    for name, source in sources.items():
+        store.import_image(source, f"{name}:1")
+    overwrite(cli.root / "layers/sha256" / digest(layers["index"])[7:], b"junk")
+    overwrite(object_path(cli.root, b"two"), b"t")
+    for name in ("index", "object"):
+        assert "rootfs" in os.listdir(mount / "items" / name / "1")
+        with pytest.raises(OSError) as failure:
+            (mount / "items" / name / "1/rootfs/f").read_text()
+        assert failure.value.errno == errno.EIO
+        store.import_image(sources[name], f"{name}:1")
+    assert [(mount / "items" / name / "1/rootfs/f").read_text() for name in layers] == ["one", "two", "three"]
+
+
+def test_a_repair_also_replaces_what_the_kernel_has_cached(cli, store, image, mount):
+    source = image(tar(file("f", "right")))
+    store.import_image(source, "a:1")
+    overwrite(object_path(cli.root, b"right"), b"wrong")
+    assert (mount / "items/a/1/rootfs/f").read_text() == "wrong"
+    store.import_image(source, "a:1")
+    eventually(lambda: (mount / "items/a/1/rootfs/f").read_text() == "right")
+
+
+def test_sigterm_unmounts_cleanly(cli, tmp_path, cleanup):
+    daemon = foreground(cli, tmp_path / "mount", cleanup)
+    assert os.path.ismount(tmp_path / "mount")
+    daemon.send_signal(signal.SIGTERM)
+    assert daemon.wait(20) == 0 and os.listdir(tmp_path / "mount") == []
+
+
+@pytest.mark.parametrize("commands", [["umount"], ["mount", "umount"]])
+def test_a_killed_daemons_mount_is_cleared(cli, tmp_path, cleanup, commands):
+    daemon = foreground(cli, tmp_path / "mount", cleanup)
+    daemon.kill()
+    daemon.wait()
+    for command in commands:
+        cli(command, tmp_path / "mount")
+    assert os.listdir(tmp_path / "mount") == []
+
+
+def test_mounting_twice_is_harmless_and_mistakes_are_named(cli, mount, tmp_path):
+    assert b"already mounted" in cli.attempt("mount", mount).stderr
+    assert "another store" in type(cli)(tmp_path / "other").fails(6, "mount", mount)
+    assert "inside" in cli.fails(2, "mount", cli.root / "objects")
+    assert "no store is mounted" in cli.fails(3, "umount", tmp_path)
+    busy = os.open(mount, os.O_RDONLY)
+    assert "in use" in cli.fails(6, "umount", mount)
+    os.close(busy)
+
+
+def test_odd_characters_in_paths_stay_text(cli, tmp_path):
+    odd = type(cli)(tmp_path / "st,ore é\\,suid")
+    odd("mount", tmp_path / "m,o unt")
+    assert os.statvfs(tmp_path / "m,o unt").f_flag & os.ST_NOSUID
+    odd("umount", tmp_path / "m,o unt")
