@@ -4,7 +4,7 @@ Every name here is a promise. The modules below are not: they may change in any 
 """
 
 from ocistore.api.store import Store
-from ocistore.api.values import Damage, Freed, ImageDetails, Item, ItemDetails, LayerDetails
+from ocistore.api.values import Damage, Freed, ImageDetails, Item, ItemDetails, LayerDetails, PartitionUsage, Usage
 from ocistore.errors import (
     FormatError,
     IntegrityError,
@@ -31,9 +31,11 @@ __all__ = [
     "NoSpaceError",
     "NotFoundError",
     "OcistoreError",
+    "PartitionUsage",
     "Progress",
     "StateError",
     "Store",
+    "Usage",
     "UsageError",
     "__version__",
 ]

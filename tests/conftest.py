@@ -13,6 +13,7 @@ import pytest
 
 import ocistore
 from tests.kit.commands import Cli, run
+from tests.kit.disks import Disk
 from tests.kit.images import Layout
 
 hypothesis.settings.register_profile(
@@ -98,6 +99,17 @@ def kernel_mount(tmp_path, cleanup):
         run("mount", *arguments, point)
         cleanup.callback(subprocess.run, ["umount", "--lazy", point], capture_output=True, check=False)
         return point
+
+    return make
+
+
+@pytest.fixture
+def disk(tmp_path, cleanup):
+    """Makes a small ext4 partition on a loop device, and returns its mount point."""
+    numbers = itertools.count()
+
+    def make(megabytes, *mkfs_flags):
+        return cleanup.enter_context(Disk(tmp_path / f"disk{next(numbers)}", megabytes, *mkfs_flags)).point
 
     return make
 

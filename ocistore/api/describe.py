@@ -7,11 +7,10 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import path_name
 from ocistore.store.items import Image, Item
-from ocistore.store.store import Store
+from ocistore.store.store import Deleted, Store
 
 
 def summaries(store: Store, items: list[Item]) -> list[values.Item]:
-    holds = store.holds(items)
     return [
         values.Item(
             name=item.name.name,
@@ -19,13 +18,13 @@ def summaries(store: Store, items: list[Item]) -> list[values.Item]:
             type=item.record.type,
             digest=str(item.record.digest),
             size=item.record.size,
-            state="installed",
+            state="outdated" if standing.outdated else "installed",
             platforms=tuple(str(image.platform) for image in item.record.images if image.platform),
             installed_at=_time(item.installed_at),
             last_used=_time(item.last_used),
-            holds=tuple(holds[item.id]),
+            holds=tuple(map(str, standing.holds)),
         )
-        for item in items
+        for item, standing in zip(items, store.life.standings(items), strict=True)
     ]
 
 
@@ -34,6 +33,40 @@ def details(store: Store, item: Item) -> values.ItemDetails:
     with store.using(item):
         images = tuple(_image(store, image) for image in item.record.images)
     return values.ItemDetails(**vars(summary), path="/".join(["items", *map(path_name, item.name)]), images=images)
+
+
+def freed(deleted: Deleted) -> values.Freed:
+    return values.Freed(items=tuple(str(item.name) for item in deleted.items), freed=deleted.freed)
+
+
+def usage(store: Store) -> values.Usage:
+    from ocistore.space.partition import capacity, mount_point_of
+    from ocistore.store.usage import sharing
+
+    queue, content = [standing.item for standing in store.life.queue()], sharing(store)
+    swept = store.collector.sweep(queue, dry_run=True)
+    first_on_each = {allocator.device: allocator for allocator in reversed(store.space.allocators)}
+    partitions = [
+        values.PartitionUsage(
+            mount_point=mount_point_of(allocator.path),
+            total=(found := capacity(allocator.path)).total,
+            free=found.free.bytes,
+            reserved=allocator.promised().bytes,
+            directories=tuple(other.name for other in store.space.beside(allocator)),
+        )
+        for allocator in store.space.allocators
+        if allocator is first_on_each[allocator.device]
+    ]
+    return values.Usage(
+        partitions=tuple(partitions),
+        used=store.usage(),
+        limit=store.space["images"].limit,
+        items=store.catalog.size(),
+        outdated=len(queue),
+        saved=content.unshared - content.shared,
+        evictable=sum(gain.bytes for gain in swept.gains),
+        garbage=swept.garbage,
+    )
 
 
 def _image(store: Store, image: Image) -> values.ImageDetails:

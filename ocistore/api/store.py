@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Self
 
 from ocistore.api import describe
-from ocistore.api.values import Damage, Freed, Item, ItemDetails
+from ocistore.api.values import Damage, Freed, Item, ItemDetails, Usage
 from ocistore.errors import UsageError, shown, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.names import ITEM_TYPES
@@ -71,8 +71,8 @@ class Store:
             type=type and _one_of(type, ITEM_TYPES),
             first_layer_on_top=_one_of(layer_order, ("oci", "aos")) == "aos",
         )
-        with open_local(self._store, Location.parse(os.fspath(source)), self._progress) as opened:
-            installed = install(self._store, opened, item_name(opened, item), options, self._progress)
+        with open_local(self._store, Location.parse(os.fspath(source))) as opened:
+            installed = install(self._store, opened, item_name(opened, item), options)
         return describe.summaries(self._store, [installed])[0]
 
     @system_errors()
@@ -87,27 +87,53 @@ class Store:
     @system_errors()
     def remove(self, *items: str) -> Freed:
         """Delete all of the items, or none if one is unknown or held."""
-        found = self._find(items)
-        return Freed(items=tuple(str(item.name) for item in found), freed=self._store.remove(found))
+        return describe.freed(self._store.remove(self._find(items)))
 
     @system_errors()
-    def verify(self, *items: str) -> list[Damage]:
-        """Hash the items, or all if none is named, and return the damage found."""
-        from ocistore.store.verify import verify
+    def pin(self, *items: str) -> list[Item]:
+        """Hold items until they are unpinned."""
+        return self._change(items, lambda ids: self._store.catalog.hold(ids, records.Hold.PINNED))
 
-        found = verify(self._store, self._find(items) or self._store.catalog.items(), self._progress)
+    @system_errors()
+    def unpin(self, *items: str) -> list[Item]:
+        return self._change(items, lambda ids: self._store.catalog.let_go(ids, records.Hold.PINNED))
+
+    @system_errors()
+    def retire(self, *items: str) -> list[Item]:
+        """Make items outdated as soon as nothing holds them. They stay usable until they are deleted."""
+        return self._change(items, self._store.catalog.retire)
+
+    @system_errors()
+    def gc(self, *, dry_run: bool = False) -> Freed:
+        """Delete expired items, and all that nothing refers to."""
+        return describe.freed(self._store.gc(dry_run=dry_run))
+
+    @system_errors()
+    def usage(self) -> Usage:
+        """What `ocistore df` shows."""
+        return describe.usage(self._store)
+
+    @system_errors()
+    def verify(self, *items: str, repair: bool = False) -> list[Damage]:
+        """Hash the items, or all if none is named, and return the damage found. `repair` also drops what is damaged."""
+        from ocistore.store import verify
+
+        check = verify.repair if repair else verify.verify
+        found = check(self._store, self._find(items) or self._store.catalog.items())
         return [
             Damage(item=str(item.name), path=os.fsdecode(damage.path) or None, problem=damage.problem)
             for item, damage in found
         ]
 
     @system_errors()
-    def mount(self, directory: Path | None = None, *, group: int | str | None = None) -> str:
+    def mount(
+        self, directory: Path | None = None, *, group: int | str | None = None, verify_reads: bool = False
+    ) -> str:
         """Start a daemon that shows the store read-only, and return the mount point once it answers."""
         from ocistore.mount import control
 
         point = self._mount_point(directory)
-        if not control.mount(self._store, point, control.MountOptions(_group_id(group))):
+        if not control.mount(self._store, point, control.MountOptions(_group_id(group), verify_reads)):
             self._progress.note(f"the store was already mounted on {point}")
         return point
 
@@ -117,6 +143,7 @@ class Store:
         directory: Path | None = None,
         *,
         group: int | str | None = None,
+        verify_reads: bool = False,
         ready: Callable[[str], None] = lambda _point: None,
     ) -> None:
         """Be the daemon, until the mount is unmounted or SIGTERM comes. Call it on the main thread.
@@ -126,7 +153,9 @@ class Store:
         from ocistore.mount import control
 
         point = self._mount_point(directory)
-        control.mount_in_foreground(self._store, point, control.MountOptions(_group_id(group)), lambda: ready(point))
+        control.mount_in_foreground(
+            self._store, point, control.MountOptions(_group_id(group), verify_reads), lambda: ready(point)
+        )
 
     @system_errors()
     def unmount(self, directory: Path | None = None, *, lazy: bool = False) -> str:
@@ -139,10 +168,19 @@ class Store:
 
     @cached_property
     def _store(self) -> core.Store:
-        return core.Store(self._settings)
+        return core.Store(self._settings, self._progress)
 
     def _find(self, items: tuple[str, ...]) -> list[records.Item]:
         return list({item.id: item for item in map(self._store.catalog.find, items)}.values())
+
+    def _change(self, items: tuple[str, ...], change: Callable[[list[int]], None]) -> list[Item]:
+        def find_and_change() -> list[Item]:
+            change([item.id for item in self._find(items)])
+            return describe.summaries(self._store, self._find(items))
+
+        changed = self._store.catalog.database.write(find_and_change)
+        self._store.tidy()
+        return changed
 
     def _mount_point(self, directory: Path | None) -> str:
         return os.path.realpath(directory or self._settings.mount_point)

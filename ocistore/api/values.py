@@ -69,3 +69,29 @@ class Damage:
     path: str | None
     """The file in the image, if the damage is to one."""
     problem: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartitionUsage:
+    mount_point: str
+    total: int
+    free: int
+    reserved: int
+    """Promised to writes that are under way."""
+    directories: tuple[str, ...]
+    """Which of `images`, `downloads`, `storages` and `states` are on it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Usage:
+    """Sizes are bytes of disk."""
+
+    partitions: tuple[PartitionUsage, ...]
+    used: int
+    limit: int | None
+    items: int
+    outdated: int
+    saved: int
+    """How much more the items would take if they shared nothing."""
+    evictable: int
+    garbage: int

@@ -118,20 +118,22 @@ def rm(store: Store, items: tuple[str, ...], as_json: bool) -> None:
 
 @click.command(short_help="Hash items again, and name what is damaged.")
 @item_argument("items", metavar="[ITEM]...", nargs=-1)
+@click.option("--repair", is_flag=True, help="Also drop the damaged content, so that nothing reads or reuses it.")
 @json_option
 @pass_store
-def verify(store: Store, items: tuple[str, ...], as_json: bool) -> None:
+def verify(store: Store, items: tuple[str, ...], repair: bool, as_json: bool) -> None:
     """Hash every file of the items, or of all items, and check each layer's diff_id. Exits 4 on damage.
 
     \b
     Example:
       ocistore verify debian:12
     """
-    damage = store.verify(*items)
+    damage = store.verify(*items, repair=repair)
     lines = [": ".join(filter(None, [found.item, found.path, found.problem])) for found in damage]
     report(damage, as_json, lines or ["No damage found"])
     if damaged := list(dict.fromkeys(found.item for found in damage)):
-        raise IntegrityError(f"{plural(len(damaged), 'item')} damaged; import again to repair: {', '.join(damaged)}")
+        found = f"{plural(len(damaged), 'item')} damaged{', and the bad content dropped' if repair else ''}"
+        raise IntegrityError(f"{found}; import again: {', '.join(damaged)}")
 
 
 COMMANDS = import_, ls, inspect, rm, verify

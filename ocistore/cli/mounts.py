@@ -16,6 +16,7 @@ _directory = click.argument("directory", metavar="[DIR]", required=False, type=c
 @_directory
 @click.option("--foreground", is_flag=True, help="Stay, and log to standard error, until SIGTERM or Ctrl-C.")
 @click.option("--group", metavar="GROUP", help="Let this group's members enter the mount.")
+@click.option("--verify-reads", is_flag=True, help="Hash each file when first opened; a damaged one gives EIO.")
 @json_option
 @pass_store
 def mount(store: Store, /, directory: str | None, foreground: bool, as_json: bool, **options: Any) -> None:

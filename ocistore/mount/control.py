@@ -25,6 +25,7 @@ _EXIT_PATIENCE = 3.0
 
 class MountOptions(NamedTuple):
     group: int | None = None
+    verify_reads: bool = False
 
 
 def mount(store: Store, point: str, options: MountOptions) -> bool:

@@ -14,6 +14,7 @@ import trio
 from ocistore.errors import OcistoreError
 from ocistore.linux.mounts import mount_at
 from ocistore.mount.adapter import Adapter
+from ocistore.mount.chores import Chores
 from ocistore.mount.control import SUBTYPE, MountOptions, mount_number
 from ocistore.mount.keeper import Keeper
 from ocistore.mount.view import View
@@ -28,11 +29,13 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
     """`ready` is called once the mount answers. pyfuse3 allows one mount for each process."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    view = View(store, options.group)
+    view = View(store, options.group, verify_reads=options.verify_reads)
     adapter = Adapter(view, store.layout.root)
     with store.leases() as presence:
         with closing(view.tenancy):
             trio.run(_serve, store, view, adapter, point, options, presence.serve, ready)
+        if view.tenancy.used:
+            store.catalog.use(list(view.tenancy.used))
         store.tidy()
 
 
@@ -60,7 +63,9 @@ async def _serve(
 
                 tasks.start_soon(stop_on_signal)
                 tasks.start_soon(_start_up, point, ours.device, ready)
-                tasks.start_soon(_housekeeping, store, Keeper(store, view, adapter))
+                chores = Chores(store, view.tenancy)
+                chores.start(tasks)
+                Keeper(store, view, adapter).start(tasks, chores.tidy)
                 await pyfuse3.main()
                 tasks.cancel_scope.cancel()
         finally:
@@ -89,16 +94,3 @@ async def _start_up(point: str, device: str, ready: Callable[[], None]) -> None:
         with suppress(OSError), open(f"/sys/class/bdi/{device}/read_ahead_kb", "w") as setting:  # Only root may.
             setting.write(str(_READ_AHEAD_KB))
         ready()
-
-
-async def _housekeeping(store: Store, keeper: Keeper) -> None:
-    async with trio.open_nursery() as tasks:
-        tasks.start_soon(keeper.run)
-        while True:
-            await trio.sleep(1)
-            if keeper.released:
-                keeper.released = False
-                try:
-                    await trio.to_thread.run_sync(store.tidy)
-                except (OcistoreError, OSError) as error:
-                    log.error("cannot free a removed item's data: %s", error)

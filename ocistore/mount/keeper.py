@@ -1,21 +1,18 @@
 """Keeps the kernel's caches in step with the store, so that a removed item's data can go."""
 
-import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 
 import pyfuse3
 import trio
 
-from ocistore.errors import OcistoreError
 from ocistore.mount.adapter import Adapter
+from ocistore.mount.chores import repeat
 from ocistore.mount.inodes import Anchor
 from ocistore.mount.view import View, Wait
+from ocistore.store.catalog import REPAIRS
 from ocistore.store.store import Store
-from ocistore.store.transaction import REPAIRS
-
-log = logging.getLogger("ocistore")
 
 _POLL = 0.2
 # A removed tree that is still in use, as under an overlay, is pressed again this often: the kernel does not tell us
@@ -28,17 +25,18 @@ class Keeper:
         self._store, self._view, self._adapter = store, view, adapter
         self._pressed: dict[int, float] = {}
         self._repairs = store.catalog.counter(REPAIRS)
-        self.released = False
-        """Whether we have let go of a removed item, whose data may now be garbage."""
+        self._released = False
 
-    async def run(self) -> None:
-        while True:
-            await trio.sleep(_POLL)
-            try:
-                await self._look()
-            except (OcistoreError, OSError) as error:
-                log.error("cannot follow the catalog: %s", error)
-                await trio.sleep(10)
+    def start(self, tasks: trio.Nursery, tidy: Callable[[], Awaitable[None]]) -> None:
+        """`tidy` is called after we have let go of a removed item, whose data may now be garbage."""
+
+        async def tidy_if_released() -> None:
+            if self._released:
+                self._released = False
+                await tidy()
+
+        tasks.start_soon(repeat, "follow the catalog", self._look, _POLL)
+        tasks.start_soon(repeat, "free a removed item's data", tidy_if_released, 1)
 
     async def _look(self) -> None:
         view = self._view
@@ -47,7 +45,7 @@ class Keeper:
         await self._adapter.wait(Wait("catalog", view.refresh))
         removed = view.tenancy.leased() - view.shown
         if self._pressed.keys() - removed:
-            self.released = True
+            self._released = True
         self._pressed = {item_id: self._pressed.get(item_id, -_PRESS_AGAIN) for item_id in removed}
         for item_id, last in self._pressed.items():
             if time.monotonic() - last >= _PRESS_AGAIN and not view.tenancy.is_open(item_id):
@@ -56,6 +54,8 @@ class Keeper:
         repairs = await trio.to_thread.run_sync(self._store.catalog.counter, REPAIRS)
         if repairs != self._repairs:
             self._repairs = repairs
+            if view.proven:
+                view.proven.clear()
             await trio.to_thread.run_sync(_drop_pages, view.inodes.loaded)
 
     async def _press(self, item_id: int, *, again: bool) -> None:

@@ -1,4 +1,4 @@
-"""The daemon's claims on items: which it leases for the kernel, and which have open files."""
+"""The daemon's claims on items: which it leases for the kernel, which have open files, and which have been used."""
 
 import threading
 from collections import Counter
@@ -14,6 +14,8 @@ class Tenancy:
         self._lock = threading.Lock()
         self._leased: Counter[int] = Counter()
         self._open: dict[int, int] = {}
+        self.used: set[int] = set()
+        """Items whose files have been opened or closed since that was last recorded."""
 
     def close(self) -> None:
         self._leases.close()
@@ -54,3 +56,8 @@ class Tenancy:
 
     def is_open(self, item_id: int) -> bool:
         return item_id in self._open
+
+    def take_used(self) -> set[int]:
+        """One that stays open stays in use, so that a power cut does not find it long unused."""
+        used, self.used = self.used, self.used & self._open.keys()
+        return used

@@ -11,9 +11,12 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ocistore.errors import IntegrityError
 from ocistore.mount.inodes import Anchor, Inodes
 from ocistore.mount.places import Folder, Graft, Places
 from ocistore.mount.tenancy import Tenancy
+from ocistore.store.content import backing
+from ocistore.store.layout import Ref
 from ocistore.store.store import Store
 from ocistore.tree.entry import Reader
 from ocistore.tree.node import Node
@@ -23,6 +26,7 @@ FOREVER, BRIEFLY, NOT_AT_ALL = 10**9, 0.5, 0
 
 # How old the view's copy of the catalog may be when a top directory is read. No command ends and starts within this.
 _FRESH = 0.005
+_MOST_PROVEN = 100_000
 
 
 class Wait(Exception):
@@ -47,7 +51,7 @@ class _OpenFile:
 
 
 class View:
-    def __init__(self, store: Store, group: int | None = None) -> None:
+    def __init__(self, store: Store, group: int | None = None, *, verify_reads: bool = False) -> None:
         self._store = store
         self._places = Places(store.content)
         self.tenancy = Tenancy(store)
@@ -55,6 +59,8 @@ class View:
         self.shown: set[int] = set()
         """The ids of the items that have a name."""
         self._revision, self._checked = -1, -_FRESH
+        self.proven: set[Ref] | None = set() if verify_reads else None
+        """The stored files that have been hashed, if reads are verified."""
         self._handles = itertools.count(1)
         self._files: dict[int, _OpenFile] = {}
         self._listings: dict[int, tuple[Anchor, Node, list[bytes]]] = {}
@@ -142,8 +148,11 @@ class View:
 
     def open(self, inode: int) -> int:
         anchor, node = self._find(inode)
+        if self.proven is not None:
+            self._prove(node, self.proven)
         handle = next(self._handles)
         self._files[handle] = _OpenFile(anchor, node)
+        self.tenancy.used.add(anchor.item_id)
         self.tenancy.opened(anchor.item_id)
         return handle
 
@@ -156,6 +165,7 @@ class View:
     def close(self, handle: int) -> None:
         file = self._files.pop(handle)
         self.tenancy.closed(file.anchor.item_id)
+        self.tenancy.used.add(file.anchor.item_id)
         if file.reader is not None:
             file.reader.close()
 
@@ -164,6 +174,20 @@ class View:
         if anchor.tree is None:
             self._load(anchor)
         return anchor, node
+
+    def _prove(self, node: Node, proven: set[Ref]) -> None:
+        ref = backing(node.content)
+        if ref is None or ref in proven:
+            return
+
+        def prove() -> Callable[[], None]:
+            if not self._store.content.is_sound(*ref):
+                raise IntegrityError(f"{self._store.layout.path(*ref)} is damaged; run `ocistore verify --repair`")
+            return lambda: proven.add(ref)
+
+        if len(proven) > _MOST_PROVEN:
+            proven.clear()
+        raise Wait(ref, prove)
 
     def _dots(self, anchor: Anchor, directory: Node, position: int) -> Answer:
         if position == 0:

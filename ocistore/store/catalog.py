@@ -2,14 +2,19 @@
 
 import json
 import os
-import time
 
 from ocistore.errors import IntegrityError, NotFoundError, UsageError, shown
 from ocistore.linux.files import opened
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
+from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
 from ocistore.store.database import Database
-from ocistore.store.items import Item, Record
+from ocistore.store.items import Hold, Item, Record
+
+USAGE = "usage"
+"""A counter of the bytes of disk that the stored files take."""
+REPAIRS = "repairs"
+"""A counter that tells the mount daemon when the kernel may have cached damaged bytes."""
 
 _SCHEMA = (
     """CREATE TABLE IF NOT EXISTS items (
@@ -20,27 +25,42 @@ _SCHEMA = (
         record TEXT NOT NULL,
         removed INTEGER NOT NULL DEFAULT 0,
         installed_at REAL NOT NULL,
-        last_used REAL NOT NULL
+        last_used REAL NOT NULL,
+        idle_since REAL NOT NULL,
+        retired INTEGER NOT NULL DEFAULT 0
     )""",
     "CREATE UNIQUE INDEX IF NOT EXISTS names ON items (name, version) WHERE NOT removed",
+    """CREATE TABLE IF NOT EXISTS holds (
+        item INTEGER NOT NULL REFERENCES items ON DELETE CASCADE,
+        kind TEXT NOT NULL,
+        PRIMARY KEY (item, kind)
+    ) WITHOUT ROWID""",
+    "CREATE TABLE IF NOT EXISTS clock (id INTEGER PRIMARY KEY, own REAL, date REAL, boot TEXT, uptime REAL)",
     "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID",
 )
+_AMONG = "id IN (SELECT value FROM json_each(?1))"
 
 
 class Catalog:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, clock: Clock) -> None:
         if not os.path.isfile(path) or not os.path.getsize(path):
             # Starting afresh would make everything in the store look like garbage.
             raise IntegrityError(f"{path} is missing or empty; restore it, or import into a new store")
-        self.database = Database(path)
+        self.database, self._clock = Database(path), clock
 
     @staticmethod
-    def create(path: str) -> None:
+    def create(path: str, clock: Clock) -> None:
         with opened(path, os.O_WRONLY | os.O_CREAT):
             pass
         database = Database(path)
+
+        def define() -> None:
+            for statement in _SCHEMA:
+                database.query(statement)
+            database.query("INSERT OR IGNORE INTO clock VALUES (0, 0, ?, ?, ?)", *clock())
+
         try:
-            database.write(lambda: [database.query(statement) for statement in _SCHEMA])
+            database.write(define)
             database.replenish()
         finally:
             database.close()
@@ -51,6 +71,9 @@ class Catalog:
 
     def items(self) -> list[Item]:
         return self._select("NOT removed")
+
+    def size(self) -> int:
+        return int(self.database.query("SELECT count(*) FROM items WHERE NOT removed")[0][0])
 
     def everything(self) -> list[Item]:
         """Removed items too."""
@@ -83,29 +106,96 @@ class Catalog:
         return found[0]
 
     def add(self, name: ItemName, record: Record) -> Item:
-        """Give the name to `record`. What had the name before becomes a removed item. Call it inside a write."""
-        now, old = time.time(), self.by_name(name)
-        if old and old.record == record:
-            self.use(old.id)
-        else:
+        """Give the name to `record`. What had the name before becomes a removed item, and hands on its pin."""
+
+        def change() -> Item:
+            old = self.by_name(name)
+            if old and old.record == record:
+                self.revive([old.id])
+                self.use([old.id])
+                return self._named(name)
             if old:
                 self.remove(old.id)
-            self.database.query(
-                "INSERT INTO items (name, version, digest, record, installed_at, last_used) VALUES (?, ?, ?, ?, ?, ?)",
-                *(*name, record.digest, record.encode(), now, now),
+            date, now = self._clock().date, self.save_clock()
+            self._change(
+                "INSERT INTO items (name, version, digest, record, installed_at, last_used, idle_since) "
+                "VALUES (?, ?, ?, ?, ?, ?, ?)",
+                *(*name, record.digest, record.encode(), date, date, now),
             )
-        item = self.by_name(name)
-        assert item is not None
-        return item
+            item = self._named(name)
+            if old:
+                self._change("UPDATE holds SET item = ? WHERE item = ?", item.id, old.id)
+            return item
 
-    def use(self, item_id: int) -> None:
-        self._change("UPDATE items SET last_used = ? WHERE id = ?", time.time(), item_id)
+        return self.database.write(change)
+
+    def use(self, item_ids: list[int]) -> None:
+        self._stamp("last_used = ?3, idle_since = ?2", item_ids)
+
+    def revive(self, item_ids: list[int]) -> None:
+        """Take items out of the eviction queue."""
+        self._stamp("retired = 0, idle_since = ?2", item_ids)
+
+    def retire(self, item_ids: list[int]) -> None:
+        self._stamp("retired = 1, idle_since = iif(retired, idle_since, ?2)", item_ids)
+
+    def hold(self, item_ids: list[int], kind: Hold) -> None:
+        def change() -> None:
+            self._change(
+                f"INSERT OR IGNORE INTO holds SELECT id, ?2 FROM items WHERE {_AMONG} AND NOT removed",
+                json.dumps(item_ids),
+                kind,
+            )
+            self._change(f"UPDATE items SET retired = 0 WHERE {_AMONG}", json.dumps(item_ids))
+
+        self.database.write(change)
+
+    def let_go(self, item_ids: list[int], kind: Hold) -> None:
+        """An item that was retired while it was held starts its TTL now."""
+
+        def change() -> None:
+            holds = self.holds()
+            held = [item_id for item_id in item_ids if kind in holds.get(item_id, ())]
+            self._change(
+                "DELETE FROM holds WHERE kind = ?2 AND item IN (SELECT value FROM json_each(?1))",
+                json.dumps(held),
+                kind,
+            )
+            self._stamp("idle_since = iif(retired, ?2, idle_since)", held)
+
+        self.database.write(change)
+
+    def holds(self) -> dict[int, list[Hold]]:
+        """The holds that outlast a process, by item."""
+        found: dict[int, list[Hold]] = {}
+        for item_id, kind in self.database.query("SELECT item, kind FROM holds"):
+            found.setdefault(item_id, []).append(Hold(kind))
+        return found
+
+    def now(self) -> float:
+        """The store's own time, in seconds."""
+        own, then = self._saved_clock()
+        return own + elapsed(then, self._clock())
+
+    def save_clock(self) -> float:
+        """Record the store's own time beside the machine's, and return it."""
+
+        def change() -> float:
+            (own, then), reading = self._saved_clock(), self._clock()
+            own += elapsed(then, reading)
+            self._change("UPDATE clock SET own = ?, date = ?, boot = ?, uptime = ?", own, *reading)
+            return own
+
+        return self.database.write(change)
+
+    def clock_has_jumped(self) -> bool:
+        return has_jumped(self._saved_clock()[1], self._clock())
 
     def remove(self, item_id: int) -> None:
         self._change("UPDATE items SET removed = 1 WHERE id = ?", item_id)
 
     def forget(self, item_ids: list[int]) -> None:
-        self._change("DELETE FROM items WHERE id IN (SELECT value FROM json_each(?))", json.dumps(item_ids))
+        self._change(f"DELETE FROM items WHERE {_AMONG}", json.dumps(item_ids))
 
     def counter(self, name: str) -> int:
         return sum(value for (value,) in self.database.query("SELECT value FROM counters WHERE name = ?", name))
@@ -115,13 +205,27 @@ class Catalog:
             "INSERT INTO counters VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = value + ?2", name, change
         )
 
+    def _saved_clock(self) -> tuple[float, Reading]:
+        own, *reading = self.database.query("SELECT own, date, boot, uptime FROM clock")[0]
+        return own, Reading(*reading)
+
+    def _stamp(self, assignments: str, item_ids: list[int]) -> None:
+        """In `assignments`, ?2 is the store's own time and ?3 the date."""
+        sql = f"UPDATE items SET {assignments} WHERE {_AMONG} AND ?3 NOT NULL"
+        self.database.write(lambda: self._change(sql, json.dumps(item_ids), self.save_clock(), self._clock().date))
+
+    def _named(self, name: ItemName) -> Item:
+        item = self.by_name(name)
+        assert item is not None
+        return item
+
     def _change(self, sql: str, *parameters: object) -> None:
         self.database.write(lambda: self.database.query(sql, *parameters))
 
     def _select(self, condition: str, *parameters: object) -> list[Item]:
-        columns = "id, name, version, record, removed, installed_at, last_used"
+        columns = "id, name, version, record, removed, retired, installed_at, last_used, idle_since"
         rows = self.database.query(f"SELECT {columns} FROM items WHERE {condition} ORDER BY name, id", *parameters)
         return [
-            Item(item_id, ItemName(name, version), Record.decode(record), bool(removed), *times)
-            for item_id, name, version, record, removed, *times in rows
+            Item(item_id, ItemName(name, version), Record.decode(record), bool(removed), bool(retired), *times)
+            for item_id, name, version, record, removed, retired, *times in rows
         ]

@@ -9,7 +9,7 @@ from ocistore.formats.chunks import CHUNK, ChunkReader, reader_chunks, sha256_of
 from ocistore.spec.digest import Digest
 from ocistore.store.items import Stack
 from ocistore.store.layer_index import LayerIndex
-from ocistore.store.layout import Kind
+from ocistore.store.layout import Kind, Ref
 from ocistore.tree.entry import Content, Reader
 from ocistore.tree.merge import merge
 from ocistore.tree.node import Tree
@@ -49,10 +49,17 @@ class BlobContent:
     """A blob, as the content of a file in a tree."""
 
     def __init__(self, store: "ContentStore", digest: Digest) -> None:
-        self.digest, self._store = digest, store
+        self.blob, self._store = digest.raw, store
 
     def open(self) -> StoredFile:
-        return self._store.open_file(Kind.BLOB, self.digest.raw)
+        return self._store.open_file(Kind.BLOB, self.blob)
+
+
+def backing(content: Content) -> Ref | None:
+    """The stored file that holds a file's bytes; None for an empty file."""
+    if isinstance(content, bytes):
+        return (Kind.OBJECT, content) if content else None
+    return Kind.BLOB, content.blob
 
 
 class ContentStore:

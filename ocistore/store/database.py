@@ -54,6 +54,10 @@ class Database:
                     os.unlink(f"{self._path}-ballast")
                 return self._transact(change)
 
+    def size(self) -> int:
+        """The bytes of disk that it takes, with what it has set aside."""
+        return os.path.getsize(self._path) + _JOURNAL_SIZE + _BALLAST_SIZE
+
     def replenish(self) -> None:
         """Set aside the space for writing on a full disk, as far as there is any."""
 

@@ -18,6 +18,15 @@ class Form(StrEnum):
     """As a layer index and its objects, by diff_id."""
 
 
+class Hold(StrEnum):
+    """Why an item may not be deleted."""
+
+    PINNED = "pinned"
+    DESIRED = "desired"
+    PREPARED = "prepared"
+    OPEN = "open"
+
+
 class Layer(NamedTuple):
     form: Form
     digest: Digest
@@ -119,5 +128,9 @@ class Item(NamedTuple):
     record: Record
     removed: bool
     """The name is gone, and the data stays only until its last reader lets go."""
+    retired: bool
     installed_at: float
     last_used: float
+    """By the machine's date, for people."""
+    idle_since: float
+    """When its TTL started, by the store's own clock."""

@@ -71,7 +71,7 @@ class LayerIndex(NamedTuple):
         return rows
 
 
-class IndexWriter:
+class IndexBuilder:
     """Builds an index as its tar goes by, compressing as it goes."""
 
     def __init__(self) -> None:

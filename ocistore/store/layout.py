@@ -11,6 +11,7 @@ from ocistore.linux.files import opened, replacing, sync_directory
 
 FORMAT = 1
 _MARKER = "ocistore.format"
+_LOCK_FILES = "store", "space", "space-images", "space-downloads", "space-storages", "space-states"
 
 
 class Kind(IntEnum):
@@ -100,8 +101,8 @@ class Layout:
         os.chmod(self.root, 0o700)
         for directory in (*_DIRECTORIES.values(), "staging", "locks"):
             os.makedirs(f"{self.root}/{directory}", exist_ok=True)
-        with opened(f"{self.locks}/store", os.O_WRONLY | os.O_CREAT):
-            pass
+        for name in _LOCK_FILES:  # Now, since they are needed most when no inode is free.
+            os.close(os.open(f"{self.locks}/{name}", os.O_WRONLY | os.O_CREAT, 0o600))
         create_catalog()
         with replacing(f"{self.root}/{_MARKER}", 0o600) as file:
             file.write(b"%d\n" % FORMAT)

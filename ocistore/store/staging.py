@@ -3,9 +3,11 @@
 import os
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 
 from ocistore.linux.files import write_all
 from ocistore.linux.locks import LockFile
+from ocistore.space.partition import disk_bytes
 from ocistore.store.layout import Kind, Layout, Ref
 
 _CLAIM_SIZE = 33
@@ -23,6 +25,8 @@ class Staging:
             os.rmdir(self.directory)
             raise
         self._alive.acquire(0)
+        self.needs_sweep = False
+        """Set while files are in place that no row names. The directory then stays, as the sign of that."""
         self._claims = os.open(_claims(self.directory), os.O_WRONLY | os.O_APPEND)
 
     def path(self, kind: Kind, raw: bytes) -> str:
@@ -33,29 +37,46 @@ class Staging:
 
     def close(self) -> None:
         os.close(self._claims)
-        discard(self.directory)
+        if not self.needs_sweep:
+            discard(self.directory)
         self._alive.close()
 
 
 def survey(layout: Layout) -> tuple[list[Ref], list[str]]:
-    """The claims of live transactions, and the directories of dead ones."""
+    """The claims of live transactions, and the directories of dead ones. Call it while sweeping."""
     claims: list[Ref] = []
     dead = []
-    for name in os.listdir(layout.staging):
-        directory = f"{layout.staging}/{name}"
-        try:
-            with LockFile(_claims(directory), create=False) as probe:
-                if probe.taken(0):
-                    claims += _read_claims(directory)
-                    continue
-        except (FileNotFoundError, NotADirectoryError):
-            pass
-        dead.append(directory)
+    for directory in _directories(layout):
+        if not _is_alive(directory):
+            dead.append(directory)
+            continue
+        with suppress(FileNotFoundError):  # It has just ended.
+            claims += _read_claims(directory)
     return claims, dead
+
+
+def any_dead(layout: Layout) -> bool:
+    return not all(map(_is_alive, _directories(layout)))
+
+
+def size(directory: str) -> int:
+    with suppress(FileNotFoundError):
+        return sum(disk_bytes(entry.stat(follow_symlinks=False)) for entry in os.scandir(directory))
+    return 0
 
 
 def discard(directory: str) -> None:
     shutil.rmtree(directory, ignore_errors=True)
+
+
+def _directories(layout: Layout) -> list[str]:
+    return [entry.path for entry in os.scandir(layout.staging) if entry.is_dir(follow_symlinks=False)]
+
+
+def _is_alive(directory: str) -> bool:
+    with suppress(FileNotFoundError), LockFile(_claims(directory), create=False) as probe:
+        return probe.taken(0) is not None
+    return False
 
 
 def _claims(directory: str) -> str:

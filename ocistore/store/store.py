@@ -3,32 +3,43 @@
 The modules that read and write content are imported late, so that listing items stays quick.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
-from ocistore.errors import NotFoundError, StateError
+from ocistore.errors import NotFoundError
+from ocistore.progress import Progress
 from ocistore.spec.names import ItemName
 from ocistore.spec.settings import Settings
-from ocistore.store.catalog import Catalog
+from ocistore.store.catalog import USAGE, Catalog
+from ocistore.store.clock import Clock, system_clock
 from ocistore.store.items import Item, Record
 from ocistore.store.layout import Layout
 from ocistore.store.leases import Leases
+from ocistore.store.life import Life
 
 if TYPE_CHECKING:
+    from ocistore.space.allocator import Space
+    from ocistore.store.collector import Collector
     from ocistore.store.content import ContentStore
-    from ocistore.store.transaction import Transaction
+    from ocistore.store.writer import Writer
 
-Build = Callable[["Transaction"], Mapping[ItemName, Record]]
+Build = Callable[["Writer"], Mapping[ItemName, Record]]
+
+
+class Deleted(NamedTuple):
+    items: list[Item]
+    freed: int
 
 
 class Store:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, progress: Progress | None = None, clock: Clock = system_clock) -> None:
+        self.settings, self.progress = settings, progress or Progress()
         self.layout = Layout(settings.root)
-        self.layout.open(lambda: Catalog.create(self.layout.catalog))
-        self.catalog = Catalog(self.layout.catalog)
+        self.layout.open(lambda: Catalog.create(self.layout.catalog, clock))
+        self.catalog = Catalog(self.layout.catalog, clock)
+        self.life = Life(self.layout, self.catalog, settings.item_ttl)
 
     def close(self) -> None:
         self.catalog.database.close()
@@ -38,6 +49,27 @@ class Store:
         from ocistore.store.content import ContentStore
 
         return ContentStore(self.layout.path)
+
+    @cached_property
+    def collector(self) -> "Collector":
+        from ocistore.store.collector import Collector
+
+        return Collector(self.layout, self.catalog, self.life, self.progress)
+
+    @cached_property
+    def space(self) -> "Space":
+        from ocistore.space.allocator import Space
+
+        space, settings = Space(self.layout.locks), self.settings
+        space.add("images", self.layout.root, settings.images_part_limit, self.usage)
+        space.add("downloads", settings.download_path)
+        space.add("storages", settings.storage_dir)
+        space.add("states", settings.state_dir)
+        return space
+
+    def usage(self) -> int:
+        """The bytes of disk that the images take. Each sweep counts them afresh."""
+        return self.catalog.database.size() + self.catalog.counter(USAGE)
 
     def leases(self) -> Leases:
         return Leases(self.layout)
@@ -54,43 +86,31 @@ class Store:
             yield
 
     def install(self, build: Build, *, thorough: bool = False) -> list[Item]:
-        """Add the items that `build` makes: all of them, durably, or none."""
-        from ocistore.store.transaction import Transaction
+        """Add the items that `build` makes: all of them, durably, or none. `build` may be run several times."""
+        from ocistore.store import intake
 
-        with Transaction(self.layout, self.catalog, thorough=thorough) as transaction:
-            return transaction.commit(build(transaction))
+        def add(records: Mapping[ItemName, Record]) -> list[Item]:
+            return [self.catalog.add(name, record) for name, record in records.items()]
 
-    def holds(self, items: Iterable[Item]) -> dict[int, list[str]]:
-        """Why each item is held, by its id."""
-        with self.leases() as leases:
-            return {item.id: ["open"] if leases.is_open(item.id) else [] for item in items}
+        return intake.write(self, build, add, thorough=thorough)
 
-    def remove(self, items: list[Item]) -> int:
-        """Remove all of the items, or none if one is held. Returns the bytes freed."""
+    def remove(self, items: list[Item]) -> Deleted:
+        """Delete all of the items, or none if one is held."""
+        deleted = self.life.delete(lambda: self.life.unheld(items))
+        return Deleted(deleted, self.collector.collect(deleted))
 
-        def change() -> None:
-            holds = self.holds(items)
-            for item in items:
-                if holds[item.id]:
-                    raise StateError(f"{item.name} is in use: it has open files. Stop what uses it first")
-                self.catalog.remove(item.id)
+    def gc(self, *, dry_run: bool = False) -> Deleted:
+        if dry_run:
+            expired = self.life.expired()
+            return Deleted(expired, self.collector.would_free(expired))
+        self.catalog.save_clock()
+        deleted = self.life.delete(self.life.expired)
+        return Deleted(deleted, self.collector.collect(deleted))
 
-        self.catalog.database.write(change)
-        return self.tidy(wait=True)
-
-    def tidy(self, *, wait: bool = False) -> int:
-        """Free the data of removed items that nobody reads any more. Returns the bytes freed."""
-        from ocistore.store import sweep
-
-        forgot = sweep.forget_removed(self.layout, self.catalog, sweep.LEASE_PATIENCE if wait else 0)
-        return sweep.sweep(self.layout, self.catalog) if forgot or wait else 0
-
-    @contextmanager
-    def spool(self, chunks: Iterable[bytes]) -> Iterator[int]:
-        """The descriptor of a nameless file that holds `chunks`, for input that can be read only once."""
-        import tempfile
-
-        with tempfile.TemporaryFile(dir=self.layout.staging) as file:
-            file.writelines(chunks)
-            file.flush()
-            yield file.fileno()
+    def tidy(self) -> None:
+        """Call it after items have been replaced, retired or let go of: it frees what that allows."""
+        overflow = self.life.overflow() and self.life.delete(self.life.overflow)
+        for item in overflow:
+            self.progress.note(f"deleted {item.name}, the oldest of too many outdated items")
+        if self.collector.forget_removed() or overflow:
+            self.collector.collect(overflow)

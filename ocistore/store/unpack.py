@@ -1,40 +1,41 @@
 """Splitting a layer's tar, in one pass, into objects and a layer index. No path that the tar names is ever opened."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 
 from ocistore.formats.chunks import ChunkReader, Tally, read_ahead
 from ocistore.formats.tar import Member, TarReader
 from ocistore.spec.digest import Digest
-from ocistore.store.layer_index import IndexWriter, LayerIndex
+from ocistore.store.layer_index import IndexBuilder, LayerIndex
 from ocistore.store.layout import Kind
-from ocistore.store.transaction import Transaction
+from ocistore.store.writer import Writer
 
 # A file up to this size is hashed before it is written, so one that is already stored costs the flash no wear.
 _IN_MEMORY = 8 << 20
 
 
-def unpack(transaction: Transaction, tar: Iterable[bytes], diff_id: Digest | None) -> LayerIndex:
+def unpack(writer: Writer, tar: Iterable[bytes], diff_id: Digest | None) -> LayerIndex:
     """Add a layer, and prove that it has the diff_id, if one is expected."""
-    tally, writer = Tally(), IndexWriter()
+    tally, builder = Tally(), IndexBuilder()
     with read_ahead(tally.watch(tar)) as chunks:
         stream = ChunkReader(chunks)
-        for member in TarReader(stream, writer.add_framing):
-            writer.add_entry(member.entry, _store_content(transaction, stream, member), member.extents)
+        for number, member in enumerate(TarReader(stream, builder.add_framing)):
+            content = _store_content(writer, stream, member, (diff_id, number, member.entry.path, member.entry.size))
+            builder.add_entry(member.entry, content, member.extents)
     if diff_id:
         tally.expect(diff_id, "diff_id")
-    index = writer.finish(tally.digest, tally.size)
-    transaction.add_layer(index)
+    index = builder.finish(tally.digest, tally.size)
+    writer.add_layer(index)
     return index
 
 
-def _store_content(transaction: Transaction, stream: ChunkReader, member: Member) -> bytes:
+def _store_content(writer: Writer, stream: ChunkReader, member: Member, key: Hashable) -> bytes:
     if not member.entry.size:
         return b""
     if member.extents is not None:
-        return transaction.add_stream(Kind.OBJECT, _with_holes(stream, member))
+        return writer.add_stream(Kind.OBJECT, _with_holes(stream, member), key)
     if member.stored > _IN_MEMORY:
-        return transaction.add_stream(Kind.OBJECT, stream.pieces(member.stored))
-    return transaction.add(Kind.OBJECT, stream.exactly(member.stored))
+        return writer.add_stream(Kind.OBJECT, stream.pieces(member.stored), key)
+    return writer.add(Kind.OBJECT, stream.exactly(member.stored))
 
 
 def _with_holes(stream: ChunkReader, member: Member) -> Iterator[memoryview | int]:

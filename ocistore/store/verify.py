@@ -1,15 +1,18 @@
 """Finding damage: every stored file is hashed, and every layer's tar is rebuilt and checked against its diff_id."""
 
+import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.errors import IntegrityError
 from ocistore.formats.chunks import counted, sha256_of
-from ocistore.progress import Progress
 from ocistore.spec.digest import Digest
+from ocistore.store.catalog import REPAIRS
 from ocistore.store.content import ContentStore
 from ocistore.store.items import Item, Layer, Record
 from ocistore.store.layout import Kind, Ref
+from ocistore.store.leases import sweeping
 from ocistore.store.store import Store
 
 
@@ -20,10 +23,25 @@ class Damage(NamedTuple):
     problem: str
 
 
-def verify(store: Store, items: list[Item], progress: Progress) -> list[tuple[Item, Damage]]:
+def repair(store: Store, items: list[Item]) -> list[tuple[Item, Damage]]:
+    """Drop the items' damaged files, so that nothing reads or reuses them. Other items that lose one are named too."""
+    found = verify(store, items)
+    if not found:
+        return []
+    with sweeping(store.layout):
+        for ref in {damage.ref for _, damage in found}:
+            if not store.content.is_sound(*ref):  # An import may have repaired it since.
+                with suppress(FileNotFoundError):
+                    os.unlink(store.layout.path(*ref))
+    store.catalog.count(REPAIRS, 1)
+    checked = {item.id for item in items}
+    return found + verify(store, [item for item in store.catalog.items() if item.id not in checked])
+
+
+def verify(store: Store, items: list[Item]) -> list[tuple[Item, Damage]]:
     found = []
     layers = {layer for item in items for layer in item.record.layers}
-    with progress.task("verifying", sum(layer.size for layer in layers)) as advance:
+    with store.progress.task("verifying", sum(layer.size for layer in layers)) as advance:
         verifier = _Verifier(store.content, advance)
         for item in items:
             with store.leases() as leases:

@@ -16,8 +16,8 @@ from ocistore.spec.platform import Platform
 from ocistore.store.items import Form, Image, Item, Layer, Record
 from ocistore.store.layout import Kind
 from ocistore.store.store import Store
-from ocistore.store.transaction import Transaction
 from ocistore.store.unpack import unpack
+from ocistore.store.writer import Writer
 from ocistore.transfer.selection import Documents, Selection, select
 from ocistore.transfer.source import Source
 
@@ -42,7 +42,7 @@ def item_name(source: Source, text: str | None) -> ItemName:
     return own
 
 
-def install(store: Store, source: Source, name: ItemName, options: ImportOptions, progress: Progress) -> Item:
+def install(store: Store, source: Source, name: ItemName, options: ImportOptions) -> Item:
     selection = select(source, options.platform or Platform.host(), all_platforms=options.all_platforms)
     # Importing what is already there is how users repair it, so then nothing is taken on trust.
     twins = store.catalog.by_digest(source.root.digest)
@@ -50,8 +50,8 @@ def install(store: Store, source: Source, name: ItemName, options: ImportOptions
     if any(image.kept_blobs for item in earlier for image in item.record.images):
         options = options._replace(keep_blobs=True)
 
-    def build(transaction: Transaction) -> dict[ItemName, Record]:
-        record = Importer(transaction, source, options, progress).record(selection)
+    def build(writer: Writer) -> dict[ItemName, Record]:
+        record = Importer(writer, source, options, store.progress).record(selection)
         return {name: _with_other_platforms(record, earlier[0].record) if earlier else record}
 
     with store.using(*earlier):
@@ -67,15 +67,15 @@ def _with_other_platforms(record: Record, earlier: Record) -> Record:
 
 
 class Importer:
-    """Brings a source's images into a transaction."""
+    """Brings a source's images into a writer."""
 
-    def __init__(self, transaction: Transaction, source: Source, options: ImportOptions, progress: Progress) -> None:
-        self._transaction, self._source, self._options, self._progress = transaction, source, options, progress
+    def __init__(self, writer: Writer, source: Source, options: ImportOptions, progress: Progress) -> None:
+        self._writer, self._source, self._options, self._progress = writer, source, options, progress
         self._layers: dict[tuple[Digest, Digest], Layer] = {}
 
     def record(self, selection: Selection) -> Record:
         images = tuple(map(self._image, selection.images))
-        indexes = tuple(map(self._transaction.add_document, selection.indexes))
+        indexes = tuple(map(self._writer.add_document, selection.indexes))
         return Record(self._options.type or "service", self._source.root.digest, indexes, images)
 
     def _image(self, documents: Documents) -> Image:
@@ -88,8 +88,8 @@ class Importer:
                     self._layers[blob.digest, diff_id] = self._tar_layer(blob, diff_id)
                 layers.append(self._layers[blob.digest, diff_id])
         stack = tuple(reversed(layers) if self._options.first_layer_on_top else layers)
-        self._transaction.content.tree(stack)  # Layers that do not merge are refused now, not at the first read.
-        add = self._transaction.add_document
+        self._writer.content.tree(stack)  # Layers that do not merge are refused now, not at the first read.
+        add = self._writer.add_document
         return Image(
             documents.platform,
             add(documents.manifest_bytes),
@@ -103,14 +103,14 @@ class Importer:
     def _tar_layer(self, blob: Descriptor, diff_id: Digest) -> Layer:
         if not blob.is_tar:
             raise FormatError(f"its media type {shown(blob.media_type)} is not one that ocistore reads")
-        transaction = self._transaction
+        writer = self._writer
         # A blob that is kept is unpacked even if the layer is stored: only that proves that it is this layer.
-        index = None if self._options.keep_blobs else transaction.stored_layer(diff_id)
+        index = None if self._options.keep_blobs else writer.stored_layer(diff_id)
         if index is None:
             with self._progress.task(f"layer {blob.digest.short}", blob.size) as advance:
                 chunks = counted(self._blob(blob), advance)
                 try:
-                    index = unpack(transaction, decompressed(chunks), diff_id)
+                    index = unpack(writer, decompressed(chunks), diff_id)
                 except FormatError as error:
                     if not isinstance(error, LimitError):
                         deque(chunks, maxlen=0)  # Damage on the way is the likelier cause, and the more useful to know.
@@ -120,9 +120,11 @@ class Importer:
     def _blob(self, blob: Descriptor) -> Iterator[bytes]:
         if not self._options.keep_blobs:
             return self._source.read(blob)
-        if not self._transaction.has(Kind.BLOB, blob.digest.raw, blob.size):
-            self._transaction.add_stream(Kind.BLOB, self._source.read(blob))
-        return self._transaction.content.file_chunks(Kind.BLOB, blob.digest.raw)
+        if not self._writer.has(Kind.BLOB, blob.digest.raw, blob.size):
+            self._writer.add_stream(Kind.BLOB, self._source.read(blob), blob.digest)
+        if not self._writer.is_real:
+            return self._source.read(blob)
+        return self._writer.content.file_chunks(Kind.BLOB, blob.digest.raw)
 
 
 def _diff_ids(documents: Documents, count: int) -> tuple[Digest, ...]:

@@ -11,7 +11,7 @@ from ocistore.formats.chunks import CHUNK, ChunkReader, counted
 from ocistore.formats.compression import codec_of, decompressed
 from ocistore.formats.tar import BLOCK, is_tar
 from ocistore.linux.files import opened
-from ocistore.progress import Progress
+from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.docker_archive import DockerArchive
 from ocistore.transfer.files import Archive, Directory, Files, read_document
@@ -21,7 +21,7 @@ from ocistore.transfer.source import Source
 
 
 @contextmanager
-def open_local(store: Store, location: Location, progress: Progress) -> Iterator[Source]:
+def open_local(store: Store, location: Location) -> Iterator[Source]:
     path = location.path
     if path != "-" and not os.path.exists(path):
         raise NotFoundError(f"{path} does not exist")
@@ -34,20 +34,20 @@ def open_local(store: Store, location: Location, progress: Progress) -> Iterator
         if os.isatty(fd):
             raise UsageError(f"{label} is a terminal; pipe an image archive into it, or name a file")
         with step(label):
-            archive = Archive(_seekable(store, fd, stack, progress), label)
+            archive = Archive(_seekable(store, fd, stack), label)
         yield _recognise(archive, location)
 
 
-def _seekable(store: Store, fd: int, stack: ExitStack, progress: Progress) -> int:
+def _seekable(store: Store, fd: int, stack: ExitStack) -> int:
     """An archive's index may come last, so one that is piped or compressed is written out first."""
     in_place = stat.S_ISREG(os.fstat(fd).st_mode) and not os.lseek(fd, 0, os.SEEK_CUR)
     if in_place and not codec_of(head := os.pread(fd, BLOCK, 0)):
         _check_start(head)
         return fd
-    with progress.task("reading", os.fstat(fd).st_size or None) as advance:
+    with store.progress.task("reading", os.fstat(fd).st_size or None) as advance:
         stream = ChunkReader(decompressed(counted(iter(partial(os.read, fd, CHUNK), b""), advance)))
         _check_start(stream.peek(BLOCK))
-        return stack.enter_context(store.spool(stream.rest()))
+        return stack.enter_context(spool(store, stream.rest()))
 
 
 def _check_start(head: bytes) -> None:

@@ -21,6 +21,10 @@ class Reader(Protocol):
 
 
 class Opener(Protocol):
+    @property
+    def blob(self) -> bytes:
+        """The sha256 of the blob that it reads from."""
+
     def open(self) -> Reader: ...
 
 

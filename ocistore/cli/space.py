@@ -1,0 +1,111 @@
+"""Commands about what stays on the disk, and what goes."""
+
+from collections.abc import Iterator
+
+import click
+
+from ocistore.api.store import Store
+from ocistore.api.values import Item, PartitionUsage, Usage
+from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.output import plural, report, size, table
+
+_items = item_argument("items", metavar="ITEM...", nargs=-1, required=True)
+
+
+def _report_items(verb: str, items: list[Item], as_json: bool) -> None:
+    states = (", ".join(item.holds) or item.state for item in items)
+    report(items, as_json, (f"{verb} {item} (now {state})" for item, state in zip(items, states, strict=True)))
+
+
+@click.command()
+@_items
+@json_option
+@pass_store
+def pin(store: Store, items: tuple[str, ...], as_json: bool) -> None:
+    """Keep items, however long they go unused.
+
+    \b
+    Example:
+      ocistore pin debian:12
+    """
+    _report_items("Pinned", store.pin(*items), as_json)
+
+
+@click.command()
+@_items
+@json_option
+@pass_store
+def unpin(store: Store, items: tuple[str, ...], as_json: bool) -> None:
+    """Let pinned items age again.
+
+    \b
+    Example:
+      ocistore unpin debian:12
+    """
+    _report_items("Unpinned", store.unpin(*items), as_json)
+
+
+@click.command(short_help="Mark items as outdated; they stay usable until they must go.")
+@_items
+@json_option
+@pass_store
+def retire(store: Store, items: tuple[str, ...], as_json: bool) -> None:
+    """Mark items as outdated. They stay usable, for a rollback, until their TTL ends or their space is needed.
+
+    \b
+    Example:
+      ocistore retire app:1.0
+    """
+    _report_items("Retired", store.retire(*items), as_json)
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Only say what would go.")
+@json_option
+@pass_store
+def gc(store: Store, dry_run: bool, as_json: bool) -> None:
+    """Delete expired items, and all that nothing refers to.
+
+    \b
+    Example:
+      ocistore gc --dry-run
+    """
+    result = store.gc(dry_run=dry_run)
+    deleted, freed = ("Would delete", "Would free") if dry_run else ("Deleted", "Freed")
+    report(result, as_json, [*(f"{deleted} {item}" for item in result.items), f"{freed} {size(result.freed)}"])
+
+
+@click.command()
+@json_option
+@pass_store
+def df(store: Store, as_json: bool) -> None:
+    """Show space by partition, and what sharing saves.
+
+    \b
+    Example:
+      ocistore df
+    """
+    usage = store.usage()
+    report(usage, as_json, _usage_lines(usage))
+
+
+def _usage_lines(usage: Usage) -> Iterator[str]:
+    yield from table([("PARTITION", "SIZE", "FREE", "RESERVED", "USED FOR"), *map(_partition_row, usage.partitions)])
+    yield ""
+    limit = "" if usage.limit is None else f" of a limit of {size(usage.limit)}"
+    yield from table(
+        [
+            ("Store", f"{size(usage.used)}{limit}, for {plural(usage.items, 'item')}"),
+            ("Saved by sharing", size(usage.saved)),
+            ("Evictable", f"{size(usage.evictable)}, from {plural(usage.outdated, 'outdated item')}"),
+            ("Garbage", size(usage.garbage)),
+        ]
+    )
+
+
+def _partition_row(partition: PartitionUsage) -> tuple[str, ...]:
+    sizes = map(size, (partition.total, partition.free, partition.reserved))
+    return partition.mount_point, *sizes, ", ".join(partition.directories)
+
+
+COMMANDS = pin, unpin, retire, gc, df

@@ -1,0 +1,84 @@
+"""What the daemon does for the store in the background: recording use, and collecting garbage."""
+
+import logging
+import math
+import pickle
+import sys
+import time
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from ocistore.errors import OcistoreError
+from ocistore.mount.tenancy import Tenancy
+from ocistore.store.store import Store
+
+log = logging.getLogger("ocistore")
+
+# Devices that restart more often than the period must collect too, but not while they are busy booting.
+_FIRST_GC = 300
+_USE_INTERVAL = 600
+
+
+async def repeat(what: str, chore: Callable[[], Awaitable[None]], period: float, first: float = math.inf) -> None:
+    """No failure of a chore may end the mount."""
+    await trio.sleep(min(first, period))
+    while True:
+        try:
+            await chore()
+        except Exception as error:
+            log.error("cannot %s: %s", what, error, exc_info=not isinstance(error, OcistoreError | OSError))
+            await trio.sleep(10)
+        await trio.sleep(period)
+
+
+class Chores:
+    def __init__(self, store: Store, tenancy: Tenancy) -> None:
+        self._store, self._tenancy = store, tenancy
+        self._recorded: dict[int, float] = {}
+        self._collecting = trio.Lock()
+
+    def start(self, tasks: trio.Nursery) -> None:
+        tasks.start_soon(repeat, "record use", self._record_use, 0.25)
+        tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
+        tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
+
+    async def tidy(self) -> None:
+        if await trio.to_thread.run_sync(self._store.catalog.removed):
+            await self._collect("tidy")
+
+    async def _record_use(self) -> None:
+        """An item's first use is written at once, and later ones at most once in an interval."""
+        now, interval = time.monotonic(), max(0.25, min(_USE_INTERVAL, self._store.settings.item_ttl / 10))
+        self._recorded = {item_id: when for item_id, when in self._recorded.items() if now - when < interval}
+        if self._tenancy.used - self._recorded.keys():
+            await self._write_use()
+
+    async def _write_use(self) -> None:
+        used = self._tenancy.take_used()
+        self._recorded |= dict.fromkeys(used, time.monotonic())
+        if used:
+            await trio.to_thread.run_sync(self._store.catalog.use, list(used))
+
+    async def _follow_clock(self) -> None:
+        if await trio.to_thread.run_sync(self._store.catalog.clock_has_jumped):
+            await trio.to_thread.run_sync(self._store.catalog.save_clock)
+
+    async def _gc(self) -> None:
+        await self._write_use()
+        await self._collect("gc")
+
+    async def _collect(self, mode: str) -> None:
+        """In a process of its own, so that it takes neither the interpreter nor memory from the mount."""
+        async with self._collecting:
+            result = await trio.run_process(
+                [sys.executable, "-P", "-m", "ocistore.mount.collect", mode],
+                stdin=pickle.dumps(self._store.settings),
+                capture_stdout=True,
+                capture_stderr=True,
+                check=False,
+            )
+        for line in result.stdout.decode(errors="replace").splitlines():
+            log.info("%s", line)
+        if result.returncode:
+            raise OcistoreError(result.stderr.decode(errors="replace").strip() or f"exit status {result.returncode}")

@@ -1,0 +1,1 @@
+"""Partitions, and the allocators that promise their space."""

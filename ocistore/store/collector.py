@@ -1,0 +1,126 @@
+"""Freeing space: garbage, leftovers of dead processes, and outdated items."""
+
+import os
+import time
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from ocistore.linux.files import sync_filesystem
+from ocistore.progress import Progress
+from ocistore.space.allocator import Eviction
+from ocistore.space.partition import Amount, disk_bytes
+from ocistore.store import staging
+from ocistore.store.catalog import USAGE, Catalog
+from ocistore.store.census import KEPT, Census
+from ocistore.store.items import Hold, Item
+from ocistore.store.layout import Kind, Layout, Ref
+from ocistore.store.leases import Leases, sweeping
+from ocistore.store.life import Life
+
+# How long the mount daemon gets to make the kernel forget a removed item's tree.
+_LEASE_PATIENCE = 2.0
+
+
+class Sweep(NamedTuple):
+    garbage: int
+    """Bytes that nothing refers to."""
+    gains: list[Amount]
+    """What deleting each candidate would free, once those before it are gone."""
+
+
+class Collector:
+    def __init__(self, layout: Layout, catalog: Catalog, life: Life, progress: Progress) -> None:
+        self._layout, self._catalog, self._life, self._progress = layout, catalog, life, progress
+
+    def collect(self, deleted: Sequence[Item] = (), keep: Collection[Ref] = ()) -> int:
+        """Free the data of items that have just been deleted, and all other garbage. Returns the bytes freed."""
+        deadline = time.monotonic() + _LEASE_PATIENCE
+        self.forget_removed()
+        while any(self._catalog.by_id(item.id) for item in deleted) and time.monotonic() < deadline:
+            time.sleep(0.02)
+            self.forget_removed()
+        freed = self.sweep(keep=keep).garbage
+        self._catalog.database.replenish()
+        return freed
+
+    def forget_removed(self) -> bool:
+        """Drop the rows of removed items that nothing uses. Returns whether there were any."""
+        with Leases(self._layout) as leases:
+            free = [item.id for item in self._unheld_removed() if leases.bar_leases(item.id)]
+            if free:
+                self._catalog.forget(free)
+        return bool(free)
+
+    def would_free(self, items: Sequence[Item]) -> int:
+        """What `collect` would free after the items were deleted."""
+        found = self.sweep([*items, *self._unheld_removed()], dry_run=True)
+        return found.garbage + sum(gain.bytes for gain in found.gains)
+
+    def eviction(self, keep: Collection[Ref] = ()) -> Eviction:
+        """The queue, for an allocator. `keep` is what the write that needs the space will reuse."""
+        self.forget_removed()
+        queue = [standing.item for standing in self._life.queue()]
+
+        def evict(count: int) -> None:
+            def unchanged() -> list[Item]:
+                now = [standing.item for standing in self._life.queue()[:count]]
+                return now if now == queue[:count] else []  # Otherwise the allocator looks again.
+
+            deleted = self._life.delete(unchanged)
+            for item in deleted:
+                self._progress.note(f"evicted {item.name}, which was outdated, to make room")
+            self.collect(deleted, keep)
+            sync_filesystem(self._layout.root)  # Some filesystems show freed blocks only then.
+
+        return Eviction(self.sweep(queue, keep).gains, evict)
+
+    def sweep(self, candidates: Sequence[Item] = (), keep: Collection[Ref] = (), *, dry_run: bool = False) -> Sweep:
+        """Delete the garbage, count what stays, and weigh the candidates."""
+        with sweeping(self._layout):
+            # Claims first: a transaction drops them only after it has committed its rows.
+            claims, dead = staging.survey(self._layout)
+            census = self._census([*claims, *keep], candidates)
+            garbage = used = 0
+            sizes, counts = [0] * len(candidates), [0] * len(candidates)
+            for entry, claimant in census.files():
+                size = disk_bytes(entry.stat(follow_symlinks=False))
+                if claimant is None:
+                    garbage += size
+                    if not dry_run:
+                        os.unlink(entry)
+                    continue
+                used += size
+                if claimant != KEPT:
+                    sizes[claimant] += size
+                    counts[claimant] += 1
+            garbage += sum(map(staging.size, dead))
+            if not dry_run:
+                self._recount(used)
+                for directory in dead:  # Last, since a dead directory is what tells the next import to sweep.
+                    staging.discard(directory)
+        return Sweep(garbage, list(map(Amount, sizes, counts)))
+
+    def _census(self, claims: list[Ref], candidates: Sequence[Item]) -> Census:
+        census, going = Census(self._layout), {item.id for item in candidates}
+        staying = self._life.standings([item for item in self._catalog.everything() if item.id not in going])
+        for item, holds, _ in staying:
+            if Hold.OPEN in holds or Hold.PREPARED in holds:
+                census.mark(item.record.refs(), KEPT, running=True)
+        census.mark(claims, KEPT)
+        for standing in staying:
+            census.mark(standing.item.record.refs(), KEPT)
+        for number in reversed(range(len(candidates))):  # A shared file is freed by the last of its users to go.
+            census.mark(candidates[number].record.refs(), number)
+        return census
+
+    def _recount(self, used: int) -> None:
+        for directory in self._layout.directories(Kind.OBJECT):
+            with suppress(OSError):  # It is not empty.
+                os.rmdir(directory)
+        used += sum(disk_bytes(os.stat(directory)) for kind in Kind for directory in self._layout.directories(kind))
+        if change := used - self._catalog.counter(USAGE):
+            self._catalog.count(USAGE, change)
+
+    def _unheld_removed(self) -> list[Item]:
+        return [standing.item for standing in self._life.standings(self._catalog.removed()) if not standing.holds]

@@ -1,0 +1,71 @@
+"""Getting a write to fit. It is tried as it is; if space runs out, it is rehearsed, room is made, and it runs again."""
+
+import errno
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+from ocistore.errors import NoSpaceError
+from ocistore.space.allocator import Reservation
+from ocistore.space.partition import Amount
+from ocistore.store import staging
+from ocistore.store.rehearsal import Hopeless, Rehearsal
+from ocistore.store.transaction import Transaction
+from ocistore.store.writer import Writer
+
+if TYPE_CHECKING:
+    from ocistore.store.store import Store
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Others may take the room that was made, or collect what was to be reused.
+_ATTEMPTS = 3
+# A rehearsal goes this far past all hope, so that the error can usually state the exact need.
+_PAST_HOPE = 256 << 20
+
+
+def write(store: "Store", build: Callable[[Writer], T], write_rows: Callable[[T], R], *, thorough: bool) -> R:
+    """`build` adds files, and must bear being run several times. `write_rows` then names them in the catalog."""
+    allocator = store.space["images"]
+    _clear_leftovers(store)
+    reservation, streams = allocator.reserve(Amount()), dict[Hashable, bytes]()
+    attempt = 0
+    while True:
+        try:
+            with reservation, Transaction(store.layout, reservation, allocator.block, thorough=thorough) as transaction:
+                transaction.streams = streams
+                built = build(transaction)
+                result = transaction.commit(store.catalog, partial(write_rows, built))
+                reservation.accept()
+                return result
+        except BaseException as error:
+            _clear_leftovers(store)
+            attempt += 1
+            if not _is_shortage(error) or attempt > _ATTEMPTS:
+                raise
+        reservation, streams = _make_room(store, build, thorough)
+
+
+def _make_room(
+    store: "Store", build: Callable[[Writer], T], thorough: bool
+) -> tuple[Reservation, dict[Hashable, bytes]]:
+    allocator = store.space["images"]
+    ceiling = allocator.headroom().bytes + store.usage() + _PAST_HOPE
+    rehearsal = Rehearsal(store.layout, allocator.block, ceiling, thorough=thorough)
+    try:
+        build(rehearsal)
+    except Hopeless:
+        evictable = sum(store.collector.eviction(rehearsal.found).gains, Amount())
+        raise allocator.shortage(rehearsal.need, evictable, at_least=True) from None
+    return allocator.reserve(rehearsal.need, lambda: store.collector.eviction(rehearsal.found)), rehearsal.streams
+
+
+def _clear_leftovers(store: "Store") -> None:
+    """After a crash, or a commit that failed half way. A device may go a long time before anyone runs gc."""
+    if staging.any_dead(store.layout):
+        store.collector.sweep()
+
+
+def _is_shortage(error: BaseException) -> bool:
+    return isinstance(error, NoSpaceError) or (isinstance(error, OSError) and error.errno == errno.ENOSPC)

@@ -1,0 +1,78 @@
+"""An item's life: what holds it, when it is outdated, and when it goes. `docs/space.md` states the rules."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ocistore.errors import StateError
+from ocistore.store.catalog import Catalog
+from ocistore.store.items import Hold, Item
+from ocistore.store.layout import Layout
+from ocistore.store.leases import Leases
+
+QUEUE_LENGTH = 64
+
+_REMEDIES = {
+    Hold.PINNED: "`ocistore unpin` it",
+    Hold.DESIRED: "apply a desired status without it",
+    Hold.PREPARED: "`ocistore release` its bundle",
+    Hold.OPEN: "stop what has its files open",
+}
+
+
+class Standing(NamedTuple):
+    item: Item
+    holds: tuple[Hold, ...]
+    expired: bool
+    """Nothing holds it, and its TTL has run out."""
+
+    @property
+    def outdated(self) -> bool:
+        return self.expired or (self.item.retired and not self.holds)
+
+
+class Life:
+    """Deleting here takes only the name. `Collector` frees the data."""
+
+    def __init__(self, layout: Layout, catalog: Catalog, ttl: float) -> None:
+        self._layout, self._catalog, self._ttl = layout, catalog, ttl
+
+    def standings(self, items: list[Item]) -> list[Standing]:
+        now, recorded = self._catalog.now(), self._catalog.holds()
+        found = []
+        with Leases(self._layout) as leases:
+            for item in items:
+                holds = (*recorded.get(item.id, ()), *([Hold.OPEN] if leases.is_open(item.id) else ()))
+                found.append(Standing(item, holds, not holds and now - item.idle_since > self._ttl))
+        return found
+
+    def queue(self) -> list[Standing]:
+        """The outdated items, oldest first. It follows from the catalog, and so survives a restart."""
+        outdated = [standing for standing in self.standings(self._catalog.items()) if standing.outdated]
+        return sorted(outdated, key=lambda standing: (standing.item.idle_since, standing.item.id))
+
+    def overflow(self) -> list[Item]:
+        if self._catalog.size() <= QUEUE_LENGTH:
+            return []
+        return [standing.item for standing in self.queue()[:-QUEUE_LENGTH]]
+
+    def expired(self) -> list[Item]:
+        queue = self.queue()
+        return [each.item for place, each in enumerate(queue) if each.expired or len(queue) - place > QUEUE_LENGTH]
+
+    def delete(self, choose: Callable[[], list[Item]]) -> list[Item]:
+        """Choose and delete in one transaction, so that no item can be pinned or imported in between."""
+
+        def change() -> list[Item]:
+            chosen = choose()
+            for item in chosen:
+                self._catalog.remove(item.id)
+            return chosen
+
+        return self._catalog.database.write(change)
+
+    def unheld(self, items: list[Item]) -> list[Item]:
+        """The items, or an error if one is held."""
+        for item, holds, _ in self.standings(items):
+            if holds:
+                raise StateError(f"{item.name} is held ({', '.join(holds)}); first {_REMEDIES[holds[0]]}")
+        return items

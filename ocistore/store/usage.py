@@ -1,0 +1,36 @@
+"""What the store's content takes on the disk, and what it would take if items shared nothing."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from ocistore.errors import IntegrityError
+from ocistore.space.partition import disk_bytes
+from ocistore.spec.digest import Digest
+from ocistore.store.layout import Kind, Ref
+from ocistore.store.store import Store
+
+
+class Sharing(NamedTuple):
+    shared: int
+    unshared: int
+
+
+def sharing(store: Store) -> Sharing:
+    with store.leases() as leases, leases.no_sweep():
+        sizes = {kind: {raw: disk_bytes(entry.stat()) for raw, entry in store.layout.scan(kind)} for kind in Kind}
+        counted: dict[Kind, set[bytes]] = {kind: set() for kind in Kind}
+        weights: dict[Ref, int] = {}
+
+        def weigh(kind: Kind, raws: list[bytes]) -> int:
+            counted[kind].update(raws)
+            return sum(sizes[kind].get(raw, 0) for raw in raws)
+
+        unshared = 0
+        for kind, raw in (ref for item in store.catalog.items() for ref in set(item.record.refs())):
+            if (kind, raw) not in weights:
+                weights[kind, raw] = weigh(kind, [raw])
+                if kind is Kind.LAYER:
+                    with suppress(IntegrityError):
+                        weights[kind, raw] += weigh(Kind.OBJECT, store.content.layer(Digest.from_raw(raw)).objects())
+            unshared += weights[kind, raw]
+    return Sharing(sum(sizes[kind].get(raw, 0) for kind in Kind for raw in counted[kind]), unshared)
