@@ -3,9 +3,11 @@ import os
 import platform
 import sys
 
-from benchmarks import fidelity, housekeeping, importing, measure
+from benchmarks import fidelity, firmware, housekeeping, importing, measure
 
-BENCHMARKS = {name: run for module in (fidelity, importing, housekeeping) for name, run in module.BENCHMARKS.items()}
+BENCHMARKS = {
+    name: run for module in (fidelity, importing, housekeeping, firmware) for name, run in module.BENCHMARKS.items()
+}
 
 parser = argparse.ArgumentParser(
     prog="scripts/bench",

@@ -103,3 +103,27 @@ def large_image(path):
 def archive(path, layout_name):
     """containerd reads only archives."""
     run("tar", "-C", HOME / layout_name, "-cf", path, ".")
+
+
+@kept(".squashfs")
+def squashfs(path, tar):
+    """As AosCore's builds make it: gzip, in blocks of 128 KiB."""
+    run("mkdir", path.with_name("tree"))
+    run("tar", "--xattrs", "--xattrs-include=*", "--numeric-owner", "-C", path.with_name("tree"), "-xpf", HOME / tar)
+    run("mksquashfs", path.with_name("tree"), path, "-quiet", "-no-progress")
+
+
+@kept()
+def large_file_image(path, age):
+    """One file of 1 GB. In the new one, 100 places have other bytes, and 100 have bytes put in."""
+    changes = random.Random(0)
+    with open(path.with_name("large"), "w+b") as file:
+        for number in range(1000):
+            piece = Noise(number).read(10**6)
+            if age == "new" and number % 5 == 0:
+                piece = piece[:1000] + changes.randbytes(500) + piece[1000 + number % 2 * 500 :]
+            file.write(piece)
+        size = file.tell()
+        file.seek(0)
+        write_tar(path.with_name("layer.tar"), [("large", (size, file))])
+    write_layout(path, path.with_name("layer.tar"))

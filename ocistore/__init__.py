@@ -4,7 +4,18 @@ Every name here is a promise. The modules below are not: they may change in any 
 """
 
 from ocistore.api.store import Store
-from ocistore.api.values import Damage, Freed, ImageDetails, Item, ItemDetails, LayerDetails, PartitionUsage, Usage
+from ocistore.api.values import (
+    Change,
+    Damage,
+    Freed,
+    ImageDetails,
+    Item,
+    ItemDetails,
+    LayerDetails,
+    PartitionUsage,
+    Usage,
+    Written,
+)
 from ocistore.errors import (
     FormatError,
     IntegrityError,
@@ -19,6 +30,7 @@ from ocistore.progress import Progress
 from ocistore.version import VERSION as __version__
 
 __all__ = [
+    "Change",
     "Damage",
     "FormatError",
     "Freed",
@@ -37,5 +49,6 @@ __all__ = [
     "Store",
     "Usage",
     "UsageError",
+    "Written",
     "__version__",
 ]

@@ -7,6 +7,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import path_name
 from ocistore.store.items import Image, Item
+from ocistore.store.layout import Kind
 from ocistore.store.store import Deleted, Store
 
 
@@ -79,15 +80,16 @@ def _image(store: Store, image: Image) -> values.ImageDetails:
     return values.ImageDetails(
         platform=str(image.platform) if image.platform else None,
         manifest_digest=str(image.manifest),
+        content_digest=str(image.content_digest),
         layers=tuple(
             values.LayerDetails(
                 media_type=blob.media_type,
                 digest=str(blob.digest),
                 diff_id=str(layer.digest),
                 size=layer.size,
-                blob_kept=blob.digest in image.kept_blobs,
+                blob_kept=(Kind.BLOB, blob.digest.raw) == layer.ref or blob.digest in image.kept_blobs,
             )
-            for blob, layer in zip(blobs, image.layers, strict=True)
+            for blob, layer in zip(blobs, image.layers, strict=False)
         ),
         manifest=document(image.manifest),
         image_config=document(image.config),

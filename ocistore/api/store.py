@@ -1,18 +1,18 @@
 """The one class that programs use. Each method imports what it needs, so that no command pays for another's."""
 
 import os
-import re
 from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
 from ocistore.api import describe
-from ocistore.api.values import Damage, Freed, Item, ItemDetails, Usage
-from ocistore.errors import UsageError, shown, system_errors
+from ocistore.api.values import Change, Damage, Freed, Item, ItemDetails, Usage, Written
+from ocistore.errors import NotFoundError, UsageError, shown, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.names import ITEM_TYPES
 from ocistore.spec.platform import Platform
 from ocistore.spec.settings import load_settings
+from ocistore.spec.versions import version_key
 from ocistore.store import items as records
 from ocistore.store import store as core
 
@@ -58,10 +58,11 @@ class Store:
         keep_blobs: bool = False,
         type: str | None = None,
         layer_order: str = "oci",
+        base: str | None = None,
     ) -> Item:
         """Verify and install an image. When this returns, the item survives a power cut."""
-        from ocistore.transfer.install import ImportOptions, install, item_name
-        from ocistore.transfer.local import open_local
+        from ocistore.transfer.importing import import_item
+        from ocistore.transfer.install import ImportOptions
         from ocistore.transfer.location import Location
 
         options = ImportOptions(
@@ -70,15 +71,16 @@ class Store:
             keep_blobs=keep_blobs or self._settings.keep_layer_blobs,
             type=type and _one_of(type, ITEM_TYPES),
             first_layer_on_top=_one_of(layer_order, ("oci", "aos")) == "aos",
+            base=base,
         )
-        with open_local(self._store, Location.parse(os.fspath(source))) as opened:
-            installed = install(self._store, opened, item_name(opened, item), options)
+        installed = import_item(self._store, Location.parse(os.fspath(source)), item, options)
         return describe.summaries(self._store, [installed])[0]
 
     @system_errors()
     def items(self) -> list[Item]:
         """All items, by name and version."""
-        return sorted(describe.summaries(self._store, self._store.catalog.items()), key=_natural_order)
+        items = describe.summaries(self._store, self._store.catalog.items())
+        return sorted(items, key=lambda item: (item.name, version_key(item.version)))
 
     @system_errors()
     def inspect(self, item: str) -> ItemDetails:
@@ -124,6 +126,50 @@ class Store:
             Damage(item=str(item.name), path=os.fsdecode(damage.path) or None, problem=damage.problem)
             for item, damage in found
         ]
+
+    @system_errors()
+    def diff(self, old: str, new: str, *, times: bool = False, platform: str | None = None) -> list[Change]:
+        """The paths that differ between two trees. One that differs only in its time is listed only with `times`."""
+        from ocistore.tree.compare import compare
+
+        items, content = [self._store.catalog.find(item) for item in (old, new)], self._store.content
+        with self._store.using(*items):
+            before, after = (content.tree(_image_for(item, platform).stack) for item in items)
+            return [
+                Change(
+                    path=os.fsdecode(b"/" + change.path),
+                    kind="deleted" if change.new is None else "added" if change.old is None else "modified",
+                    aspects=change.aspects,
+                )
+                for change in compare(before, after, content.same)
+                if times or not change.only_time
+            ]
+
+    @system_errors()
+    def delta(self, old: str, new: str, file: Path, *, format: str = "patch", platform: str | None = None) -> Written:
+        """Write the update from one item to another: our `patch`, or the increment of `aos`."""
+        from ocistore.delta.increment import write_increment
+        from ocistore.delta.maker import write_delta
+        from ocistore.transfer.output import output_file
+
+        write = write_increment if _one_of(format, ("patch", "aos")) == "aos" else write_delta
+        before, after = map(self._store.catalog.find, (old, new))
+        with self._store.using(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
+            write(self._store, before, after, _image_for(after, platform), output)
+        return _written(os.fspath(file))
+
+    @system_errors()
+    def export(self, item: str, destination: str, *, platform: str | None = None) -> Written:
+        """Write an item's merged tree to `tar:FILE` or `squashfs:FILE`."""
+        from ocistore.transfer.flatten import write_tree
+        from ocistore.transfer.location import Location
+        from ocistore.transfer.output import output_file
+
+        found, location = self._store.catalog.find(item), Location.parse(destination)
+        as_squashfs = _one_of(location.transport, ("tar", "squashfs")) == "squashfs"
+        with self._store.using(found), output_file(location.path, seekable=as_squashfs) as output:
+            write_tree(self._store, _image_for(found, platform), output, as_squashfs=as_squashfs)
+        return _written(location.path)
 
     @system_errors()
     def mount(
@@ -196,10 +242,18 @@ def _one_of(value: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def _natural_order(item: Item) -> tuple[object, ...]:
-    return item.name, [
-        (len(part), part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", item.version))
-    ]
+def _written(path: str) -> Written:
+    return Written(destination=path, size=os.path.getsize(path) if path != "-" and os.path.isfile(path) else None)
+
+
+def _image_for(item: records.Item, platform: str | None) -> records.Image:
+    if platform is None:
+        return item.record.image
+    wanted = Platform.parse(platform)
+    fits = {image: fit for image in item.record.images if (fit := wanted.fit(image.platform)) is not None}
+    if not fits:
+        raise NotFoundError(f"{item.name} is not installed for {wanted}")
+    return max(fits, key=fits.__getitem__)
 
 
 def _group_id(group: int | str | None) -> int | None:

@@ -41,6 +41,8 @@ class LayerDetails:
 class ImageDetails:
     platform: str | None
     manifest_digest: str
+    content_digest: str
+    """What a delta names its base by."""
     layers: tuple[LayerDetails, ...]
     manifest: Mapping[str, object]
     image_config: Mapping[str, object]
@@ -95,3 +97,19 @@ class Usage:
     """How much more the items would take if they shared nothing."""
     evictable: int
     garbage: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Change:
+    path: str
+    kind: str
+    """`added`, `deleted` or `modified`."""
+    aspects: tuple[str, ...]
+    """What was modified: `type`, `content`, `links`, `mode`, `owner`, `xattrs`, `target`, `device`, `time`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Written:
+    destination: str
+    size: int | None
+    """None if it went to a pipe or a device."""

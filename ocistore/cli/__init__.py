@@ -7,12 +7,12 @@ from typing import NoReturn
 
 import click
 
-from ocistore.cli import items, mounts, space
+from ocistore.cli import deltas, items, mounts, space
 from ocistore.cli.group import ocistore
 from ocistore.cli.output import complain
 from ocistore.errors import OcistoreError, system_errors
 
-for _command in (*items.COMMANDS, *mounts.COMMANDS, *space.COMMANDS):
+for _command in (*items.COMMANDS, *mounts.COMMANDS, *space.COMMANDS, *deltas.COMMANDS):
     ocistore.add_command(_command)
 
 

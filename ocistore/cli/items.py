@@ -8,7 +8,7 @@ import click
 
 from ocistore.api.store import Store
 from ocistore.api.values import ImageDetails, Item, ItemDetails
-from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.group import complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import ago, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES
@@ -21,6 +21,7 @@ from ocistore.spec.names import ITEM_TYPES
 @click.option("--all-platforms", is_flag=True, help="Install every platform that the image has.")
 @click.option("--keep-blobs", is_flag=True, help="Also keep the compressed layers, as they came.")
 @click.option("--type", type=click.Choice(ITEM_TYPES), help="The kind of item, if not what the image suggests.")
+@click.option("--base", metavar="ITEM", shell_complete=complete_item, help="What an increment is applied over.")
 @click.option("--layer-order", type=click.Choice(["oci", "aos"]), default="oci", help="aos: the first layer is on top.")
 @json_option
 @pass_store
@@ -28,7 +29,8 @@ def import_(store: Store, /, source: str, item: str | None, as_json: bool, **opt
     """Verify SOURCE and install it as ITEM, which defaults to the source's own name.
 
     SOURCE is oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF] or dir:DIR. A plain path, or - for
-    standard input, is recognised by its content. Importing an item again repairs it.
+    standard input, is recognised by its content: also a SquashFS image, or a delta.
+    Importing an item again repairs it.
 
     \b
     Examples:
@@ -93,6 +95,7 @@ def _facts(item: ItemDetails) -> Iterator[tuple[str, str]]:
 def _image_facts(image: ImageDetails) -> Iterator[tuple[str, str]]:
     yield "Platform", image.platform or "any"
     yield "Manifest", image.manifest_digest
+    yield "Content", image.content_digest
     for number, layer in enumerate(image.layers):
         yield f"Layer {number}", f"{layer.diff_id}  {size(layer.size)}{'  (blob kept)' if layer.blob_kept else ''}"
     for heading, section in (("Config", image.image_config.get("config")), ("Item config", image.item_config)):

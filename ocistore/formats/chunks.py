@@ -1,11 +1,8 @@
-"""Streams of chunks: making them, verifying them, reading them ahead, and reading them by the byte."""
+"""Streams of chunks: making them, verifying them, and reading them by the byte."""
 
 import hashlib
 import os
-import queue
-import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
 
 from ocistore.errors import FormatError, IntegrityError
 from ocistore.spec.digest import Digest
@@ -13,6 +10,32 @@ from ocistore.tree.entry import Reader
 
 CHUNK = 1 << 20
 ZEROS = bytes(CHUNK)
+
+
+class Bytes:
+    """Bytes in memory, as a `Reader`."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self._data[offset : offset + size]
+
+    def close(self) -> None:
+        pass
+
+
+class FileRange:
+    """Part of a file, as a `Reader`. It owns the descriptor."""
+
+    def __init__(self, fd: int, start: int, size: int) -> None:
+        self._fd, self._start, self._size = fd, start, size
+
+    def read(self, offset: int, size: int) -> bytes:
+        return os.pread(self._fd, min(size, self._size - offset), self._start + offset) if offset < self._size else b""
+
+    def close(self) -> None:
+        os.close(self._fd)
 
 
 def file_chunks(fd: int, start: int, size: int) -> Iterator[bytes]:
@@ -53,10 +76,13 @@ class Tally:
         self._sha256 = hashlib.sha256()
         self.size = 0
 
+    def add(self, chunk: bytes) -> None:
+        self._sha256.update(chunk)
+        self.size += len(chunk)
+
     def watch(self, chunks: Iterable[bytes]) -> Iterator[bytes]:
         for chunk in chunks:
-            self._sha256.update(chunk)
-            self.size += len(chunk)
+            self.add(chunk)
             yield chunk
 
     @property
@@ -78,44 +104,6 @@ def verified(chunks: Iterable[bytes], digest: Digest, size: int) -> Iterator[byt
     if tally.size < size:
         raise IntegrityError(f"it is cut short: its size should be {size:,} bytes, but is {tally.size:,}")
     tally.expect(digest)
-
-
-@contextmanager
-def read_ahead(chunks: Iterable[bytes], depth: int = 8) -> Iterator[Iterator[bytes]]:
-    """Make the chunks on another thread. Inflating and hashing release the GIL, so this uses a second core."""
-    ready: queue.Queue[bytes | BaseException | None] = queue.Queue(depth)
-    abandoned = threading.Event()
-
-    def produce() -> None:
-        try:
-            for chunk in chunks:
-                ready.put(chunk)
-                if abandoned.is_set():
-                    return
-            ready.put(None)
-        except BaseException as error:
-            ready.put(error)
-
-    def consume() -> Generator[bytes, None, None]:
-        while isinstance(chunk := ready.get(), bytes):
-            yield chunk
-        if chunk is not None:
-            raise chunk
-
-    thread = threading.Thread(target=produce, name="read-ahead", daemon=True)
-    thread.start()
-    interrupted = False
-    try:
-        yield consume()
-    except KeyboardInterrupt:
-        interrupted = True
-        raise
-    finally:
-        abandoned.set()
-        while not ready.empty():
-            ready.get()
-        if not interrupted:  # The producer may be waiting on a slow link, and Ctrl-C must not.
-            thread.join()
 
 
 class ChunkReader:

@@ -54,6 +54,7 @@ class Keeper:
         repairs = await trio.to_thread.run_sync(self._store.catalog.counter, REPAIRS)
         if repairs != self._repairs:
             self._repairs = repairs
+            self._store.content.cache.clear()
             if view.proven:
                 view.proven.clear()
             await trio.to_thread.run_sync(_drop_pages, view.inodes.loaded)

@@ -15,17 +15,17 @@ from weakref import WeakValueDictionary
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
 from ocistore.store.content import BlobContent, ContentStore
-from ocistore.store.items import Image, Item, Layer, Stack
+from ocistore.store.items import Form, Image, Item, Layer, Stack
 from ocistore.store.layout import Kind
 from ocistore.tree.entry import Content, Entry
-from ocistore.tree.merge import lowerdir
+from ocistore.tree.merge import OPAQUE_XATTR, lowerdir, overlay_layer
 from ocistore.tree.node import Node, Tree
 
 T = TypeVar("T", bound=Hashable)
 
 _DOCUMENT, _SECRET = 0o444, 0o400
 # An overlay mounted without privilege reads the user.* form.
-_OPAQUE = b"user.overlay.opaque" if os.geteuid() else b"trusted.overlay.opaque"
+_OPAQUE = b"user.overlay.opaque" if os.geteuid() else OPAQUE_XATTR
 
 
 class Folder(NamedTuple):
@@ -70,7 +70,10 @@ class Places:
         return {_name(item.name.version): Folder(item, partial(self._item, item)) for item in items}
 
     def _layers(self) -> dict[bytes, Place]:
-        owners = self._assign("layer", ((layer, item) for item in self._items for layer in item.record.layers))
+        owners = self._assign(
+            "layer",
+            ((layer, item) for item in self._items for layer in item.record.layers if layer.form is not Form.RAW),
+        )
         return {
             layer.digest.hex.encode(): Graft(item, stat.S_IFDIR, partial(self._lowerdir, layer))
             for layer, item in owners.items()
@@ -111,13 +114,24 @@ class Places:
         }
         links: dict[bytes, Place] = {
             b"%d" % number: _symlink(item, f"{'../' * depth}layers/sha256/{layer.digest.hex}")
-            for number, layer in enumerate(image.layers)
+            for number, layer in enumerate(image.layers if image.has_tree else ())
         }
         return {
             **{name: self._blob(item, digest, _DOCUMENT) for name, digest in documents.items() if digest},
             b"layers": Folder(item, lambda: links),
-            b"rootfs": Graft(item, stat.S_IFDIR, partial(self._rootfs, image.stack)),
+            **({b"rootfs": Graft(item, stat.S_IFDIR, partial(self._rootfs, image.stack))} if image.has_tree else {}),
+            **self._payload(item, image.stack),
         }
+
+    def _payload(self, item: Item, stack: Stack) -> dict[bytes, Place]:
+        """Only a whole image is one. An increment, written to a partition, would leave nothing that boots."""
+        match stack:
+            case [Layer(Form.SQUASHFS, digest)]:
+                return {b"payload": self._blob(item, digest, _SECRET)}
+            case [Layer(Form.RAW, digest, size)]:
+                node = partial(own_node, stat.S_IFREG | _SECRET, item.installed_at, size=size, content=digest.raw)
+                return {b"payload": Graft(item, stat.S_IFREG, lambda: Tree(node()))}
+        return {}
 
     def _rootfs(self, stack: Stack) -> Tree:
         tree = self._trees.get(stack)
@@ -126,7 +140,11 @@ class Places:
         return tree
 
     def _lowerdir(self, layer: Layer) -> Tree:
-        return lowerdir(self._content.layer(layer.digest).entries(), _OPAQUE)
+        if layer.form is Form.TAR:
+            return lowerdir(self._content.entries(layer), _OPAQUE)
+        if layer.form is Form.INCREMENT:
+            return overlay_layer(self._content.entries(layer), _OPAQUE)
+        return self._rootfs((layer,))
 
     def _blob(self, item: Item, digest: Digest, mode: int) -> Graft:
         def load() -> Tree:

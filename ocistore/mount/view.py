@@ -24,8 +24,8 @@ from ocistore.tree.node import Node
 # How long the kernel may believe an answer, in seconds.
 FOREVER, BRIEFLY, NOT_AT_ALL = 10**9, 0.5, 0
 
-# How old the view's copy of the catalog may be when a top directory is read. No command ends and starts within this.
-_FRESH = 0.005
+# The view's copy of the catalog is stale once the file has been written. File times are coarse, so also after this long.
+_FRESH = 0.2
 _MOST_PROVEN = 100_000
 
 
@@ -58,7 +58,7 @@ class View:
         self.inodes = Inodes(self._places.root, lambda anchor: self.tenancy.end_lease(anchor.item_id))
         self.shown: set[int] = set()
         """The ids of the items that have a name."""
-        self._revision, self._checked = -1, -_FRESH
+        self._revision, self._checked, self._written = -1, -_FRESH, 0
         self.proven: set[Ref] | None = set() if verify_reads else None
         """The stored files that have been hashed, if reads are verified."""
         self._handles = itertools.count(1)
@@ -69,11 +69,11 @@ class View:
 
     def refresh(self) -> Callable[[], None]:
         """Read the catalog, on any thread. The result is to be called on the view's own."""
-        revision = self._store.catalog.revision()
+        written, revision = self._store.catalog.last_written(), self._store.catalog.revision()
         items = None if revision == self._revision else self._store.catalog.items()
 
         def show() -> None:
-            self._checked = time.monotonic()
+            self._checked, self._written = time.monotonic(), written
             if items is not None:
                 self._places.show(items)
                 self._revision, self.shown = revision, {item.id for item in items}
@@ -214,9 +214,12 @@ class View:
 
         raise Wait(anchor, load)
 
+    def _is_stale(self) -> bool:
+        return time.monotonic() - self._checked > _FRESH or self._store.catalog.last_written() != self._written
+
     def _children(self, anchor: Anchor) -> dict[bytes, Anchor]:
         assert isinstance(anchor.place, Folder)
-        if not anchor.item_id and time.monotonic() - self._checked > _FRESH:
+        if not anchor.item_id and self._is_stale():
             raise Wait("catalog", self.refresh)
         revision = 0 if anchor.item_id else self._revision
         if anchor.revision != revision:

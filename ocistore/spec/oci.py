@@ -5,7 +5,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from ocistore.errors import FormatError
-from ocistore.spec import limits
+from ocistore.spec import components, limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json
 from ocistore.spec.platform import Platform
@@ -98,6 +98,8 @@ class Manifest(NamedTuple):
     item_config: Descriptor | None = None
     annotations: Mapping[str, str] = _NO_ANNOTATIONS
     media_type: str = MANIFEST
+    artifact_type: str = ""
+    subject: Descriptor | None = None
 
     @classmethod
     def read(cls, fields: Fields) -> "Manifest":
@@ -113,12 +115,18 @@ class Manifest(NamedTuple):
             Descriptor.read(fields.section(item_config)) if item_config in fields else None,
             fields.mapping("annotations"),
             fields.text("mediaType") or MANIFEST,
+            fields.text("artifactType"),
+            Descriptor.read(fields.section("subject")) if "subject" in fields else None,
         )
 
     @property
     def real_layers(self) -> tuple[Descriptor, ...]:
         """Without the empty blob, which stands in where there is no layer."""
         return tuple(layer for layer in self.layers if layer.media_type != EMPTY)
+
+    @property
+    def is_component(self) -> bool:
+        return any(layer.media_type in components.MEDIA_TYPES for layer in self.layers)
 
     def to_bytes(self) -> bytes:
         document: dict[str, object] = {
@@ -127,6 +135,10 @@ class Manifest(NamedTuple):
             "config": self.config.to_json(),
             "layers": [layer.to_json() for layer in self.layers],
         }
+        if self.artifact_type:
+            document["artifactType"] = self.artifact_type
+        if self.subject:
+            document["subject"] = self.subject.to_json()
         if self.item_config:
             document["aosItemConfig"] = self.item_config.to_json()
         if self.annotations:

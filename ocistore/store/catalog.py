@@ -46,7 +46,7 @@ class Catalog:
         if not os.path.isfile(path) or not os.path.getsize(path):
             # Starting afresh would make everything in the store look like garbage.
             raise IntegrityError(f"{path} is missing or empty; restore it, or import into a new store")
-        self.database, self._clock = Database(path), clock
+        self.database, self._path, self._clock = Database(path), path, clock
 
     @staticmethod
     def create(path: str, clock: Clock) -> None:
@@ -68,6 +68,10 @@ class Catalog:
     def revision(self) -> int:
         """Changes whenever another connection commits."""
         return int(self.database.query("PRAGMA data_version")[0][0])
+
+    def last_written(self) -> int:
+        """The time of the file. Unlike a query, this never waits for a writer."""
+        return os.stat(self._path).st_mtime_ns
 
     def items(self) -> list[Item]:
         return self._select("NOT removed")

@@ -3,16 +3,23 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import closing
+from functools import cache, partial
 
-from ocistore.errors import IntegrityError
-from ocistore.formats.chunks import CHUNK, ChunkReader, reader_chunks, sha256_of
+from ocistore.errors import IntegrityError, UsageError, step
+from ocistore.formats.chunks import CHUNK, Bytes, ChunkReader, reader_chunks, sha256_of, verified
+from ocistore.formats.pax import Extents
+from ocistore.formats.squashfs.blocks import Cache
+from ocistore.formats.squashfs.image import SquashFile, SquashFS
 from ocistore.spec.digest import Digest
-from ocistore.store.items import Stack
+from ocistore.store.items import Form, Layer, Stack
 from ocistore.store.layer_index import LayerIndex
 from ocistore.store.layout import Kind, Ref
-from ocistore.tree.entry import Content, Reader
-from ocistore.tree.merge import merge
-from ocistore.tree.node import Tree
+from ocistore.store.tree_index import decode_tree
+from ocistore.tree.entry import Content, Entry, Reader
+from ocistore.tree.merge import Merge
+from ocistore.tree.node import Node, Tree
+
+_CACHE_SIZE = 16 << 20
 
 
 class StoredFile:
@@ -37,14 +44,6 @@ class StoredFile:
         os.close(self.fd)
 
 
-class _Empty:
-    def read(self, offset: int, size: int) -> bytes:
-        return b""
-
-    def close(self) -> None:
-        pass
-
-
 class BlobContent:
     """A blob, as the content of a file in a tree."""
 
@@ -65,6 +64,7 @@ def backing(content: Content) -> Ref | None:
 class ContentStore:
     def __init__(self, locate: Callable[[Kind, bytes], str]) -> None:
         self._locate = locate
+        self.cache = Cache(_CACHE_SIZE)
 
     def open_file(self, kind: Kind, raw: bytes, size: int | None = None) -> StoredFile:
         return StoredFile(self._locate(kind, raw), size)
@@ -91,18 +91,64 @@ class ContentStore:
     def layer(self, diff_id: Digest) -> LayerIndex:
         return LayerIndex.decode(b"".join(self.file_chunks(Kind.LAYER, diff_id.raw)), diff_id)
 
+    def squashfs(self, blob: bytes) -> SquashFS:
+        return SquashFS(blob, partial(self.open_file, Kind.BLOB, blob), self.cache)
+
+    def entries(self, layer: Layer) -> list[Entry]:
+        match layer.form:
+            case Form.TAR:
+                return self.layer(layer.digest).entries()
+            case Form.TREE:
+                return decode_tree(self.layer(layer.digest), cache(self.squashfs))
+            case Form.RAW:
+                raise UsageError(
+                    "this is a raw partition image, which has no tree of files; it is `payload` in the mount"
+                )
+            case _:
+                return self.squashfs(layer.digest.raw).entries()
+
     def tree(self, stack: Stack) -> Tree:
-        return merge(self.layer(layer.digest).entries() for layer in stack)
+        merge = Merge()
+        steps = {Form.TAR: merge.add_layer, Form.INCREMENT: merge.add_overlay}
+        bottom = max((number for number, layer in enumerate(stack) if layer.form not in steps), default=0)
+        for layer in stack[bottom:]:
+            steps.get(layer.form, merge.add_tree)(self.entries(layer))
+        return merge.finish()
 
     def open(self, content: Content, size: int) -> Reader:
         """The content of a file in a tree."""
         if not isinstance(content, bytes):
             return content.open()
-        return self.open_file(Kind.OBJECT, content, size) if content else _Empty()
+        return self.open_file(Kind.OBJECT, content, size) if content else Bytes(b"")
 
-    def chunks(self, content: Content, size: int) -> Iterator[bytes]:
+    def chunks(self, content: Content, size: int, extents: Extents | None = None) -> Iterator[bytes]:
         with closing(self.open(content, size)) as reader:
-            yield from reader_chunks(reader, 0, size)
+            for offset, length in ((0, size),) if extents is None else extents:
+                yield from reader_chunks(reader, offset, length)
+
+    def checked_chunks(self, content: Content, size: int, sha256: bytes = b"") -> Iterator[bytes]:
+        """For what leaves the store: an object is hashed on the way, and so is other content if its hash is given."""
+        expected = content if isinstance(content, bytes) else sha256
+        with step("the store is damaged; `ocistore verify` says where. A stored file"):
+            yield from (
+                verified(self.chunks(content, size), Digest.from_raw(expected), size)
+                if expected
+                else self.chunks(content, size)
+            )
+
+    def hashed(self, content: Content, size: int) -> bytes:
+        return sha256_of(self.chunks(content, size))
+
+    def sha256(self, content: Content, size: int) -> bytes:
+        """An object is taken at its name."""
+        return content if isinstance(content, bytes) else self.hashed(content, size)
+
+    def same(self, one: Node, other: Node) -> bool:
+        """Whether two files of one size have the same content."""
+        a, b = one.content, other.content
+        if isinstance(a, SquashFile) and isinstance(b, SquashFile) and (a.blob, a.reference) == (b.blob, b.reference):
+            return True
+        return self.sha256(a, one.size) == self.sha256(b, other.size)
 
     def tar(self, index: LayerIndex) -> Iterator[bytes]:
         """The layer's tar as it was imported, if nothing is damaged: its diff_id is the proof."""
@@ -110,7 +156,5 @@ class ContentStore:
         for gap, entry, extents in index.splices():
             for start in range(0, gap, CHUNK):
                 yield framing.exactly(min(CHUNK, gap - start))
-            with closing(self.open(entry.content, entry.size)) as reader:
-                for offset, length in ((0, entry.size),) if extents is None else extents:
-                    yield from reader_chunks(reader, offset, length)
+            yield from self.chunks(entry.content, entry.size, extents)
         yield from framing.rest()

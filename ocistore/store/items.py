@@ -16,6 +16,17 @@ class Form(StrEnum):
 
     TAR = "tar"
     """As a layer index and its objects, by diff_id."""
+    SQUASHFS = "squashfs"
+    """A whole filesystem, as a blob that is read in place."""
+    INCREMENT = "increment"
+    """The same, but it lies over the layers below it."""
+    RAW = "raw"
+    """A partition image, inflated, as an object."""
+    TREE = "tree"
+    """What a delta made of a component: a layer index that lists a whole filesystem."""
+
+
+_KINDS = {Form.SQUASHFS: Kind.BLOB, Form.INCREMENT: Kind.BLOB, Form.RAW: Kind.OBJECT}
 
 
 class Hold(StrEnum):
@@ -35,11 +46,19 @@ class Layer(NamedTuple):
 
     @property
     def ref(self) -> Ref:
-        return Kind.LAYER, self.digest.raw
+        return _KINDS.get(self.form, Kind.LAYER), self.digest.raw
 
 
 Stack = tuple[Layer, ...]
 """The layers of a tree, lowest first."""
+
+
+def chain_digest(stack: Stack) -> Digest:
+    """Names a stack's content, however it was compressed or packaged. For tars it is OCI's ChainID."""
+    digest = stack[0].digest if stack else Digest.of(b"")
+    for layer in stack[1:]:
+        digest = Digest.of(f"{digest} {layer.digest}".encode())
+    return digest
 
 
 class Image(NamedTuple):
@@ -52,8 +71,23 @@ class Image(NamedTuple):
     layers: tuple[Layer, ...]
     """In the manifest's order."""
     stack: Stack
+    content_digest: Digest
+    """What a delta names its base by. An image that a delta made takes the digest of the one that it stands for."""
     kept_blobs: tuple[Digest, ...] = ()
     """Layers that are also stored as they came."""
+
+    @property
+    def base(self) -> Stack:
+        """What lies under an increment."""
+        return (
+            self.stack[: len(self.stack) - len(self.layers)]
+            if self.layers and self.layers[0].form is Form.INCREMENT
+            else ()
+        )
+
+    @property
+    def has_tree(self) -> bool:
+        return not any(layer.form is Form.RAW for layer in self.stack)
 
     @property
     def documents(self) -> tuple[Digest, ...]:
@@ -117,6 +151,7 @@ def _image(fields: dict[str, Any]) -> Image:
         fields["item_config"] and Digest(fields["item_config"]),
         layers("layers"),
         layers("stack"),
+        Digest(fields["content_digest"]),
         tuple(map(Digest, fields["kept_blobs"])),
     )
 

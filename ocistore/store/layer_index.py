@@ -75,7 +75,7 @@ class IndexBuilder:
     """Builds an index as its tar goes by, compressing as it goes."""
 
     def __init__(self) -> None:
-        self._entries, self._framing = _Section(), _Section()
+        self._entries, self._framing = Section(), Section()
         self._numbers: dict[bytes, int] = {b"": 0}
         self._pack = msgpack.Packer().pack
         self._gap = 0
@@ -96,7 +96,9 @@ class IndexBuilder:
         return LayerIndex(diff_id, size, b"".join(self._numbers), self._entries.finish(), self._framing.finish())
 
 
-class _Section:
+class Section:
+    """Bytes that are kept compressed as they come."""
+
     def __init__(self) -> None:
         self._compressor = zstandard.ZstdCompressor(level=1).compressobj()
         self._pending, self._packed = bytearray(), bytearray()

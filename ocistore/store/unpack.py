@@ -2,8 +2,9 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 
-from ocistore.formats.chunks import ChunkReader, Tally, read_ahead
+from ocistore.formats.chunks import ChunkReader, Tally
 from ocistore.formats.tar import Member, TarReader
+from ocistore.formats.threads import read_ahead
 from ocistore.spec.digest import Digest
 from ocistore.store.layer_index import IndexBuilder, LayerIndex
 from ocistore.store.layout import Kind
@@ -13,13 +14,13 @@ from ocistore.store.writer import Writer
 _IN_MEMORY = 8 << 20
 
 
-def unpack(writer: Writer, tar: Iterable[bytes], diff_id: Digest | None) -> LayerIndex:
-    """Add a layer, and prove that it has the diff_id, if one is expected."""
+def unpack(writer: Writer, tar: Iterable[bytes], diff_id: Digest | None, key: Hashable) -> LayerIndex:
+    """Add a layer, and prove that it has the diff_id, if one is expected. `key` names the tar in this import."""
     tally, builder = Tally(), IndexBuilder()
     with read_ahead(tally.watch(tar)) as chunks:
         stream = ChunkReader(chunks)
         for number, member in enumerate(TarReader(stream, builder.add_framing)):
-            content = _store_content(writer, stream, member, (diff_id, number, member.entry.path, member.entry.size))
+            content = store_content(writer, stream, member, (key, number))
             builder.add_entry(member.entry, content, member.extents)
     if diff_id:
         tally.expect(diff_id, "diff_id")
@@ -28,7 +29,8 @@ def unpack(writer: Writer, tar: Iterable[bytes], diff_id: Digest | None) -> Laye
     return index
 
 
-def _store_content(writer: Writer, stream: ChunkReader, member: Member, key: Hashable) -> bytes:
+def store_content(writer: Writer, stream: ChunkReader, member: Member, key: Hashable) -> bytes:
+    """Take the member's bytes from the stream, and return the sha256 of its object; nothing for an empty file."""
     if not member.entry.size:
         return b""
     if member.extents is not None:

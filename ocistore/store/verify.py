@@ -10,7 +10,7 @@ from ocistore.formats.chunks import counted, sha256_of
 from ocistore.spec.digest import Digest
 from ocistore.store.catalog import REPAIRS
 from ocistore.store.content import ContentStore
-from ocistore.store.items import Item, Layer, Record
+from ocistore.store.items import Form, Item, Layer, Record
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.leases import sweeping
 from ocistore.store.store import Store
@@ -75,12 +75,16 @@ class _Verifier:
         return self._sound[ref]
 
     def _check_layer(self, layer: Layer) -> Iterator[Damage]:
+        if layer.ref[0] is not Kind.LAYER:
+            self._advance(layer.size)
+            return
         index = self._content.layer(layer.digest)
         damaged = {raw for raw in index.objects() if not self._is_sound((Kind.OBJECT, raw))}
         if damaged:
             for entry in index.entries():
                 if isinstance(entry.content, bytes) and entry.content in damaged:
                     yield Damage((Kind.OBJECT, entry.content), b"/" + entry.path, "its content is missing or damaged")
+        if damaged or layer.form is not Form.TAR:
             return
         try:
             whole = sha256_of(counted(self._content.tar(index), self._advance)) == layer.digest.raw

@@ -11,7 +11,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.files import Files, read_document
+from ocistore.transfer.files import Files, chunks_of, read_document
 from ocistore.transfer.layout import listing, several_images
 from ocistore.transfer.source import Source
 
@@ -43,7 +43,7 @@ class DockerArchive(Source):
         return ItemName.of(self._stem, "latest") if self._stem else None
 
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
-        return self._files.chunks(self._paths[descriptor.digest])
+        return chunks_of(self._files, self._paths[descriptor.digest])
 
     def _choose(self) -> Fields:
         label, reference = self._files.label, self._reference
@@ -64,12 +64,12 @@ class DockerArchive(Source):
         size = self._files.size(path)
         if size is None:
             raise NotFoundError(f"the layer {shown(path)} is missing from {self._files.label}")
-        codec = codec_of(ChunkReader(self._files.chunks(path)).read(MAGIC_SIZE))
+        codec = codec_of(ChunkReader(chunks_of(self._files, path)).read(MAGIC_SIZE))
         if codec is None:
             descriptor = Descriptor(oci.LAYER, diff_id, size)
         else:
             stated = _digest_in(path) if path.startswith("blobs/") else None
-            digest = stated or Digest.from_raw(sha256_of(self._files.chunks(path)))
+            digest = stated or Digest.from_raw(sha256_of(chunks_of(self._files, path)))
             descriptor = Descriptor(f"{oci.LAYER}+{codec}", digest, size)
         self._paths[descriptor.digest] = path
         return descriptor

@@ -3,14 +3,14 @@
 import os
 import stat
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Protocol
 
 from ocistore.errors import FormatError, NotFoundError, shown
-from ocistore.formats.chunks import file_chunks
+from ocistore.formats.chunks import CHUNK, FileRange
 from ocistore.formats.tar import TarReader
-from ocistore.linux.files import opened
 from ocistore.spec import limits
-from ocistore.tree.entry import HARD_LINK, clean_path
+from ocistore.tree.entry import HARD_LINK, Reader, clean_path
 
 _MAX_LINKS = 16
 
@@ -23,7 +23,15 @@ class Files(Protocol):
     def size(self, name: str) -> int | None:
         """None unless it is a regular file."""
 
-    def chunks(self, name: str) -> Iterator[bytes]: ...
+    def open(self, name: str) -> Reader: ...
+
+
+def chunks_of(files: Files, name: str) -> Iterator[bytes]:
+    with closing(files.open(name)) as reader:
+        offset = 0
+        while chunk := reader.read(offset, CHUNK):
+            offset += len(chunk)
+            yield chunk
 
 
 def read_document(files: Files, name: str) -> bytes:
@@ -31,7 +39,7 @@ def read_document(files: Files, name: str) -> bytes:
     if size is None:
         raise NotFoundError(f"{files.label} has no {shown(name)}")
     limits.check(size, limits.DOCUMENT_SIZE, f"the size of {shown(name)}")
-    return b"".join(files.chunks(name))
+    return b"".join(chunks_of(files, name))
 
 
 class Directory:
@@ -45,9 +53,9 @@ class Directory:
             return None
         return status.st_size if stat.S_ISREG(status.st_mode) else None
 
-    def chunks(self, name: str) -> Iterator[bytes]:
-        with opened(self._path(name), os.O_RDONLY | os.O_NONBLOCK) as fd:
-            yield from file_chunks(fd, 0, os.fstat(fd).st_size)
+    def open(self, name: str) -> Reader:
+        fd = os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK)
+        return FileRange(fd, 0, os.fstat(fd).st_size)
 
     def _path(self, name: str) -> str:
         return os.path.join(self.label, os.fsdecode(clean_path(os.fsencode(name))))
@@ -79,8 +87,8 @@ class Archive:
         place = self._files.get(self._resolve(name))
         return place[1] if place else None
 
-    def chunks(self, name: str) -> Iterator[bytes]:
-        return file_chunks(self._fd, *self._files[self._resolve(name)])
+    def open(self, name: str) -> Reader:
+        return FileRange(os.dup(self._fd), *self._files[self._resolve(name)])
 
     def _resolve(self, name: str) -> bytes:
         path = clean_path(os.fsencode(name))

@@ -1,24 +1,20 @@
-"""Installing an image from any source. Every size, digest and diff_id is checked before the item appears."""
+"""Installing an image from any source, as one item."""
 
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, IntegrityError, LimitError, UsageError, shown, step
-from ocistore.formats.chunks import counted
-from ocistore.formats.compression import decompressed
-from ocistore.progress import Progress
-from ocistore.spec import oci
+from ocistore.errors import UsageError
+from ocistore.spec import components
+from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
-from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.store.items import Form, Image, Item, Layer, Record
-from ocistore.store.layout import Kind
+from ocistore.store.items import Item, Record, Stack
 from ocistore.store.store import Store
-from ocistore.store.unpack import unpack
 from ocistore.store.writer import Writer
-from ocistore.transfer.selection import Documents, Selection, select
+from ocistore.transfer.bases import find_base
+from ocistore.transfer.importer import Importer
+from ocistore.transfer.selection import Documents, select
 from ocistore.transfer.source import Source
 
 
@@ -28,6 +24,7 @@ class ImportOptions(NamedTuple):
     keep_blobs: bool = False
     type: str | None = None
     first_layer_on_top: bool = False
+    base: str | None = None
 
 
 def item_name(source: Source, text: str | None) -> ItemName:
@@ -43,95 +40,62 @@ def item_name(source: Source, text: str | None) -> ItemName:
 
 
 def install(store: Store, source: Source, name: ItemName, options: ImportOptions) -> Item:
-    selection = select(source, options.platform or Platform.host(), all_platforms=options.all_platforms)
+    plan = Plan(store, source, name, options)
+    return commit(store, name, source.root.digest, plan.build, plan.bases)
+
+
+class Plan:
+    """An image whose documents have been read, and whose bases have been found."""
+
+    def __init__(self, store: Store, source: Source, name: ItemName, options: ImportOptions) -> None:
+        self._store, self._source, self._name, self._options = store, source, name, options
+        self.selection = select(source, options.platform or Platform.host(), all_platforms=options.all_platforms)
+        installed = store.catalog.by_name(name)
+        self._earlier = installed.record.images if installed and installed.record.digest == source.root.digest else ()
+        self.bases: list[Item] = []
+        """They must be in use while it is built."""
+        self._below = [self._base(documents) for documents in self.selection.images]
+        if options.base and not self.bases:
+            raise UsageError("--base is for an increment or a delta, and this image is neither")
+
+    def build(self, writer: Writer) -> Record:
+        keep_blobs = self._options.keep_blobs or any(image.kept_blobs for image in self._earlier)
+        importer = Importer(writer, self._source, self._store.progress, keep_blobs=keep_blobs)
+        images = tuple(
+            importer.image(documents, below, first_layer_on_top=self._options.first_layer_on_top)
+            for documents, below in zip(self.selection.images, self._below, strict=True)
+        )
+        indexes = tuple(map(writer.add_document, self.selection.indexes))
+        return Record(self._options.type or self.selection.item_type, self._source.root.digest, indexes, images)
+
+    def _base(self, documents: Documents) -> Stack:
+        layers = documents.manifest.real_layers
+        if not layers or layers[0].media_type != components.INCREMENT:
+            return ()
+        for image in self._earlier:  # Importing it again must not need a base that has gone since.
+            if image.manifest == Digest.of(documents.manifest_bytes) and image.base and not self._options.base:
+                return image.base
+        lineage = Lineage.read(documents.manifest.annotations)
+        found = find_base(self._store, self._options.base, lineage, self._name, documents.platform)
+        self.bases.append(found.item)
+        return found.image.stack
+
+
+def commit(
+    store: Store, name: ItemName, digest: Digest, build: Callable[[Writer], Record], bases: Sequence[Item]
+) -> Item:
     # Importing what is already there is how users repair it, so then nothing is taken on trust.
-    twins = store.catalog.by_digest(source.root.digest)
+    twins = store.catalog.by_digest(digest)
     earlier = [item for item in twins if item.name == name]
-    if any(image.kept_blobs for item in earlier for image in item.record.images):
-        options = options._replace(keep_blobs=True)
 
-    def build(writer: Writer) -> dict[ItemName, Record]:
-        record = Importer(writer, source, options, store.progress).record(selection)
-        return {name: _with_other_platforms(record, earlier[0].record) if earlier else record}
+    def records(writer: Writer) -> dict[ItemName, Record]:
+        record = build(writer)
+        # Importing another platform of an installed image adds to the item.
+        images = {image.platform: image for item in earlier for image in item.record.images}
+        images |= {image.platform: image for image in record.images}
+        return {name: record._replace(images=tuple(images.values()))}
 
-    with store.using(*earlier):
-        (item,) = store.install(build, thorough=bool(twins))
+    with store.using(*earlier, *bases):
+        (item,) = store.install(records, thorough=bool(twins))
     store.tidy()
     return item
-
-
-def _with_other_platforms(record: Record, earlier: Record) -> Record:
-    """Importing another platform of an installed image adds to the item."""
-    images = {image.platform: image for image in (*earlier.images, *record.images)}
-    return record._replace(images=tuple(images.values()))
-
-
-class Importer:
-    """Brings a source's images into a writer."""
-
-    def __init__(self, writer: Writer, source: Source, options: ImportOptions, progress: Progress) -> None:
-        self._writer, self._source, self._options, self._progress = writer, source, options, progress
-        self._layers: dict[tuple[Digest, Digest], Layer] = {}
-
-    def record(self, selection: Selection) -> Record:
-        images = tuple(map(self._image, selection.images))
-        indexes = tuple(map(self._writer.add_document, selection.indexes))
-        return Record(self._options.type or "service", self._source.root.digest, indexes, images)
-
-    def _image(self, documents: Documents) -> Image:
-        blobs = documents.manifest.real_layers
-        diff_ids = _diff_ids(documents, len(blobs))
-        layers = []
-        for number, (blob, diff_id) in enumerate(zip(blobs, diff_ids, strict=True), 1):
-            with step(f"layer {number} of {len(blobs)} ({blob.digest.short})"):
-                if (blob.digest, diff_id) not in self._layers:
-                    self._layers[blob.digest, diff_id] = self._tar_layer(blob, diff_id)
-                layers.append(self._layers[blob.digest, diff_id])
-        stack = tuple(reversed(layers) if self._options.first_layer_on_top else layers)
-        self._writer.content.tree(stack)  # Layers that do not merge are refused now, not at the first read.
-        add = self._writer.add_document
-        return Image(
-            documents.platform,
-            add(documents.manifest_bytes),
-            add(documents.config_bytes),
-            None if documents.item_config_bytes is None else add(documents.item_config_bytes),
-            tuple(layers),
-            stack,
-            tuple(blob.digest for blob in blobs) if self._options.keep_blobs else (),
-        )
-
-    def _tar_layer(self, blob: Descriptor, diff_id: Digest) -> Layer:
-        if not blob.is_tar:
-            raise FormatError(f"its media type {shown(blob.media_type)} is not one that ocistore reads")
-        writer = self._writer
-        # A blob that is kept is unpacked even if the layer is stored: only that proves that it is this layer.
-        index = None if self._options.keep_blobs else writer.stored_layer(diff_id)
-        if index is None:
-            with self._progress.task(f"layer {blob.digest.short}", blob.size) as advance:
-                chunks = counted(self._blob(blob), advance)
-                try:
-                    index = unpack(writer, decompressed(chunks), diff_id)
-                except FormatError as error:
-                    if not isinstance(error, LimitError):
-                        deque(chunks, maxlen=0)  # Damage on the way is the likelier cause, and the more useful to know.
-                    raise
-        return Layer(Form.TAR, diff_id, index.size)
-
-    def _blob(self, blob: Descriptor) -> Iterator[bytes]:
-        if not self._options.keep_blobs:
-            return self._source.read(blob)
-        if not self._writer.has(Kind.BLOB, blob.digest.raw, blob.size):
-            self._writer.add_stream(Kind.BLOB, self._source.read(blob), blob.digest)
-        if not self._writer.is_real:
-            return self._source.read(blob)
-        return self._writer.content.file_chunks(Kind.BLOB, blob.digest.raw)
-
-
-def _diff_ids(documents: Documents, count: int) -> tuple[Digest, ...]:
-    """One for each layer that is not the empty placeholder. A config may or may not list one for that."""
-    diff_ids, layers = documents.config.diff_ids, documents.manifest.layers
-    if len(diff_ids) == len(layers):
-        return tuple(diff_id for diff_id, entry in zip(diff_ids, layers, strict=True) if entry.media_type != oci.EMPTY)
-    if len(diff_ids) != count:
-        raise IntegrityError(f"the manifest lists {count} layers, but the image config has {len(diff_ids)} diff_ids")
-    return diff_ids

@@ -1,6 +1,7 @@
 """OCI layouts, and the directories that skopeo's `dir:` writes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NoReturn
 
 from ocistore.errors import NotFoundError, UsageError, shown
@@ -8,8 +9,9 @@ from ocistore.spec import oci
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.files import Files, read_document
+from ocistore.transfer.files import Files, chunks_of, read_document
 from ocistore.transfer.source import Source
+from ocistore.tree.entry import Reader
 
 _FULL_NAME = "io.containerd.image.name"
 
@@ -26,11 +28,15 @@ class BlobFiles(Source):
     def has(self, descriptor: Descriptor) -> bool:
         return descriptor.data is not None or self._file(descriptor) is not None
 
+    def in_place(self, descriptor: Descriptor) -> Callable[[], Reader] | None:
+        name = self._file(descriptor)
+        return partial(self._files.open, name) if name else None
+
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
         name = self._file(descriptor)
         if name is None:
             raise NotFoundError(f"the blob {descriptor.digest} is missing from {self._files.label}")
-        return self._files.chunks(name)
+        return chunks_of(self._files, name)
 
     def _file(self, descriptor: Descriptor) -> str | None:
         digest = descriptor.digest.hex

@@ -6,23 +6,31 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
+from ocistore.delta.wire import MAGIC as DELTA_MAGIC
 from ocistore.errors import FormatError, NotFoundError, UsageError, step
-from ocistore.formats.chunks import CHUNK, ChunkReader, counted
+from ocistore.formats.chunks import CHUNK, ChunkReader, counted, file_chunks
 from ocistore.formats.compression import codec_of, decompressed
+from ocistore.formats.squashfs.blocks import MAGIC as SQUASHFS_MAGIC
 from ocistore.formats.tar import BLOCK, is_tar
 from ocistore.linux.files import opened
+from ocistore.spec import components
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
+from ocistore.transfer.bare import BareComponent
+from ocistore.transfer.deltas import DeltaSource
 from ocistore.transfer.docker_archive import DockerArchive
 from ocistore.transfer.files import Archive, Directory, Files, read_document
+from ocistore.transfer.install import ImportOptions
 from ocistore.transfer.layout import ManifestDirectory, OciLayout
 from ocistore.transfer.location import Location
 from ocistore.transfer.source import Source
 
 
 @contextmanager
-def open_local(store: Store, location: Location) -> Iterator[Source]:
+def open_local(store: Store, location: Location, options: ImportOptions) -> Iterator[Source]:
     path = location.path
+    if location.transport == "tar":
+        raise UsageError("tar: is only a destination; import an image archive by its plain path")
     if path != "-" and not os.path.exists(path):
         raise NotFoundError(f"{path} does not exist")
     if path != "-" and os.path.isdir(path):
@@ -34,26 +42,45 @@ def open_local(store: Store, location: Location) -> Iterator[Source]:
         if os.isatty(fd):
             raise UsageError(f"{label} is a terminal; pipe an image archive into it, or name a file")
         with step(label):
-            archive = Archive(_seekable(store, fd, stack), label)
-        yield _recognise(archive, location)
+            fd, form = _seekable(store, fd, options, stack)
+            found = Archive(fd, label) if form == "archive" else _single_file(fd, form, location, options)
+        yield _recognise(found, location) if isinstance(found, Archive) else found
 
 
-def _seekable(store: Store, fd: int, stack: ExitStack) -> int:
-    """An archive's index may come last, so one that is piped or compressed is written out first."""
+def _seekable(store: Store, fd: int, options: ImportOptions, stack: ExitStack) -> tuple[int, str]:
+    """The input as a file that can be read in any order, and its form. What is piped or compressed is written out."""
     in_place = stat.S_ISREG(os.fstat(fd).st_mode) and not os.lseek(fd, 0, os.SEEK_CUR)
-    if in_place and not codec_of(head := os.pread(fd, BLOCK, 0)):
-        _check_start(head)
-        return fd
     with store.progress.task("reading", os.fstat(fd).st_size or None) as advance:
-        stream = ChunkReader(decompressed(counted(iter(partial(os.read, fd, CHUNK), b""), advance)))
-        _check_start(stream.peek(BLOCK))
-        return stack.enter_context(spool(store, stream.rest()))
+        raw = ChunkReader(counted(iter(partial(os.read, fd, CHUNK), b""), advance))
+        head = raw.peek(CHUNK)
+        form = _form_of(ChunkReader(decompressed([head])).read(BLOCK), options)
+        inflate = form != "raw" and codec_of(head)
+        if in_place and not inflate:
+            return fd, form
+        return stack.enter_context(spool(store, decompressed(raw.rest()) if inflate else raw.rest())), form
 
 
-def _check_start(head: bytes) -> None:
-    if not is_tar(head):
-        problem = "it is not an image" if head else "it is empty"
-        raise FormatError(f"{problem}: expected an OCI layout, an OCI archive or the output of `docker save`")
+def _form_of(head: bytes, options: ImportOptions) -> str:
+    if head.startswith(SQUASHFS_MAGIC):
+        return "squashfs"
+    if head.startswith(DELTA_MAGIC):
+        return "delta"
+    if is_tar(head):
+        return "archive"
+    if head and options.type == "component":
+        return "raw"
+    problem = "it is not an image" if head else "it is empty"
+    raise FormatError(
+        f"{problem}: expected an OCI or Docker archive, SquashFS or a delta; a raw image needs --type component"
+    )
+
+
+def _single_file(fd: int, form: str, location: Location, options: ImportOptions) -> Source:
+    if form == "delta":
+        size = os.fstat(fd).st_size
+        return DeltaSource(partial(file_chunks, fd, 0, size), size)
+    squashfs_type = components.INCREMENT if options.base else components.FULL
+    return BareComponent(fd, location.stem, components.RAW if form == "raw" else squashfs_type)
 
 
 def _recognise(files: Files, location: Location) -> Source:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from ocistore.errors import UsageError, shown
 
 _WITH_REFERENCE = ("oci", "oci-archive", "docker-archive")
-_PLAIN = ("dir",)
-_SUFFIXES = r"(\.(tar|tgz|gz|zst|zstd|oci))+$"
+_PLAIN = ("dir", "tar", "squashfs")
+_SUFFIXES = r"(\.(tar|tgz|gz|zst|zstd|oci|squashfs|sqsh|sqfs|img))+$"
 
 
 class Location(NamedTuple):

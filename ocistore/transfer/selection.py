@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.errors import FormatError, IntegrityError, NotFoundError, shown
 from ocistore.spec import limits, oci
+from ocistore.spec.digest import Digest
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
@@ -23,11 +24,27 @@ class Documents(NamedTuple):
     config_bytes: bytes
     item_config_bytes: bytes | None
 
+    def diff_ids(self) -> tuple[Digest, ...]:
+        """One for each real layer; none at all for firmware whose config lists none."""
+        diff_ids, layers = self.config.diff_ids, self.manifest.layers
+        real = self.manifest.real_layers
+        if len(diff_ids) == len(layers):  # A config may or may not list one for the empty blob.
+            return tuple(diff_id for diff_id, layer in zip(diff_ids, layers, strict=True) if layer in real)
+        if len(diff_ids) != len(real) and (diff_ids or any(layer.is_tar for layer in real)):
+            raise IntegrityError(
+                f"the manifest lists {len(real)} layers, but the image config {len(diff_ids)} diff_ids"
+            )
+        return diff_ids
+
 
 class Selection(NamedTuple):
     indexes: tuple[bytes, ...]
     images: tuple[Documents, ...]
     """The one that suits the platform best comes first."""
+
+    @property
+    def item_type(self) -> str:
+        return "component" if self.images[0].manifest.is_component else "service"
 
 
 def select(source: Source, platform: Platform, *, all_platforms: bool) -> Selection:
@@ -47,8 +64,15 @@ def select(source: Source, platform: Platform, *, all_platforms: bool) -> Select
         offered = ", ".join(dict.fromkeys(str(entry.platform) for entry in entries[:20]))
         remedy = f"it has {offered}. Choose one with --platform" if entries else "it has none at all"
         raise NotFoundError(f"the image has no manifest for {platform}; {remedy}")
-    images = tuple(map(walk.image, chosen))
-    return Selection(tuple(walk.indexes) or (source.index or _index_of(images[0]),), images)
+    return walk.selection(chosen)
+
+
+def select_manifest(source: Source, digest: Digest) -> Selection:
+    walk = _Walk(source)
+    for entry in list(walk.manifests(source.root, 0)):
+        if entry.digest == digest:
+            return walk.selection([entry])
+    raise NotFoundError(f"the image has no manifest {digest}")
 
 
 def _index_of(image: Documents) -> bytes:
@@ -83,10 +107,14 @@ class _Walk:
             if not child.is_attestation:
                 yield from self.manifests(child._replace(platform=child.platform or entry.platform), depth + 1)
 
+    def selection(self, entries: list[Descriptor]) -> Selection:
+        images = tuple(map(self.image, entries))
+        return Selection(tuple(self.indexes) or (self._source.index or _index_of(images[0]),), images)
+
     def image(self, entry: Descriptor) -> Documents:
         manifest_bytes = self._read(entry, "manifest")
         manifest = oci.parse_manifest(manifest_bytes)
-        if manifest.config.media_type not in _CONFIG_TYPES:
+        if manifest.config.media_type not in _CONFIG_TYPES and not manifest.is_component:
             raise FormatError(f"this is an artifact of type {shown(manifest.config.media_type)}, not an image")
         config_bytes = self._read(manifest.config, "image config")
         config = oci.ImageConfig.parse(config_bytes)

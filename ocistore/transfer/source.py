@@ -1,7 +1,7 @@
 """What an image comes from. Blobs leave a source only through `read`, so nobody can forget to verify one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ocistore.errors import step
 from ocistore.formats.chunks import verified
@@ -9,6 +9,7 @@ from ocistore.spec import limits, oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.tree.entry import Reader
 
 _EMPTY_BLOBS = {Digest.of(blob): blob for blob in (oci.EMPTY_BLOB, b"")}
 
@@ -29,6 +30,10 @@ class Source(ABC):
     def has(self, descriptor: Descriptor) -> bool:
         """False if the blob is known to be absent, as other platforms' manifests often are from an archive."""
         return True
+
+    def in_place(self, descriptor: Descriptor) -> Callable[[], Reader] | None:
+        """A way to read a blob at any offset, unverified, if the source has one."""
+        return None
 
     def read(self, descriptor: Descriptor) -> Iterator[bytes]:
         """The blob. It is proven only once the last chunk has been taken."""

@@ -7,6 +7,7 @@ from ocistore.errors import FormatError, LimitError, shown
 from ocistore.tree.entry import HARD_LINK, OPAQUE, WHITEOUT, Entry
 from ocistore.tree.node import Node, Tree, implied_directory, resolve
 
+OPAQUE_XATTR = b"trusted.overlay.opaque"
 IMPLIED_DIRECTORIES = 250_000
 """The limit on directories that paths imply and no entry names: a short path can imply very many."""
 
@@ -33,10 +34,28 @@ class Merge:
                 children.clear()
             else:
                 children.pop(name[len(WHITEOUT) :], None)
-        for entry in self._place(files, lower):
-            raise FormatError(
-                f"{shown(entry.path)} is a hard link to {shown(entry.link)}, which is no file in the image"
-            )
+        _refuse_dangling(self._place(files, lower))
+
+    def add_tree(self, entries: Sequence[Entry]) -> None:
+        """Replace all so far with a whole filesystem, in which no name or device has a special meaning."""
+        self._root = implied_directory()
+        _refuse_dangling(self._place(entries, {}))
+
+    def add_overlay(self, entries: Sequence[Entry]) -> None:
+        """Add a layer as overlayfs would: a character device 0:0 deletes, and an opaque directory hides."""
+        for entry in entries:
+            if entry.xattrs and entry.path and (OPAQUE_XATTR, b"y") in entry.xattrs:
+                self._lower_directory(entry.path, set(_ancestry(entry.path))).clear()
+        _refuse_dangling(self._place(entries, {}))
+        # After placing, since a deletion may be a hard link to another, as the kernel makes them.
+        for entry in entries:
+            if (
+                stat.S_IFMT(entry.mode) in (stat.S_IFCHR, HARD_LINK)
+                and (node := self._find(entry.path))
+                and node.is_whiteout
+            ):
+                parent, _, name = entry.path.rpartition(b"/")
+                del self._directory(parent)[name]
 
     def add_lowerdir(self, entries: Sequence[Entry], opaque_xattr: bytes) -> None:
         """Add an OCI layer, and keep its deletions in the tree as overlayfs's whiteouts and opaque directories.
@@ -116,11 +135,27 @@ def merge(layers: Iterable[Sequence[Entry]]) -> Tree:
     return stack.finish()
 
 
-def lowerdir(entries: Sequence[Entry], opaque_xattr: bytes = b"trusted.overlay.opaque") -> Tree:
+def lowerdir(entries: Sequence[Entry], opaque_xattr: bytes = OPAQUE_XATTR) -> Tree:
     """One OCI layer by itself, with its deletions as overlayfs reads them."""
     layer = Merge()
     layer.add_lowerdir(entries, opaque_xattr)
     return layer.finish()
+
+
+def overlay_layer(entries: Sequence[Entry], opaque_xattr: bytes) -> Tree:
+    """A layer that has overlayfs's form already, by itself."""
+    layer = Merge()
+    layer.add_tree(entries)
+    tree = layer.finish()
+    for entry in entries:
+        if (OPAQUE_XATTR, b"y") in entry.xattrs and (node := tree.find(entry.path)) and stat.S_ISDIR(entry.mode):
+            node.xattrs += ((opaque_xattr, b"y"),)
+    return tree
+
+
+def _refuse_dangling(links: list[Entry]) -> None:
+    for entry in links:
+        raise FormatError(f"{shown(entry.path)} is a hard link to {shown(entry.link)}, which is no file in the image")
 
 
 def _ancestry(path: bytes) -> Iterator[bytes]:

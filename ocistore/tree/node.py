@@ -4,7 +4,7 @@ import stat
 from collections.abc import Iterator
 
 from ocistore.errors import FormatError, shown
-from ocistore.tree.entry import Entry
+from ocistore.tree.entry import HARD_LINK, Entry
 
 # Overlayfs and its FUSE twin obey these. An image must not be able to steer an overlay that is built on its tree.
 _OVERLAY_XATTRS = (b"trusted.overlay.", b"user.overlay.", b"user.fuseoverlayfs.")
@@ -88,6 +88,24 @@ class Tree:
             if node.children:
                 prefix = path + b"/" if path else b""
                 pending.extend((prefix + name, child) for name, child in reversed(node.children.items()))
+
+    def entries(self) -> Iterator[Entry]:
+        """The tree as a layer would list it: a file's further names are hard links to its first."""
+        first_names: dict[int, bytes] = {}
+        for path, node in self.walk():
+            if node.number in first_names:
+                yield node.entry(path)._replace(
+                    mode=HARD_LINK | stat.S_IMODE(node.mode),
+                    size=0,
+                    device=0,
+                    link=first_names[node.number],
+                    xattrs=(),
+                    content=b"",
+                )
+                continue
+            if node.links > 1 and node.children is None:
+                first_names[node.number] = path
+            yield node.entry(path)
 
     def find(self, path: bytes) -> Node | None:
         """The node at `path`, following symlinks inside the tree."""

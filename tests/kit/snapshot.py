@@ -1,5 +1,6 @@
 """Everything about a tree that a user can see, in a form that compares."""
 
+import errno
 import hashlib
 import os
 import stat
@@ -25,21 +26,26 @@ def snapshot(root):
         name = pending.pop()
         path = os.path.join(root, name)
         status = os.lstat(path)
-        xattrs = {
-            key: os.getxattr(path, key, follow_symlinks=False) for key in os.listxattr(path, follow_symlinks=False)
-        }
         found[name] = Facts(
             stat.filemode(status.st_mode),
             (status.st_uid, status.st_gid),
             status.st_mtime_ns,
             status.st_nlink,
-            xattrs,
+            _xattrs(path),
             _content(path, status),
             inodes.setdefault((status.st_dev, status.st_ino), name),
         )
         if stat.S_ISDIR(status.st_mode):
             pending += [os.path.normpath(f"{name}/{child}") for child in sorted(os.listdir(path), reverse=True)]
     return found
+
+
+def _xattrs(path):
+    try:
+        return {key: os.getxattr(path, key, follow_symlinks=False) for key in os.listxattr(path, follow_symlinks=False)}
+    except OSError as error:
+        assert error.errno == errno.ENOTSUP  # How the kernel shows a SquashFS that has none.
+        return {}
 
 
 def _content(path, status):

@@ -1,0 +1,77 @@
+"""Commands that compare items, make deltas and export."""
+
+import click
+
+from ocistore.api.store import Store
+from ocistore.api.values import Change, Written
+from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.output import report, size
+
+_platform = click.option("--platform", metavar="OS/ARCH[/VARIANT]", help="Which of the item's platforms to take.")
+
+
+@click.command()
+@item_argument("old")
+@item_argument("new")
+@click.option("--times", is_flag=True, help="Also list paths that differ only in their time.")
+@_platform
+@json_option
+@pass_store
+def diff(store: Store, old: str, new: str, times: bool, platform: str | None, as_json: bool) -> None:
+    """List the paths that were added (A), deleted (D) or modified (M).
+
+    \b
+    Example:
+      ocistore diff app:1.0 app:1.1
+    """
+    changes = store.diff(old, new, times=times, platform=platform)
+    report(changes, as_json, map(_change_line, changes))
+
+
+def _change_line(change: Change) -> str:
+    return f"{change.kind[0].upper()} {change.path}" + (f"  ({', '.join(change.aspects)})" if change.aspects else "")
+
+
+@click.command(short_help="Write the update from one item to another.")
+@item_argument("old")
+@item_argument("new")
+@click.argument("file", type=click.Path(readable=False))
+@click.option("--format", type=click.Choice(["patch", "aos"]), default="patch", help="aos: for a stock AosCore unit.")
+@_platform
+@json_option
+@pass_store
+def delta(store: Store, old: str, new: str, file: str, format: str, platform: str | None, as_json: bool) -> None:
+    """Write FILE, which `ocistore import FILE` turns into NEW in any store that has OLD.
+
+    A patch holds only the changed bytes of changed files. An AosCore increment is a SquashFS of whole changed files.
+
+    \b
+    Examples:
+      ocistore delta app:1.0 app:1.1 app-1.1.delta
+      ocistore delta rootfs:5.0.0 rootfs:5.1.0 increment.squashfs --format aos
+    """
+    report_written(store.delta(old, new, file, format=format, platform=platform), as_json)
+
+
+@click.command(short_help="Write an item out (also: push).")
+@item_argument("item")
+@click.argument("destination", metavar="DEST")
+@_platform
+@json_option
+@pass_store
+def export(store: Store, item: str, destination: str, platform: str | None, as_json: bool) -> None:
+    """Write ITEM's merged tree to DEST, which is tar:FILE or squashfs:FILE. A FILE of - is standard output.
+
+    \b
+    Example:
+      ocistore export rootfs:5.1.0 squashfs:rootfs.img
+    """
+    report_written(store.export(item, destination, platform=platform), as_json)
+
+
+def report_written(written: Written, as_json: bool) -> None:
+    if written.size is not None:  # Otherwise it went down a pipe, which may be standard output.
+        report(written, as_json, [f"Wrote {written.destination} ({size(written.size)})"])
+
+
+COMMANDS = export, diff, delta

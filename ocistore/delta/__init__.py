@@ -1,0 +1,1 @@
+"""Making and applying deltas. `docs/deltas.md` defines the format."""

@@ -1,0 +1,177 @@
+"""Applying a delta, as a stream into the store, and proving the result."""
+
+from collections.abc import Iterator
+from contextlib import closing
+
+import zstandard
+
+from ocistore.delta.base import NEW, SAME, Base
+from ocistore.delta.listing import decode_listing, tree_digest
+from ocistore.delta.patch import read_patch
+from ocistore.delta.wire import Payload, damaged, read_number
+from ocistore.errors import IntegrityError
+from ocistore.formats.chunks import CHUNK, ChunkReader, Tally
+from ocistore.formats.squashfs.image import SquashFile
+from ocistore.formats.tar import Member, TarReader
+from ocistore.formats.threads import Worker
+from ocistore.spec import limits
+from ocistore.spec.digest import Digest
+from ocistore.store.content import ContentStore
+from ocistore.store.items import Form, Layer, Stack
+from ocistore.store.layer_index import IndexBuilder, LayerIndex, Section
+from ocistore.store.layout import Kind
+from ocistore.store.tree_index import encode_tree
+from ocistore.store.unpack import store_content
+from ocistore.store.writer import Writer
+from ocistore.tree.entry import Entry
+from ocistore.tree.merge import Merge
+
+_REMEDY = "the delta or its base is damaged. `ocistore verify` checks the base"
+
+
+class Applier:
+    """Reads a delta's payload. The base must be in use, so that its files stay."""
+
+    def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
+        self._writer, self._base, self._stream = writer, base, stream
+        self._last = self._files = 0
+
+    def tars(self, diff_ids: tuple[Digest, ...]) -> Stack:
+        """The layers of a service. The delta holds those that the base lacks."""
+        indexes = {index.diff_id: index for index in self._base.layers}
+        for diff_id in diff_ids:
+            if diff_id not in indexes:
+                indexes[diff_id] = self._tar(diff_id)
+        return tuple(Layer(Form.TAR, diff_id, indexes[diff_id].size) for diff_id in diff_ids)
+
+    def component(self, payload: Payload, base_stack: Stack) -> Stack:
+        listing = b"".join(self._metadata(limits.LAYER_METADATA))
+        entries, digests = list(decode_listing(listing)), []
+        for position, entry in enumerate(entries):
+            if entry.size:
+                how, old = self._step()
+                if how == SAME and old:
+                    content, digest = old.content, self._writer.content.hashed(_same_size(old, entry).content, old.size)
+                else:
+                    content = digest = self._store(Member(entry, entry.size, None), self._chunks(old, entry.size))
+                entries[position] = entry._replace(content=content)
+                digests.append(digest)
+        if self._stream.exactly(32) != tree_digest(listing, digests):
+            raise IntegrityError(f"the files that the delta gives are not those that it promises: {_REMEDY}")
+        return self._raw(entries, digests) if payload is Payload.RAW else self._tree(entries, base_stack)
+
+    def _raw(self, entries: list[Entry], digests: list[bytes]) -> Stack:
+        if len(entries) != 1 or not isinstance(entries[0].content, bytes):
+            raise damaged("a raw image is not one file")
+        raw = digests[0] if digests else self._writer.add(Kind.OBJECT, b"")
+        return (Layer(Form.RAW, Digest.from_raw(raw), entries[0].size),)
+
+    def _tree(self, entries: list[Entry], base_stack: Stack) -> Stack:
+        Merge().add_tree(entries)  # Entries that make no tree are refused now, not at the first read.
+        index = encode_tree(entries)
+        self._writer.add_layer(index)
+        needed = {entry.content.blob for entry in entries if isinstance(entry.content, SquashFile)}
+        images = (layer for layer in base_stack if layer.digest.raw in needed)
+        return (*images, Layer(Form.TREE, index.diff_id, index.size))
+
+    def _tar(self, diff_id: Digest) -> LayerIndex:
+        # The framing comes whole before the contents, so it is set aside, compressed.
+        framing = Section()
+        for chunk in self._metadata(limits.DELTA_FRAMING):
+            framing.add(chunk)
+        builder = IndexBuilder()
+        with _Proof(self._writer.content) as proof:
+
+            def keep(data: bytes) -> None:
+                builder.add_framing(data)
+                proof.add(data)
+
+            headers = ChunkReader(zstandard.ZstdDecompressor().read_to_iter(framing.finish(), write_size=CHUNK))
+            for member in TarReader(headers, keep):
+                builder.add_entry(
+                    member.entry, self._content(member, proof) if member.entry.size else b"", member.extents
+                )
+        if proof.tally.digest != diff_id:
+            raise IntegrityError(
+                f"the delta gives a layer with the diff_id {proof.tally.digest}, not {diff_id}: {_REMEDY}"
+            )
+        index = builder.finish(diff_id, proof.tally.size)
+        self._writer.add_layer(index)
+        return index
+
+    def _content(self, member: Member, proof: "_Proof") -> bytes:
+        how, old = self._step()
+        if how != SAME or old is None:
+            return self._store(member, map(proof.add, self._chunks(old, member.stored)))
+        _same_size(old, member.entry)
+        if isinstance(old.content, bytes) and member.extents is None:
+            proof.add_stored(old)
+            return old.content
+        return self._store(member, map(proof.add, self._writer.content.chunks(old.content, old.size, member.extents)))
+
+    def _store(self, member: Member, chunks: Iterator[bytes]) -> bytes:
+        self._files += 1
+        return store_content(self._writer, ChunkReader(chunks), member, ("delta", self._files))
+
+    def _metadata(self, most: int) -> Iterator[bytes]:
+        old, old_size = self._base.metadata(read_number(self._stream, limits.LAYERS))
+        return read_patch(self._stream, old, old_size, read_number(self._stream, most))
+
+    def _step(self) -> tuple[int, Entry | None]:
+        how = read_number(self._stream, NEW)
+        if how == NEW:
+            return how, None
+        self._last += read_number(self._stream, len(self._base.files) - 1 - self._last, -self._last)
+        return how, self._base.files[self._last]
+
+    def _chunks(self, old: Entry | None, size: int) -> Iterator[bytes]:
+        if old is None:
+            yield from map(bytes, self._stream.pieces(size))
+            return
+        with closing(self._writer.content.open(old.content, old.size)) as reader:
+            yield from read_patch(self._stream, reader, old.size, size)
+
+
+def _same_size(old: Entry, new: Entry) -> Entry:
+    if old.size != new.size:
+        raise damaged("it takes a file from the base that has another size")
+    return old
+
+
+class _Proof(Worker):
+    """Hashes the tar that the delta stands for, on a second core. It reads the unchanged files there too."""
+
+    _BATCH = 2 << 20
+
+    def __init__(self, content: ContentStore) -> None:
+        super().__init__(depth=2)
+        self._content = content
+        self._batch: list[bytes | Entry] = []
+        self._size = 0
+        self.tally = Tally()
+
+    def add(self, data: bytes) -> bytes:
+        self._queue(data, len(data))
+        return data
+
+    def add_stored(self, entry: Entry) -> None:
+        self._queue(entry, 0)
+
+    def finish(self) -> None:
+        self._flush()
+        super().finish()
+
+    def _queue(self, part: bytes | Entry, size: int) -> None:
+        self._batch.append(part)
+        self._size += size + 256
+        if self._size >= self._BATCH:
+            self._flush()
+
+    def _flush(self) -> None:
+        batch, self._batch, self._size = self._batch, [], 0
+        self.submit(lambda: self._hash(batch))
+
+    def _hash(self, batch: list[bytes | Entry]) -> None:
+        for part in batch:
+            for chunk in (part,) if isinstance(part, bytes) else self._content.chunks(part.content, part.size):
+                self.tally.add(chunk)

@@ -1,0 +1,81 @@
+"""The old image as a delta refers to it. Maker and applier must number its files alike, so both use this."""
+
+from functools import cached_property
+
+from ocistore.delta.listing import base_listing
+from ocistore.delta.wire import Payload
+from ocistore.formats.chunks import Bytes
+from ocistore.store.content import ContentStore
+from ocistore.store.items import Form, Image
+from ocistore.store.layer_index import LayerIndex
+from ocistore.tree.entry import Entry, Reader
+
+SAME, PATCHED, NEW = range(3)
+"""How a file's content travels."""
+
+
+def payload_of(image: Image) -> Payload:
+    forms = {layer.form for layer in image.stack}
+    return Payload.TARS if forms <= {Form.TAR} else Payload.RAW if Form.RAW in forms else Payload.TREE
+
+
+def entries_of(content: ContentStore, image: Image) -> list[Entry]:
+    """A component's entries. A raw image counts as a single file."""
+    if payload_of(image) is Payload.RAW:
+        (layer,) = image.stack
+        return [Entry(b"payload", 0o100400, size=layer.size, content=layer.digest.raw if layer.size else b"")]
+    return list(content.tree(image.stack).entries())
+
+
+class Base:
+    def __init__(self, content: ContentStore, image: Image) -> None:
+        self._content, self._image = content, image
+        self.payload = payload_of(image)
+
+    @cached_property
+    def layers(self) -> list[LayerIndex]:
+        return (
+            [self._content.layer(layer.digest) for layer in self._image.stack] if self.payload is Payload.TARS else []
+        )
+
+    @cached_property
+    def entries(self) -> list[list[Entry]]:
+        """For each layer of a service; for a component, one list."""
+        if self.payload is Payload.TARS:
+            return [index.entries() for index in self.layers]
+        return [entries_of(self._content, self._image)]
+
+    @cached_property
+    def files(self) -> list[Entry]:
+        """The files that have content. A delta names one by its position here."""
+        return [entry for entries in self.entries for entry in entries if entry.size]
+
+    def metadata(self, number: int) -> tuple[Reader, int]:
+        """The framing of a layer, or the listing of a component, with its size: the old side of a patch."""
+        if self.payload is not Payload.TARS:
+            listing = base_listing(self.entries[0])
+            return Bytes(listing), len(listing)
+        if number >= len(self.layers):
+            return Bytes(b""), 0
+        index = self.layers[number]
+        return _Framing(index), sum(map(len, index.framing()))
+
+
+class _Framing:
+    """It is stored as one compressed stream, and too large to keep for the largest layers."""
+
+    def __init__(self, index: LayerIndex) -> None:
+        self._index = index
+
+    def read(self, offset: int, size: int) -> bytes:
+        parts, position = [], 0
+        for chunk in self._index.framing():
+            if position >= offset + size:
+                break
+            if position + len(chunk) > offset:
+                parts.append(chunk[max(0, offset - position) : offset + size - position])
+            position += len(chunk)
+        return b"".join(parts)
+
+    def close(self) -> None:
+        pass

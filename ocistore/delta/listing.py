@@ -1,0 +1,66 @@
+"""A tree's names and attributes as bytes: what a tar's framing is to a layer, this is to a component."""
+
+import hashlib
+import stat
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, cast
+
+import msgpack
+
+from ocistore.delta.wire import damaged
+from ocistore.formats.chunks import CHUNK, ChunkReader
+from ocistore.spec import limits
+from ocistore.tree.entry import HARD_LINK, Entry, clean_path
+
+_TYPES = HARD_LINK, stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK
+_FIELDS = [bytes, int, int, int, int, int, int, bytes, tuple]
+
+
+def encode_listing(entries: Iterable[Entry]) -> bytes:
+    pack = msgpack.Packer().pack
+    return b"".join(pack(entry[:9]) for entry in entries)
+
+
+def base_listing(entries: Iterable[Entry]) -> bytes:
+    """Without what an AosCore increment does not carry, so that a base that was built from one serves too."""
+    return encode_listing(entry._replace(mtime=0, xattrs=entry.xattrs if entry.path else ()) for entry in entries)
+
+
+def tree_digest(listing: bytes, contents: Iterable[bytes]) -> bytes:
+    """Covers every attribute, and the sha256 of every file that is not empty."""
+    return hashlib.sha256(hashlib.sha256(listing).digest() + b"".join(contents)).digest()
+
+
+def decode_listing(listing: bytes) -> Iterator[Entry]:
+    source = cast(BinaryIO, ChunkReader([listing]))
+    rows = msgpack.Unpacker(source, use_list=False, read_size=CHUNK, max_buffer_size=4 * CHUNK, max_array_len=1 << 16)
+    try:
+        for count, row in enumerate(rows, 1):
+            limits.check(count, limits.ENTRIES, "the number of entries in a delta")
+            if type(row) is not tuple or list(map(type, row)) != _FIELDS or not _is_possible(entry := Entry(*row)):
+                raise damaged("it lists an impossible entry")
+            yield entry
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise damaged("its list of entries does not parse") from None
+
+
+def _is_possible(entry: Entry) -> bool:
+    kind = entry.mode & ~0o7777
+    return (
+        kind in _TYPES
+        and entry.path == clean_path(entry.path)
+        and b"\0" not in entry.path + entry.link
+        and max(len(entry.path), len(entry.link)) <= limits.PATH_LENGTH
+        and max(map(len, entry.path.split(b"/"))) <= limits.NAME_LENGTH
+        and bool(entry.link) == (kind in (HARD_LINK, stat.S_IFLNK))
+        and 0 <= entry.size < (2**63 if kind == stat.S_IFREG else 1)
+        and all(0 <= value < 2**32 for value in (entry.uid, entry.gid, entry.device))
+        and abs(entry.mtime) < 2**63
+        and all(_is_xattr(pair) for pair in entry.xattrs)
+    )
+
+
+def _is_xattr(pair: object) -> bool:
+    if not isinstance(pair, tuple) or list(map(type, pair)) != [bytes, bytes]:
+        return False
+    return 0 < len(pair[0]) <= limits.NAME_LENGTH and b"\0" not in pair[0] and len(pair[1]) <= limits.XATTR_SIZE

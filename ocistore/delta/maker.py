@@ -1,0 +1,114 @@
+"""Making a delta, in which only the changed bytes of changed files travel."""
+
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from typing import BinaryIO
+
+from ocistore.delta import wire
+from ocistore.delta.base import NEW, PATCHED, SAME, Base, entries_of, payload_of
+from ocistore.delta.listing import encode_listing, tree_digest
+from ocistore.delta.matching import Matcher
+from ocistore.delta.patch import write_patch
+from ocistore.delta.wire import Payload, Sink, number
+from ocistore.errors import UsageError
+from ocistore.formats.chunks import counted, verified
+from ocistore.formats.pax import Extents
+from ocistore.spec import oci
+from ocistore.spec.components import Lineage
+from ocistore.spec.digest import Digest
+from ocistore.store.content import ContentStore
+from ocistore.store.items import Image, Item
+from ocistore.store.layer_index import LayerIndex
+from ocistore.store.store import Store
+from ocistore.tree.entry import Entry
+
+
+def counterpart(old: Item, image: Image) -> Image:
+    """The old item's image for the same platform."""
+    return next((other for other in old.record.images if other.platform == image.platform), old.record.image)
+
+
+def lineage_of(old: Item, image: Image) -> Lineage:
+    return Lineage(counterpart(old, image).content_digest, str(old.name), image.content_digest)
+
+
+def write_delta(store: Store, old: Item, new: Item, image: Image, file: BinaryIO) -> None:
+    """`image` is one of the new item's. Both items must be in use, so that they stay."""
+    content, payload = store.content, payload_of(image)
+    if payload is Payload.TARS and oci.ImageConfig.parse(content.document(image.config)).diff_ids != tuple(
+        layer.digest for layer in image.layers
+    ):
+        raise UsageError(f"the image config of {new.name} does not list its layers, so no delta could prove them")
+    documents = tuple(map(content.document, (*new.record.indexes, *image.documents)))
+    header = wire.Header(
+        new.name,
+        new.record.type,
+        lineage_of(old, image),
+        payload,
+        image.stack != image.layers and payload is Payload.TARS,
+        new.record.digest,
+        image.manifest,
+        documents,
+    )
+    base = Base(content, counterpart(old, image))
+    with wire.writing(file, header) as sink, store.progress.task("making the delta", None) as advance:
+        maker = _Maker(content, base, sink, advance)
+        if payload is Payload.TARS:
+            known = {index.diff_id for index in base.layers}
+            for diff_id in dict.fromkeys(layer.digest for layer in image.layers if layer.digest not in known):
+                maker.tar(content.layer(diff_id))
+        else:
+            maker.tree(entries_of(content, image))
+
+
+class _Maker:
+    def __init__(self, content: ContentStore, base: Base, sink: Sink, advance: Callable[[int], None]) -> None:
+        self._content, self._base, self._sink, self._advance = content, base, sink, advance
+        self._matcher = Matcher(base.files)
+        self._digests = [content.sha256(entry.content, entry.size) for entry in base.files]
+        self._by_digest = {digest: position for position, digest in enumerate(self._digests)}
+        self._last = 0
+
+    def tar(self, index: LayerIndex) -> None:
+        paths = {entry.path for entry in index.entries()}
+        overlaps = [sum(entry.path in paths for entry in entries) for entries in self._base.entries]
+        self._metadata(overlaps.index(max(overlaps)) if overlaps else 0, index.framing, sum(map(len, index.framing())))
+        for _, entry, extents in index.splices():
+            self._file(entry, extents)
+
+    def tree(self, entries: list[Entry]) -> None:
+        listing = encode_listing(entries)
+        self._metadata(0, lambda: [listing], len(listing))
+        self._sink.write(tree_digest(listing, [self._file(entry, None) for entry in entries if entry.size]))
+
+    def _metadata(self, source: int, chunks: Callable[[], Iterable[bytes]], size: int) -> None:
+        self._sink.write(number(source) + number(size))
+        write_patch(self._sink, *self._base.metadata(source), chunks())
+
+    def _file(self, entry: Entry, extents: Extents | None) -> bytes:
+        """Write how to get the bytes that a tar stores for the file. Returns the file's sha256."""
+        digest, ancestor = self._content.sha256(entry.content, entry.size), self._matcher.ancestor(entry)
+        same = ancestor if ancestor is not None and self._digests[ancestor] == digest else self._by_digest.get(digest)
+        if same is not None:
+            self._step(SAME, same)
+            self._advance(entry.size)
+            return digest
+        chunks = self._content.chunks(entry.content, entry.size, extents)
+        if extents is None:  # Damage here must not travel to a whole fleet.
+            chunks = verified(chunks, Digest.from_raw(digest), entry.size)
+        chunks = counted(chunks, self._advance)
+        if ancestor is None:
+            self._sink.write(number(NEW))
+            for chunk in chunks:
+                self._sink.write(chunk)
+        else:
+            self._step(PATCHED, ancestor)
+            old = self._base.files[ancestor]
+            with closing(self._content.open(old.content, old.size)) as reader:
+                write_patch(self._sink, reader, old.size, chunks)
+        return digest
+
+    def _step(self, how: int, position: int) -> None:
+        # Files mostly keep their order, so the distance from the last one compresses to nothing.
+        self._sink.write(number(how) + number(position - self._last))
+        self._last = position

@@ -1,0 +1,81 @@
+"""Installing an item from a delta."""
+
+from collections.abc import Callable, Iterable
+
+from ocistore.delta import wire
+from ocistore.delta.applier import Applier
+from ocistore.delta.base import Base
+from ocistore.errors import NotFoundError
+from ocistore.formats.chunks import counted
+from ocistore.spec.digest import Digest
+from ocistore.spec.names import ItemName
+from ocistore.spec.oci import Descriptor
+from ocistore.store.items import Image, Item, Record, chain_digest
+from ocistore.store.store import Store
+from ocistore.store.writer import Writer
+from ocistore.transfer.bases import Found, find_base
+from ocistore.transfer.importer import image_record
+from ocistore.transfer.install import ImportOptions, commit
+from ocistore.transfer.selection import Documents, select_manifest
+from ocistore.transfer.source import Source
+
+
+class DeltaSource(Source):
+    """The documents that a delta carries. `chunks` reads the delta from its start, as often as it is called."""
+
+    def __init__(self, chunks: Callable[[], Iterable[bytes]], size: int) -> None:
+        self.chunks, self.size = chunks, size
+        self.header, _ = wire.reading(chunks())
+        self._documents = {Digest.of(document): document for document in self.header.documents}
+        if self.header.root not in self._documents:
+            raise wire.damaged("it lacks the image's index or manifest")
+        self.root, self.index = Descriptor.of("", self._documents[self.header.root]), self.header.documents[0]
+
+    def name(self) -> ItemName:
+        return self.header.name
+
+    def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
+        if descriptor.digest not in self._documents:
+            raise NotFoundError("the delta lacks it")
+        return [self._documents[descriptor.digest]]
+
+
+def install_delta(store: Store, delta: DeltaSource, name: ItemName, options: ImportOptions) -> Item:
+    header = delta.header
+    selection = select_manifest(delta, header.manifest)
+    (documents,) = selection.images
+    try:
+        base = find_base(store, options.base, header.lineage, name, documents.platform)
+    except NotFoundError:
+        installed = store.catalog.by_name(name)
+        if installed is None or header.manifest not in (image.manifest for image in installed.record.images):
+            raise
+        store.catalog.add(name, installed.record)  # It was applied before, and its base has gone since.
+        return installed
+
+    def build(writer: Writer) -> Record:
+        image = apply_delta(store, writer, delta, base, documents)
+        indexes = tuple(map(writer.add_document, selection.indexes))
+        return Record(options.type or header.type, header.root, indexes, (image,))
+
+    return commit(store, name, header.root, build, [base.item])
+
+
+def apply_delta(store: Store, writer: Writer, delta: DeltaSource, base: Found, documents: Documents) -> Image:
+    """The image that `documents` describe. A service is proven against them; a component, against the delta."""
+    with store.progress.task(f"delta from {base.item.name}", delta.size) as advance:
+        header, stream = wire.reading(counted(delta.chunks(), advance))
+        applier = Applier(writer, Base(writer.content, base.image), stream)
+        is_service = all(layer.is_tar for layer in documents.manifest.real_layers)
+        if is_service != (header.payload is wire.Payload.TARS):
+            raise wire.damaged("its payload is not of the kind that the manifest describes")
+        if is_service:
+            layers = applier.tars(documents.diff_ids())
+            stack = layers[::-1] if header.first_layer_on_top else layers
+            writer.content.tree(stack)
+            content_digest = chain_digest(stack)
+        else:
+            stack = applier.component(header.payload, base.image.stack)
+            layers, content_digest = stack[-1:], header.lineage.result or chain_digest(stack)
+        wire.read_end(stream)
+    return image_record(writer, documents, layers, stack, content_digest)
