@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from functools import partial
 
 import zstandard
 
 from ocistore.delta.base import NEW, SAME, Base
 from ocistore.delta.listing import decode_listing, tree_digest
 from ocistore.delta.patch import read_patch
-from ocistore.delta.wire import Payload, damaged, read_number
+from ocistore.delta.wire import Payload, damaged, number, read_number
 from ocistore.errors import IntegrityError
 from ocistore.formats.chunks import CHUNK, ChunkReader, Tally
 from ocistore.formats.squashfs.image import SquashFile
@@ -16,7 +17,7 @@ from ocistore.formats.tar import Member, TarReader
 from ocistore.formats.threads import Worker
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
-from ocistore.store.content import ContentStore
+from ocistore.store.content import ContentStore, backing
 from ocistore.store.items import Form, Layer, Stack
 from ocistore.store.layer_index import IndexBuilder, LayerIndex, Section
 from ocistore.store.layout import Kind
@@ -35,6 +36,7 @@ class Applier:
     def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
         self._writer, self._base, self._stream = writer, base, stream
         self._last = self._files = 0
+        self._steps = bytearray()
 
     def tars(self, diff_ids: tuple[Digest, ...]) -> Stack:
         """The layers of a service. The delta holds those that the base lacks."""
@@ -46,24 +48,32 @@ class Applier:
 
     def component(self, payload: Payload, base_stack: Stack) -> Stack:
         listing = b"".join(self._metadata(limits.LAYER_METADATA))
-        entries, digests = list(decode_listing(listing)), []
+        entries, kept, changed = list(decode_listing(listing)), [], []
         for position, entry in enumerate(entries):
             if entry.size:
                 how, old = self._step()
                 if how == SAME and old:
-                    content, digest = old.content, self._writer.content.hashed(_same_size(old, entry).content, old.size)
+                    kept.append(_same_size(old, entry))
+                    entries[position] = entry._replace(content=old.content)
                 else:
-                    content = digest = self._store(Member(entry, entry.size, None), self._chunks(old, entry.size))
-                entries[position] = entry._replace(content=content)
-                digests.append(digest)
-        if self._stream.exactly(32) != tree_digest(listing, digests):
+                    changed.append(self._store(Member(entry, entry.size, None), self._chunks(old, entry.size)))
+                    entries[position] = entry._replace(content=changed[-1])
+        promised, of_kept = self._stream.exactly(32), self._stream.exactly(32)
+        if promised != tree_digest(listing + self._steps, changed) or not self._are_right(kept, of_kept, base_stack):
             raise IntegrityError(f"the files that the delta gives are not those that it promises: {_REMEDY}")
-        return self._raw(entries, digests) if payload is Payload.RAW else self._tree(entries, base_stack)
+        return self._raw(entries) if payload is Payload.RAW else self._tree(entries, base_stack)
 
-    def _raw(self, entries: list[Entry], digests: list[bytes]) -> Stack:
+    def _are_right(self, kept: list[Entry], promised: bytes, base_stack: Stack) -> bool:
+        content = self._writer.content
+        if any(layer.form is Form.INCREMENT for layer in base_stack):  # It only claims the base's digest.
+            return promised == tree_digest(b"", (content.hashed(entry.content, entry.size) for entry in kept))
+        # The base's digest fixes every file in it, so hashing what stores them proves them, with no inflating.
+        return all(content.is_sound(*ref) for ref in {backing(entry.content) for entry in kept} if ref)
+
+    def _raw(self, entries: list[Entry]) -> Stack:
         if len(entries) != 1 or not isinstance(entries[0].content, bytes):
             raise damaged("a raw image is not one file")
-        raw = digests[0] if digests else self._writer.add(Kind.OBJECT, b"")
+        raw = entries[0].content or self._writer.add(Kind.OBJECT, b"")
         return (Layer(Form.RAW, Digest.from_raw(raw), entries[0].size),)
 
     def _tree(self, entries: list[Entry], base_stack: Stack) -> Stack:
@@ -122,6 +132,7 @@ class Applier:
         if how == NEW:
             return how, None
         self._last += read_number(self._stream, len(self._base.files) - 1 - self._last, -self._last)
+        self._steps += number(self._last)
         return how, self._base.files[self._last]
 
     def _chunks(self, old: Entry | None, size: int) -> Iterator[bytes]:
@@ -141,35 +152,36 @@ def _same_size(old: Entry, new: Entry) -> Entry:
 class _Proof(Worker):
     """Hashes the tar that the delta stands for, on a second core. It reads the unchanged files there too."""
 
-    _BATCH = 2 << 20
+    _BATCH = 1 << 20
 
     def __init__(self, content: ContentStore) -> None:
-        super().__init__(depth=2)
+        super().__init__(capacity=24 << 20)
         self._content = content
         self._batch: list[bytes | Entry] = []
-        self._size = 0
+        self._work = self._memory = 0
         self.tally = Tally()
 
     def add(self, data: bytes) -> bytes:
-        self._queue(data, len(data))
+        self._queue(data, len(data), len(data))
         return data
 
     def add_stored(self, entry: Entry) -> None:
-        self._queue(entry, 0)
+        self._queue(entry, entry.size, 0)
 
     def finish(self) -> None:
         self._flush()
         super().finish()
 
-    def _queue(self, part: bytes | Entry, size: int) -> None:
+    def _queue(self, part: bytes | Entry, work: int, memory: int) -> None:
         self._batch.append(part)
-        self._size += size + 256
-        if self._size >= self._BATCH:
+        self._work += work + 64
+        self._memory += memory + 64
+        if self._work >= self._BATCH:
             self._flush()
 
     def _flush(self) -> None:
-        batch, self._batch, self._size = self._batch, [], 0
-        self.submit(lambda: self._hash(batch))
+        self.submit(partial(self._hash, self._batch), self._memory)
+        self._batch, self._work, self._memory = [], 0, 0
 
     def _hash(self, batch: list[bytes | Entry]) -> None:
         for part in batch:

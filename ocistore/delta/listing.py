@@ -26,9 +26,9 @@ def base_listing(entries: Iterable[Entry]) -> bytes:
     return encode_listing(entry._replace(mtime=0, xattrs=entry.xattrs if entry.path else ()) for entry in entries)
 
 
-def tree_digest(listing: bytes, contents: Iterable[bytes]) -> bytes:
-    """Covers every attribute, and the sha256 of every file that is not empty."""
-    return hashlib.sha256(hashlib.sha256(listing).digest() + b"".join(contents)).digest()
+def tree_digest(metadata: bytes, contents: Iterable[bytes]) -> bytes:
+    """One digest for some metadata and the sha256 of some files."""
+    return hashlib.sha256(hashlib.sha256(metadata).digest() + b"".join(contents)).digest()
 
 
 def decode_listing(listing: bytes) -> Iterator[Entry]:

@@ -68,6 +68,7 @@ class _Maker:
         self._digests = [content.sha256(entry.content, entry.size) for entry in base.files]
         self._by_digest = {digest: position for position, digest in enumerate(self._digests)}
         self._last = 0
+        self._steps = bytearray()
 
     def tar(self, index: LayerIndex) -> None:
         paths = {entry.path for entry in index.entries()}
@@ -79,20 +80,22 @@ class _Maker:
     def tree(self, entries: list[Entry]) -> None:
         listing = encode_listing(entries)
         self._metadata(0, lambda: [listing], len(listing))
-        self._sink.write(tree_digest(listing, [self._file(entry, None) for entry in entries if entry.size]))
+        files = [self._file(entry, None) for entry in entries if entry.size]
+        self._sink.write(tree_digest(listing + self._steps, (digest for digest, kept in files if not kept)))
+        self._sink.write(tree_digest(b"", (digest for digest, kept in files if kept)))
 
     def _metadata(self, source: int, chunks: Callable[[], Iterable[bytes]], size: int) -> None:
         self._sink.write(number(source) + number(size))
         write_patch(self._sink, *self._base.metadata(source), chunks())
 
-    def _file(self, entry: Entry, extents: Extents | None) -> bytes:
-        """Write how to get the bytes that a tar stores for the file. Returns the file's sha256."""
+    def _file(self, entry: Entry, extents: Extents | None) -> tuple[bytes, bool]:
+        """Write how to get the file's stored bytes. Returns its sha256, and whether the base has it."""
         digest, ancestor = self._content.sha256(entry.content, entry.size), self._matcher.ancestor(entry)
         same = ancestor if ancestor is not None and self._digests[ancestor] == digest else self._by_digest.get(digest)
         if same is not None:
             self._step(SAME, same)
             self._advance(entry.size)
-            return digest
+            return digest, True
         chunks = self._content.chunks(entry.content, entry.size, extents)
         if extents is None:  # Damage here must not travel to a whole fleet.
             chunks = verified(chunks, Digest.from_raw(digest), entry.size)
@@ -106,9 +109,10 @@ class _Maker:
             old = self._base.files[ancestor]
             with closing(self._content.open(old.content, old.size)) as reader:
                 write_patch(self._sink, reader, old.size, chunks)
-        return digest
+        return digest, False
 
     def _step(self, how: int, position: int) -> None:
         # Files mostly keep their order, so the distance from the last one compresses to nothing.
         self._sink.write(number(how) + number(position - self._last))
         self._last = position
+        self._steps += number(position)

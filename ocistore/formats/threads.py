@@ -48,12 +48,13 @@ def read_ahead(chunks: Iterable[bytes], depth: int = 8) -> Iterator[Iterator[byt
 
 
 class Worker:
-    """Does jobs in order on another thread, at most `depth` behind. Leaving its block waits for them."""
+    """Does jobs in order on another thread. Leaving its block waits for them."""
 
-    def __init__(self, depth: int) -> None:
-        self._depth = depth
+    def __init__(self, capacity: int) -> None:
+        """`capacity` is how many bytes the jobs that are waiting may hold."""
+        self._capacity, self._held = capacity, 0
         self._thread = ThreadPoolExecutor(1, "worker")
-        self._jobs: deque[Future[None]] = deque()
+        self._jobs: deque[tuple[Future[None], int]] = deque()
 
     def __enter__(self) -> Self:
         return self
@@ -65,12 +66,18 @@ class Worker:
         finally:
             self._thread.shutdown(cancel_futures=True)
 
-    def submit(self, job: Callable[[], None]) -> None:
+    def submit(self, job: Callable[[], None], size: int) -> None:
         """An earlier job's error comes out here, or in `finish`."""
-        self._jobs.append(self._thread.submit(job))
-        if len(self._jobs) > self._depth:
-            self._jobs.popleft().result()
+        self._jobs.append((self._thread.submit(job), size))
+        self._held += size
+        while self._jobs and (self._held > self._capacity or self._jobs[0][0].done()):
+            self._await_oldest()
 
     def finish(self) -> None:
         while self._jobs:
-            self._jobs.popleft().result()
+            self._await_oldest()
+
+    def _await_oldest(self) -> None:
+        job, size = self._jobs.popleft()
+        self._held -= size
+        job.result()

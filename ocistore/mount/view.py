@@ -24,7 +24,7 @@ from ocistore.tree.node import Node
 # How long the kernel may believe an answer, in seconds.
 FOREVER, BRIEFLY, NOT_AT_ALL = 10**9, 0.5, 0
 
-# The view's copy of the catalog is stale once the file has been written. File times are coarse, so also after this long.
+# Our copy of the catalog is stale once its file has been written. File times are coarse, so also after this long.
 _FRESH = 0.2
 _MOST_PROVEN = 100_000
 

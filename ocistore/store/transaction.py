@@ -10,6 +10,7 @@ from contextlib import ExitStack, closing
 from typing import Self, TypeVar
 
 from ocistore.linux.files import Buffer, opened, sync_filesystem, write_all
+from ocistore.linux.writeback import Writeback
 from ocistore.space.allocator import Reservation
 from ocistore.space.budget import Budget
 from ocistore.store.catalog import REPAIRS, USAGE, Catalog
@@ -34,8 +35,9 @@ class Transaction(Writer):
         super().__init__(layout, block, thorough=thorough)
         self.content = ContentStore(self._locate)
         self._budget = Budget(reservation)
-        self._pay(OVERHEAD.bytes, OVERHEAD.inodes)
         with ExitStack() as stack:
+            self._writeback = stack.enter_context(closing(Writeback(layout.root)))
+            self._pay(OVERHEAD.bytes, OVERHEAD.inodes)
             self._leases = stack.enter_context(Leases(layout))
             with self._leases.no_sweep():
                 self._staging = stack.enter_context(closing(Staging(layout)))
@@ -56,7 +58,7 @@ class Transaction(Writer):
             return write_rows()
 
         if self.added:
-            sync_filesystem(self._layout.root)
+            self._writeback.finish()
         with self._leases.no_sweep():
             self._staging.needs_sweep = True
             self._publish()
@@ -77,6 +79,7 @@ class Transaction(Writer):
 
     def _pay(self, size: int, inodes: int = 0) -> None:
         self._budget.pay(size, inodes)
+        self._writeback.wrote(size)
 
     def _claim(self, ref: Ref) -> None:
         with self._leases.no_sweep():

@@ -16,8 +16,8 @@ import ocistore
 from ocistore.delta import patch
 from ocistore.formats.chunks import Bytes, ChunkReader
 from tests.kit.commands import Cli, object_path, overwrite, run
-from tests.kit.firmware import RAW, component, every_kind, prose, squash, write_tree
-from tests.kit.images import Layout
+from tests.kit.firmware import INCREMENT, RAW, component, every_kind, prose, squash, write_tree
+from tests.kit.images import Layout, digest
 from tests.kit.snapshot import snapshot, stored_files
 from tests.kit.tars import directory, file, hard_link, symlink, tar
 
@@ -101,6 +101,23 @@ def test_components_chain_and_keep_every_attribute(store, mount, make_delta, ker
         store.remove(f"os:{number - 1}")
     assert snapshot(mount / "items/os/3/rootfs") == snapshot(kernel_mount("-t", "squashfs", "-o", "loop,ro", images[2]))
     assert store.verify() == []
+
+
+@pytest.mark.needs("mksquashfs")
+@pytest.mark.parametrize("fault", ["damaged", "impostor"])
+def test_a_component_base_whose_unchanged_files_are_wrong_is_refused(fault, store, make_delta, tmp_path):
+    old, new = (squash(write_tree(tmp_path / age, {"same": noise(0), "changed": age})) for age in ("old", "new"))
+    delta, whole = make_delta(old, new), old.read_bytes()
+    store.import_image(old, "os:1")
+    if fault == "damaged":
+        overwrite(Path(store.root, "blobs/sha256", digest(whole)[7:]), whole[:5000] + b"rot" + whole[5003:])
+    else:
+        increment = squash(write_tree(tmp_path / "increment", {"same": noise(1)})).read_bytes()
+        claim = {"io.ocistore.content.digest": digest(whole)}
+        store.import_image(component(Layout(tmp_path / "claim"), INCREMENT, increment, annotations=claim), "os:2")
+        store.remove("os:1")
+    with pytest.raises(ocistore.IntegrityError, match="not those that it promises"):
+        store.import_image(delta)
 
 
 @pytest.mark.parametrize("after", [edited(noise(0)), b""])
