@@ -11,7 +11,7 @@ from ocistore.delta.listing import decode_listing, tree_digest
 from ocistore.delta.patch import read_patch
 from ocistore.delta.wire import Payload, damaged, number, read_number
 from ocistore.errors import IntegrityError
-from ocistore.formats.chunks import CHUNK, ChunkReader, Tally
+from ocistore.formats.chunks import CHUNK, ZEROS, ChunkReader, Tally
 from ocistore.formats.squashfs.image import SquashFile
 from ocistore.formats.tar import Member, TarReader
 from ocistore.formats.threads import Worker
@@ -35,7 +35,7 @@ class Applier:
 
     def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
         self._writer, self._base, self._stream = writer, base, stream
-        self._last = self._files = 0
+        self._last = self._files = self._holes = 0
         self._steps = bytearray()
 
     def tars(self, diff_ids: tuple[Digest, ...]) -> Stack:
@@ -56,7 +56,7 @@ class Applier:
                     kept.append(_same_size(old, entry))
                     entries[position] = entry._replace(content=old.content)
                 else:
-                    changed.append(self._store(Member(entry, entry.size, None), self._chunks(old, entry.size)))
+                    changed.append(self._store_sparse(entry, self._chunks(old, entry.size)))
                     entries[position] = entry._replace(content=changed[-1])
         promised, of_kept = self._stream.exactly(32), self._stream.exactly(32)
         if promised != tree_digest(listing + self._steps, changed) or not self._are_right(kept, of_kept, base_stack):
@@ -122,6 +122,21 @@ class Applier:
     def _store(self, member: Member, chunks: Iterator[bytes]) -> bytes:
         self._files += 1
         return store_content(self._writer, ChunkReader(chunks), member, ("delta", self._files))
+
+    def _store_sparse(self, entry: Entry, chunks: Iterator[bytes]) -> bytes:
+        """A SquashFS keeps no run of zeros, so its successor must not grow by them."""
+        if entry.size <= CHUNK:
+            return self._store(Member(entry, entry.size, None), chunks)
+        self._files += 1
+        return self._writer.add_stream(Kind.OBJECT, self._with_holes(chunks), ("delta", self._files))
+
+    def _with_holes(self, chunks: Iterator[bytes]) -> Iterator[memoryview | int]:
+        for chunk in chunks:
+            for piece in (memoryview(chunk)[start : start + CHUNK] for start in range(0, len(chunk), CHUNK)):
+                is_hole = ZEROS.startswith(piece)
+                self._holes += len(piece) * is_hole
+                limits.check(self._holes, limits.HOLES, "the size of the holes in a delta's files")
+                yield len(piece) if is_hole else piece
 
     def _metadata(self, most: int) -> Iterator[bytes]:
         old, old_size = self._base.metadata(read_number(self._stream, limits.LAYERS))

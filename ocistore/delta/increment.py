@@ -1,6 +1,5 @@
 """AosCore's increment: a SquashFS of whole changed files, with a character device 0:0 for each deletion."""
 
-import os
 import stat
 from typing import BinaryIO
 
@@ -8,6 +7,7 @@ from ocistore.delta.maker import counterpart, lineage_of
 from ocistore.errors import FormatError, StateError, shown
 from ocistore.formats.squashfs.writer import loss, storable, write_squashfs
 from ocistore.formats.tar_writer import write_tar
+from ocistore.spec.components import trailer_offset
 from ocistore.store.items import Image, Item
 from ocistore.store.store import Store
 from ocistore.tree.compare import Change, compare
@@ -17,38 +17,39 @@ from ocistore.tree.node import Tree
 
 def write_increment(store: Store, old: Item, new: Item, image: Image, file: BinaryIO) -> None:
     content = store.content
+    content.require_sound_images((*counterpart(old, image).stack, *image.stack))
     tree = content.tree(image.stack)
     changes = list(compare(content.tree(counterpart(old, image).stack), tree, content.same))
     # As in AosCore's own builds, a new time alone does not send a whole file again.
     wanted = [change for change in changes if not change.only_time]
     if not wanted:
         raise StateError(f"{old.name} and {new.name} have the same files, and an increment cannot be empty")
-    for change in wanted:
-        _refuse_inexpressible(change)
+    root, *entries = _entries(tree, changes)
+    _refuse_inexpressible(wanted, entries)
     if left := sum(change.only_time and not (change.new and stat.S_ISDIR(change.new.mode)) for change in changes):
         store.progress.note(f"{left:,} files differ only in their time, and keep the old one")
     if any(stat.S_ISCHR(node.mode) for node in tree.nodes):
         store.progress.note(f"{new.name} has character devices; a stock AosCore unit deletes all when it applies this")
-    root, *entries = _entries(tree, changes)
     if root.xattrs:
         store.progress.note("the root directory's xattrs cannot be written, and are left out")
     tar = write_tar(map(storable, entries), lambda entry: content.checked_chunks(entry.content, entry.size))
-    write_squashfs(file.fileno(), root, tar)
-    file.seek(0, os.SEEK_END)
+    file.seek(trailer_offset(write_squashfs(file.fileno(), root, tar, store.progress.note)))
     file.write(lineage_of(old, image).trailer())
 
 
-def _refuse_inexpressible(change: Change) -> None:
-    if change.new is None:
-        return
-    if stat.S_ISCHR(change.new.mode):
-        problem: str | None = "a character device, which AosCore takes for a deletion"
-    else:
-        problem = loss(change.new.entry(change.path)) if change.path or "xattrs" in change.aspects else None
-    if problem:
-        raise FormatError(
-            f"an AosCore increment cannot express {shown(b'/' + change.path)}: {problem}. Use --format patch"
-        )
+def _refuse_inexpressible(changes: list[Change], entries: list[Entry]) -> None:
+    """`entries` has unchanged parents too, whose attributes replace the base's."""
+    problems = [(entry.path, loss(entry)) for entry in entries]
+    for path, _, new, aspects in changes:
+        if new and stat.S_ISCHR(new.mode):
+            problems.append((path, "a character device, which AosCore takes for a deletion"))
+        elif not path and "xattrs" in aspects:
+            problems.append((path, "the root's xattrs"))
+    for path, problem in problems:
+        if problem:
+            raise FormatError(
+                f"an AosCore increment cannot express {shown(b'/' + path)}: {problem}. Use --format patch"
+            )
 
 
 def _entries(tree: Tree, changes: list[Change]) -> list[Entry]:

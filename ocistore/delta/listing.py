@@ -23,7 +23,7 @@ def encode_listing(entries: Iterable[Entry]) -> bytes:
 
 def base_listing(entries: Iterable[Entry]) -> bytes:
     """Without what an AosCore increment does not carry, so that a base that was built from one serves too."""
-    return encode_listing(entry._replace(mtime=0, xattrs=entry.xattrs if entry.path else ()) for entry in entries)
+    return encode_listing(entry._replace(mtime=0) for entry in entries if entry.path)
 
 
 def tree_digest(metadata: bytes, contents: Iterable[bytes]) -> bytes:

@@ -39,12 +39,14 @@ def write_delta(store: Store, old: Item, new: Item, image: Image, file: BinaryIO
         layer.digest for layer in image.layers
     ):
         raise UsageError(f"the image config of {new.name} does not list its layers, so no delta could prove them")
+    content.require_sound_images((*counterpart(old, image).stack, *image.stack))
     documents = tuple(map(content.document, (*new.record.indexes, *image.documents)))
     header = wire.Header(
         new.name,
         new.record.type,
         lineage_of(old, image),
         payload,
+        payload_of(counterpart(old, image)),
         image.stack != image.layers and payload is Payload.TARS,
         new.record.digest,
         image.manifest,

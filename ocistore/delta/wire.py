@@ -24,6 +24,7 @@ VERSION = 1
 
 _LEVEL, _WINDOW_LOG = 19, 24
 _NUMBER = struct.Struct("<q")
+_PAYLOADS = "tars", "tree", "raw"
 _END = b"end\0"
 
 
@@ -44,6 +45,7 @@ class Header(NamedTuple):
     type: str
     lineage: Lineage
     payload: Payload
+    base_payload: Payload
     first_layer_on_top: bool
     root: Digest
     manifest: Digest
@@ -59,6 +61,7 @@ def writing(file: BinaryIO, header: Header) -> Iterator[Sink]:
         "type": header.type,
         "annotations": header.lineage.annotations(),
         "payload": header.payload.name.lower(),
+        "basePayload": header.base_payload.name.lower(),
         "firstLayerOnTop": header.first_layer_on_top,
         "root": header.root,
         "manifest": header.manifest,
@@ -104,7 +107,8 @@ def reading(chunks: Iterable[bytes]) -> tuple[Header, ChunkReader]:
         fields.converted("name", lambda name: ItemName.of(name, fields.text("version")), fields.text("name")),
         fields.choice("type", ITEM_TYPES),
         lineage,
-        Payload[fields.choice("payload", ("tars", "tree", "raw")).upper()],
+        Payload[fields.choice("payload", _PAYLOADS).upper()],
+        Payload[fields.choice("basePayload", _PAYLOADS).upper()],
         fields.flag("firstLayerOnTop"),
         fields.digest("root"),
         fields.digest("manifest"),

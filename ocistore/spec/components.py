@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ocistore.errors import shown
+from ocistore.errors import FormatError, shown
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json
 
@@ -16,6 +16,10 @@ _BASE_DIGEST, _BASE_NAME, _RESULT = "io.ocistore.base.digest", "io.ocistore.base
 
 TRAILER_SIZE = 4096
 _TRAILER_MAGIC = b"ocistore-increment\0"
+
+
+def trailer_offset(filesystem_size: int) -> int:
+    return filesystem_size + -filesystem_size % TRAILER_SIZE
 
 
 class Lineage(NamedTuple):
@@ -34,8 +38,10 @@ class Lineage(NamedTuple):
     @classmethod
     def from_trailer(cls, tail: bytes) -> "Lineage | None":
         """A bare SquashFS file has no manifest, so our increments carry the annotations after the filesystem's end."""
-        if len(tail) != TRAILER_SIZE or not tail.startswith(_TRAILER_MAGIC):
+        if not tail or not _TRAILER_MAGIC.startswith(tail[: len(_TRAILER_MAGIC)]):
             return None
+        if len(tail) < TRAILER_SIZE:
+            raise FormatError("the increment is cut short")
         fields = Fields.parse(tail.removeprefix(_TRAILER_MAGIC).rstrip(b"\0"), "the increment's trailer")
         return cls.read(fields.mapping("annotations"))
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import cache, partial
+from itertools import chain
 
 from ocistore.errors import IntegrityError, UsageError, step
 from ocistore.formats.chunks import CHUNK, Bytes, ChunkReader, reader_chunks, sha256_of, verified
@@ -78,6 +79,10 @@ class ContentStore:
         try:
             if kind is Kind.LAYER:
                 return bool(self.layer(Digest.from_raw(raw)))
+            if kind is Kind.EROFS:  # It is named for its tree, and ends in a digest of that name and itself.
+                with closing(self.open_file(kind, raw)) as file:
+                    end = max(0, file.size - len(raw))
+                    return sha256_of(chain([raw], reader_chunks(file, 0, end))) == file.read(end, len(raw))
             return sha256_of(self.file_chunks(kind, raw)) == raw
         except (IntegrityError, OSError):
             return False
@@ -135,6 +140,12 @@ class ContentStore:
                 if expected
                 else self.chunks(content, size)
             )
+
+    def require_sound_images(self, stack: Stack) -> None:
+        """Call it before files leave the store: one that is read from a SquashFS has no digest of its own."""
+        for layer in stack:
+            if layer.ref[0] is Kind.BLOB and not self.is_sound(*layer.ref):
+                raise IntegrityError(f"the blob {layer.digest.short} is damaged; `ocistore verify` names its items")
 
     def hashed(self, content: Content, size: int) -> bytes:
         return sha256_of(self.chunks(content, size))

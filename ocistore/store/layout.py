@@ -20,12 +20,18 @@ class Kind(IntEnum):
     OBJECT = 0
     BLOB = 1
     LAYER = 2
+    EROFS = 3
 
 
 Ref = tuple[Kind, bytes]
 """A stored file: its kind and its raw sha256."""
 
-_DIRECTORIES = {Kind.OBJECT: "objects", Kind.BLOB: "blobs/sha256", Kind.LAYER: "layers/sha256"}
+_DIRECTORIES = {
+    Kind.OBJECT: "objects",
+    Kind.BLOB: "blobs/sha256",
+    Kind.LAYER: "layers/sha256",
+    Kind.EROFS: "erofs/sha256",
+}
 
 
 class Layout:

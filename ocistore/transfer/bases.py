@@ -1,5 +1,6 @@
 """Finding the installed item that an increment or a delta is built on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, StateError
@@ -16,18 +17,31 @@ class Found(NamedTuple):
     image: Image
 
 
-def find_base(store: Store, chosen: str | None, lineage: Lineage, name: ItemName, platform: Platform | None) -> Found:
+def find_base(
+    store: Store,
+    chosen: str | None,
+    lineage: Lineage,
+    name: ItemName,
+    platform: Platform | None,
+    usable: Callable[[Image], bool] = bool,
+) -> Found:
     """The item that the user chose, else the one that the image names, else the highest lower version."""
+
+    def fits(item: Item, image: Image) -> bool:
+        for_platform = not platform or not image.platform or image.platform == platform
+        named = lineage.base_digest in (image.content_digest, image.manifest)
+        return usable(image) and (named or (lineage.base_digest in (None, item.record.digest) and for_platform))
+
     if chosen:
         item = store.catalog.find(chosen)
-        if found := _fitting([item], lineage, platform):
+        if found := _fitting([item], fits):
             return found
         wanted = lineage.describe_base() if lineage.base_digest else f"one for {platform}"
         raise StateError(f"{item.name} is the wrong base: this needs {wanted}")
     if lineage.base_digest or lineage.base_name:
         items = store.catalog.items()
         named = [item for item in items if str(item.name) == lineage.base_name]
-        if found := _fitting([*named, *(items if lineage.base_digest else ())], lineage, platform):
+        if found := _fitting([*named, *(items if lineage.base_digest else ())], fits):
             return found
         other = f"; the installed {named[0].name} has other content" if named else ""
         raise NotFoundError(f"the base is missing: this needs {lineage.describe_base()}{other}. Import that first")
@@ -35,7 +49,7 @@ def find_base(store: Store, chosen: str | None, lineage: Lineage, name: ItemName
         item for item in store.catalog.versions(name.name) if version_key(item.name.version) < version_key(name.version)
     ]
     lower.sort(key=lambda item: version_key(item.name.version), reverse=True)
-    if found := _fitting(lower, lineage, platform):
+    if found := _fitting(lower, fits):
         store.progress.note(f"applying the increment over {found.item.name}, the highest lower version")
         return found
     raise NotFoundError(
@@ -43,12 +57,5 @@ def find_base(store: Store, chosen: str | None, lineage: Lineage, name: ItemName
     )
 
 
-def _fitting(items: list[Item], lineage: Lineage, platform: Platform | None) -> Found | None:
-    for item in items:
-        for image in item.record.images:
-            for_platform = not platform or not image.platform or image.platform == platform
-            if lineage.base_digest in (image.content_digest, image.manifest) or (
-                lineage.base_digest in (None, item.record.digest) and for_platform
-            ):
-                return Found(item, image)
-    return None
+def _fitting(items: list[Item], fits: Callable[[Item, Image], bool]) -> Found | None:
+    return next((Found(item, image) for item in items for image in item.record.images if fits(item, image)), None)

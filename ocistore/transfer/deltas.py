@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterable
 
 from ocistore.delta import wire
 from ocistore.delta.applier import Applier
-from ocistore.delta.base import Base
+from ocistore.delta.base import Base, payload_of
 from ocistore.errors import NotFoundError
 from ocistore.formats.chunks import counted
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.platform import Platform
 from ocistore.store.items import Image, Item, Record, chain_digest
 from ocistore.store.store import Store
+from ocistore.store.verify import verify
 from ocistore.store.writer import Writer
 from ocistore.transfer.bases import Found, find_base
-from ocistore.transfer.importer import image_record
+from ocistore.transfer.importer import image_record, require_base
 from ocistore.transfer.install import ImportOptions, commit
 from ocistore.transfer.selection import Documents, select_manifest
 from ocistore.transfer.source import Source
@@ -44,14 +46,14 @@ def install_delta(store: Store, delta: DeltaSource, name: ItemName, options: Imp
     header = delta.header
     selection = select_manifest(delta, header.manifest)
     (documents,) = selection.images
-    try:
-        base = find_base(store, options.base, header.lineage, name, documents.platform)
-    except NotFoundError:
-        installed = store.catalog.by_name(name)
-        if installed is None or header.manifest not in (image.manifest for image in installed.record.images):
-            raise
-        store.catalog.add(name, installed.record)  # It was applied before, and its base has gone since.
-        return installed
+    installed = store.catalog.by_name(name)
+    if (
+        installed
+        and header.manifest in (image.manifest for image in installed.record.images)
+        and not verify(store, [installed])
+    ):
+        return store.catalog.add(name, installed.record)  # Its base may have gone since.
+    base = delta_base(store, header, options.base, name, documents.platform)
 
     def build(writer: Writer) -> Record:
         image = apply_delta(store, writer, delta, base, documents)
@@ -59,6 +61,15 @@ def install_delta(store: Store, delta: DeltaSource, name: ItemName, options: Imp
         return Record(options.type or header.type, header.root, indexes, (image,))
 
     return commit(store, name, header.root, build, [base.item])
+
+
+def delta_base(
+    store: Store, header: wire.Header, chosen: str | None, name: ItemName, platform: Platform | None
+) -> Found:
+    # An increment may stand for a service's content, but has none of its tars.
+    return find_base(
+        store, chosen, header.lineage, name, platform, lambda image: payload_of(image) is header.base_payload
+    )
 
 
 def apply_delta(store: Store, writer: Writer, delta: DeltaSource, base: Found, documents: Documents) -> Image:
@@ -71,6 +82,7 @@ def apply_delta(store: Store, writer: Writer, delta: DeltaSource, base: Found, d
             raise wire.damaged("its payload is not of the kind that the manifest describes")
         if is_service:
             layers = applier.tars(documents.diff_ids())
+            require_base(writer, set(layers).intersection(base.image.stack))
             stack = layers[::-1] if header.first_layer_on_top else layers
             writer.content.tree(stack)
             content_digest = chain_digest(stack)

@@ -17,6 +17,7 @@ def write_tree(store: Store, image: Image, file: BinaryIO, *, as_squashfs: bool)
         (layer,) = image.stack
         file.writelines(content.checked_chunks(BlobContent(content, layer.digest), layer.size, layer.digest.raw))
         return
+    content.require_sound_images(image.stack)
     entries = list(content.tree(image.stack).entries())
     lost = [(entry.path, what) for entry in entries if (what := loss(entry)) and (as_squashfs or what == "a socket")]
     if lost:
@@ -28,6 +29,6 @@ def write_tree(store: Store, image: Image, file: BinaryIO, *, as_squashfs: bool)
             lambda entry: counted(content.checked_chunks(entry.content, entry.size), advance),
         )
         if as_squashfs:
-            write_squashfs(file.fileno(), entries[0], tar)
+            write_squashfs(file.fileno(), entries[0], tar, store.progress.note)
         else:
             file.writelines(tar)

@@ -1,7 +1,8 @@
 """Bringing one image's layers from a source into the store. Every size, digest and diff_id is checked on the way."""
 
+import stat
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from ocistore.errors import FormatError, IntegrityError, LimitError, shown, step
@@ -37,6 +38,16 @@ def image_record(
     return Image(documents.platform, manifest, config, item_config, layers, stack, content_digest, kept)
 
 
+def require_base(writer: Writer, layers: Iterable[Layer]) -> None:
+    """What an update builds on does not come with it, so only importing the base can mend that."""
+    for layer in layers:
+        if not (
+            writer.stored_layer(layer.digest) if layer.ref[0] is Kind.LAYER else writer.has(*layer.ref, layer.size)
+        ):
+            remedy = "run `ocistore verify --repair`, and import the base again first"
+            raise IntegrityError(f"the base's layer {layer.digest} is missing or damaged; {remedy}")
+
+
 class Importer:
     def __init__(self, writer: Writer, source: Source, progress: Progress, *, keep_blobs: bool = False) -> None:
         self._writer, self._source, self._progress, self._keep_blobs = writer, source, progress, keep_blobs
@@ -58,6 +69,7 @@ class Importer:
 
     def stack(self, base: Stack, layers: Stack) -> Stack:
         """Layers that make no tree together are refused now, and not at the first read."""
+        require_base(self._writer, base)
         stack = (*base, *layers)
         limits.check(len(stack), limits.LAYERS, "the number of layers, with those of the base,")
         if any(layer.form is Form.RAW for layer in stack):
@@ -111,7 +123,9 @@ class Importer:
             image = opener and SquashFS(blob.digest.raw, opener, self._writer.content.cache)
         if image:
             with self._progress.task(f"checking {blob.digest.short}", blob.size) as advance:
-                image.check_contents(advance)
+                entries = image.check_contents(advance)
+            if blob.media_type == components.FULL and any(stat.S_ISCHR(e.mode) and not e.device for e in entries):
+                self._progress.note("it has character devices 0:0; if it is an increment, import it with --base")
         return Layer(Form.SQUASHFS if blob.media_type == components.FULL else Form.INCREMENT, blob.digest, blob.size)
 
     def _store_blob(self, blob: Descriptor) -> None:

@@ -14,6 +14,7 @@ from ocistore.formats.squashfs.blocks import MAGIC as SQUASHFS_MAGIC
 from ocistore.formats.tar import BLOCK, is_tar
 from ocistore.linux.files import opened
 from ocistore.spec import components
+from ocistore.store.items import Form
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.bare import BareComponent
@@ -43,7 +44,7 @@ def open_local(store: Store, location: Location, options: ImportOptions) -> Iter
             raise UsageError(f"{label} is a terminal; pipe an image archive into it, or name a file")
         with step(label):
             fd, form = _seekable(store, fd, options, stack)
-            found = Archive(fd, label) if form == "archive" else _single_file(fd, form, location, options)
+            found = Archive(fd, label) if form == "archive" else _single_file(store, fd, form, location, options)
         yield _recognise(found, location) if isinstance(found, Archive) else found
 
 
@@ -54,6 +55,8 @@ def _seekable(store: Store, fd: int, options: ImportOptions, stack: ExitStack) -
         raw = ChunkReader(counted(iter(partial(os.read, fd, CHUNK), b""), advance))
         head = raw.peek(CHUNK)
         form = _form_of(ChunkReader(decompressed([head])).read(BLOCK), options)
+        if form == "raw" and codec_of(head) == "zstd":  # Nothing inside would show that it is cut short.
+            raise FormatError("a raw image must be plain or gzip; decompress it first")
         inflate = form != "raw" and codec_of(head)
         if in_place and not inflate:
             return fd, form
@@ -67,6 +70,8 @@ def _form_of(head: bytes, options: ImportOptions) -> str:
         return "delta"
     if is_tar(head):
         return "archive"
+    if head.startswith((b"\xfd7zXZ\0", b"BZh")):
+        raise FormatError("it is compressed with xz or bzip2; decompress it first")
     if head and options.type == "component":
         return "raw"
     problem = "it is not an image" if head else "it is empty"
@@ -75,12 +80,14 @@ def _form_of(head: bytes, options: ImportOptions) -> str:
     )
 
 
-def _single_file(fd: int, form: str, location: Location, options: ImportOptions) -> Source:
+def _single_file(store: Store, fd: int, form: str, location: Location, options: ImportOptions) -> Source:
     if form == "delta":
         size = os.fstat(fd).st_size
         return DeltaSource(partial(file_chunks, fd, 0, size), size)
     squashfs_type = components.INCREMENT if options.base else components.FULL
-    return BareComponent(fd, location.stem, components.RAW if form == "raw" else squashfs_type)
+    layers = (layer for item in store.catalog.items() for layer in item.record.layers)
+    increments = {layer.digest for layer in layers if layer.form is Form.INCREMENT}
+    return BareComponent(fd, location.stem, components.RAW if form == "raw" else squashfs_type, increments)
 
 
 def _recognise(files: Files, location: Location) -> Source:

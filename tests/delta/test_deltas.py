@@ -120,6 +120,26 @@ def test_a_component_base_whose_unchanged_files_are_wrong_is_refused(fault, stor
         store.import_image(delta)
 
 
+@pytest.mark.needs("mksquashfs")
+def test_a_components_holes_stay_holes(store, make_delta, tmp_path):
+    old, new = (
+        squash(write_tree(tmp_path / age, {"sparse": bytes(20 << 20) + age.encode()})) for age in ("old", "new")
+    )
+    store.import_image(old, "os:1")
+    store.import_image(make_delta(old, new))
+    assert store.usage().used < 1_000_000 and store.verify() == []
+
+
+@pytest.mark.needs("mksquashfs")
+def test_a_service_delta_passes_over_an_increment_that_stands_for_its_base(store, image, make_delta, tmp_path):
+    first, second, third = (image(tar(file("a", text))) for text in "123")
+    store.import_image(first, "app:0")
+    store.import_image(second, "real:1")
+    store.delta("app:0", "real:1", tmp_path / "increment", format="aos")
+    store.import_image(tmp_path / "increment", "app:1")
+    assert str(store.import_image(make_delta(second, third))) == "app:2"
+
+
 @pytest.mark.parametrize("after", [edited(noise(0)), b""])
 def test_a_raw_image_is_patched(after, store, make_delta, tmp_path):
     old = component(Layout(tmp_path / "old"), RAW, gzip.compress(noise(0)))

@@ -34,8 +34,7 @@ def mutated(generator, data, start=0):
 def squashfs(generator, original):
     data = mutated(generator, original.rstrip(b"\0") + bytes(8))
     image = SquashFS(b"", lambda: Bytes(data), Cache(1 << 20))
-    image.check_contents(lambda _count: None)
-    entries = image.entries()
+    entries = image.check_contents(lambda _count: None)
     Merge().add_tree(entries)
     for entry in entries:
         if entry.size:

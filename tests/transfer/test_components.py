@@ -1,15 +1,19 @@
 """Firmware: whole images, increments and their bases, and exporting a merged tree."""
 
+import bz2
 import gzip
+import lzma
 import os
+from pathlib import Path
 
 import pytest
+import zstandard
 
 from ocistore import FormatError, NotFoundError, StateError, UsageError
 from tests.kit.cases import CASES
-from tests.kit.commands import run
+from tests.kit.commands import overwrite, run
 from tests.kit.firmware import DELETED, FULL, INCREMENT, RAW, component, every_kind, squash, write_tree
-from tests.kit.images import Layout
+from tests.kit.images import Layout, digest
 from tests.kit.snapshot import outline, snapshot, stored_files
 from tests.kit.tars import device, directory, file, hard_link, symlink, tar
 
@@ -192,3 +196,48 @@ def test_an_exported_squashfs_mounts_as_the_merged_tree(cli, firmware, mount, ke
     assert comparable(snapshot(kernel_mount("-t", "squashfs", "-o", "loop,ro", tmp_path / "out"))) == comparable(
         expected
     )
+
+
+def rot(store, image):
+    whole = image.read_bytes()
+    overwrite(Path(store.root, "blobs/sha256", digest(whole)[7:]), whole[:5000] + b"rot" + whole[5003:])
+
+
+def test_a_damaged_image_passes_into_no_delta_export_or_increment(cli, store, firmware, tmp_path):
+    store.import_image(firmware("1", {"a": ""}), "os:1")
+    store.import_image(damaged := firmware("2", {"stored-as-it-is": os.urandom(300_000)}), "os:2")
+    store.import_image(increment := firmware("3", {"b": ""}), "os:3", base="os:2")
+    rot(store, damaged)
+    for arguments in (
+        ["delta", "os:1", "os:2", "out"],
+        ["delta", "os:1", "os:2", "out", "--format=aos"],
+        ["export", "os:2", "tar:out"],
+    ):
+        assert "is damaged" in cli.fails(4, *arguments, cwd=tmp_path)
+    assert "import the base again" in cli.fails(4, "import", increment, "os:3")
+
+
+def test_a_bare_increment_never_turns_into_a_full_image(cli, store, firmware, tmp_path):
+    store.import_image(firmware("1", {"base": "", "gone": ""}), "os:1")
+    store.import_image(stock := firmware("2", {"new": ""}), "os:2", base="os:1")
+    store.delta("os:2", "os:1", tmp_path / "ours", format="aos")
+    store.remove("os:1")
+    store.import_image(stock, "os:2")
+    assert paths(store, "os:2", tmp_path) == ["base", "gone", "new"]
+    ours = (tmp_path / "ours").read_bytes()
+    assert "cut short" in cli.fails(1, "import", "-", "os:3", input=ours[:-100])
+    assert b"if it is an increment" in cli.attempt("import", "-", "os:3", input=ours[:-4096]).stderr
+
+
+@pytest.mark.parametrize("compress", [zstandard.compress, lzma.compress, bz2.compress])
+def test_a_bare_raw_image_that_we_could_not_prove_is_refused(compress, cli):
+    assert "decompress it" in cli.fails(1, "import", "-", "boot:1", "--type=component", input=compress(b"raw" * 999))
+
+
+def test_an_increment_does_not_drop_an_unchanged_parents_acl(store, image, tmp_path):
+    for version in "12":
+        store.import_image(
+            image(tar(directory("d", xattrs={"system.posix_acl_access": b"x"}), file("d/f", version))), f"os:{version}"
+        )
+    with pytest.raises(FormatError, match="cannot express '/d'"):
+        store.delta("os:1", "os:2", tmp_path / "out", format="aos")

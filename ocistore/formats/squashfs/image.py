@@ -33,12 +33,13 @@ class SquashFS:
         with self._blocks() as blocks:
             return list(self._walk(blocks))
 
-    def check_contents(self, advance: Callable[[int], None]) -> None:
-        """Decompress every block once, so that damage shows now and not in a running system."""
+    def check_contents(self, advance: Callable[[int], None]) -> list[Entry]:
+        """Decompress every block once, so that damage shows now and not in a running system. Returns the entries."""
         sizes: dict[tuple[int, int], int] = {}
         listed = holes = 0
         with self._blocks() as blocks:
-            for entry in self._walk(blocks):
+            entries = list(self._walk(blocks))
+            for entry in entries:
                 if not isinstance(entry.content, SquashFile):
                     continue
                 file = FileReader(blocks, entry.content.reference)
@@ -55,6 +56,7 @@ class SquashFS:
                         advance(stored_size(word))
                     if sizes[position, word] < offset + length:
                         raise damaged("a block is shorter than its file needs")
+        return entries
 
     @contextmanager
     def _blocks(self) -> Iterator[Blocks]:

@@ -5,10 +5,13 @@ import shutil
 import stat
 import subprocess
 import tempfile
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
 
-from ocistore.errors import OcistoreError
+from ocistore.errors import NoSpaceError, OcistoreError
+from ocistore.formats.chunks import FileRange
+from ocistore.formats.squashfs.blocks import Blocks, Cache, Superblock
+from ocistore.formats.squashfs.inodes import read_id, read_inode
 from ocistore.tree.entry import Entry
 
 _XATTR_PREFIXES = b"user.", b"trusted.", b"security."
@@ -27,8 +30,19 @@ def storable(entry: Entry) -> Entry:
     return entry._replace(mtime=min(max(entry.mtime // 10**9, 0), 2**32 - 1) * 10**9)
 
 
-def write_squashfs(fd: int, root: Entry, tar: Iterable[bytes]) -> None:
-    """Write to an open file. gzip and 128 KiB blocks are what every kernel reads, and what AosCore's builds use."""
+def write_squashfs(fd: int, root: Entry, tar: Iterable[bytes], note: Callable[[str], None]) -> int:
+    """Write to an open file, and return the filesystem's size."""
+    _run_mksquashfs(fd, root, tar)
+    with closing(FileRange(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), 0, 2**62)) as file:
+        blocks = Blocks(file, Superblock.read(file), Cache(0), None)
+        inode, _ = read_inode(blocks, blocks.superblock.root)
+        if (read_id(blocks, inode.uid_row), read_id(blocks, inode.gid_row)) != (root.uid, root.gid):
+            note(f"this mksquashfs could not give the root directory its owner, {root.uid}:{root.gid}")
+    return blocks.superblock.size
+
+
+def _run_mksquashfs(fd: int, root: Entry, tar: Iterable[bytes]) -> None:
+    """gzip and 128 KiB blocks are what every kernel reads, and what AosCore's builds use."""
     program = shutil.which("mksquashfs")
     if program is None:
         raise OcistoreError("writing SquashFS needs mksquashfs 4.5 or later; install the package squashfs-tools")
@@ -54,4 +68,5 @@ def write_squashfs(fd: int, root: Entry, tar: Iterable[bytes]) -> None:
             process.wait()
         if process.returncode:
             log.seek(0)
-            raise OcistoreError(f"mksquashfs failed: {log.read().decode(errors='replace').strip()[-300:]}")
+            said = " ".join(log.read().decode(errors="replace").split())[-300:]
+            raise (NoSpaceError if "No space left" in said else OcistoreError)(f"mksquashfs failed: {said}")
