@@ -3,10 +3,12 @@ import os
 import platform
 import sys
 
-from benchmarks import fidelity, firmware, housekeeping, importing, measure
+from benchmarks import fidelity, firmware, housekeeping, importing, measure, reading
 
 BENCHMARKS = {
-    name: run for module in (fidelity, importing, housekeeping, firmware) for name, run in module.BENCHMARKS.items()
+    name: run
+    for module in (fidelity, importing, housekeeping, firmware, reading)
+    for name, run in module.BENCHMARKS.items()
 }
 
 parser = argparse.ArgumentParser(

@@ -6,7 +6,7 @@ from tests.kit.snapshot import snapshot
 
 
 def fidelity(_rounds):
-    """The mounted OS image beside `umoci raw unpack`."""
+    """The OS image, in the mount and on both engines, beside `umoci raw unpack`."""
     layout = images.os_image("new")
     with scratch() as work:
         run("umoci", "raw", "unpack", "--image", f"{layout}:1", work / "umoci")
@@ -14,6 +14,13 @@ def fidelity(_rounds):
         run(*ocistore(work / "store", "import", layout, "os:1"))
         with store_mounted(work / "store", work / "mount") as mount:
             _compare("the mount", snapshot(mount / "items/os/1/rootfs"), expected)
+        for engine in ("kernel", "fuse"):
+            run(*ocistore(work / "store", "prepare", "os", work / "bundle", "--engine", engine))
+            found = snapshot(work / "bundle/rootfs")
+            run(*ocistore(work / "store", "release", work / "bundle"))
+            found["."] = found["."]._replace(links=expected["."].links)  # An overlay does not count its root's.
+            _compare(f"the {engine} engine", found, expected)
+        run("fsck.erofs", "--extract", *(work / "store/erofs/sha256").iterdir())
 
 
 def _compare(label, found, expected):

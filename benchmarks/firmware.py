@@ -10,12 +10,12 @@ from benchmarks.measure import (
     ocistore,
     run,
     scratch,
-    seconds,
     seconds_and_peak,
     show,
     store_mounted,
     target,
 )
+from benchmarks.reading import WORKS
 from tests.kit.firmware import squash, write_tree
 
 _AGES = "old", "new"
@@ -29,10 +29,6 @@ def make_delta(work, old, new, *options):
     delta = work / f"delta-{os.urandom(4).hex()}"
     run(*ocistore(work / "builder", "delta", "image:old", "image:new", delta, *options))
     return delta
-
-
-def read_all(root):
-    return seconds("tar", "-C", root, "-cf", "/dev/zero", ".")  # It would skip the reading for /dev/null.
 
 
 def sizes(_rounds):
@@ -88,13 +84,13 @@ def reading(rounds):
 
         def through_ours(version):
             with store_mounted(work / "store", work / "mount") as mount:
-                return read_all(mount / f"items/os/{version}/rootfs")
+                return WORKS["read every file"](mount / f"items/os/{version}/rootfs")
 
         def through_squashfuse():
             (work / "peer").mkdir(exist_ok=True)
             run("squashfuse", image, work / "peer")
             try:
-                return read_all(work / "peer")
+                return WORKS["read every file"](work / "peer")
             finally:
                 run("umount", work / "peer")
 

@@ -5,6 +5,7 @@ Every name here is a promise. The modules below are not: they may change in any 
 
 from ocistore.api.store import Store
 from ocistore.api.values import (
+    Bundle,
     Change,
     Damage,
     Freed,
@@ -12,7 +13,9 @@ from ocistore.api.values import (
     Item,
     ItemDetails,
     LayerDetails,
+    PartitionAlert,
     PartitionUsage,
+    UnitConfig,
     Usage,
     Written,
 )
@@ -30,6 +33,7 @@ from ocistore.progress import Progress
 from ocistore.version import VERSION as __version__
 
 __all__ = [
+    "Bundle",
     "Change",
     "Damage",
     "FormatError",
@@ -43,10 +47,12 @@ __all__ = [
     "NoSpaceError",
     "NotFoundError",
     "OcistoreError",
+    "PartitionAlert",
     "PartitionUsage",
     "Progress",
     "StateError",
     "Store",
+    "UnitConfig",
     "Usage",
     "UsageError",
     "Written",

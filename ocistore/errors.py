@@ -81,3 +81,9 @@ def shown(text: bytes | str, limit: int = 200) -> str:
     if isinstance(text, bytes):
         text = text.decode(errors="backslashreplace")
     return f"'{text}'" if len(text) <= limit else f"'{text[:limit]}...'"
+
+
+def one_of(value: str, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise UsageError(f"{shown(value)} is not one of {', '.join(choices)}")
+    return value

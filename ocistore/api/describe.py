@@ -42,6 +42,7 @@ def freed(deleted: Deleted) -> values.Freed:
 
 def usage(store: Store) -> values.Usage:
     from ocistore.space.partition import capacity, mount_point_of
+    from ocistore.store.unit_config import is_raised, watches
     from ocistore.store.usage import sharing
 
     queue, content = [standing.item for standing in store.life.queue()], sharing(store)
@@ -67,6 +68,41 @@ def usage(store: Store) -> values.Usage:
         saved=content.unshared - content.shared,
         evictable=sum(gain.bytes for gain in swept.gains),
         garbage=swept.garbage,
+        alerts=tuple(
+            values.PartitionAlert(
+                name=watch.name,
+                raised=is_raised(store, watch),
+                usage=watch.usage,
+                min_threshold=watch.rule.min_threshold,
+                max_threshold=watch.rule.max_threshold,
+            )
+            for watch in watches(store)
+        ),
+    )
+
+
+def unit_config(store: Store, node_id: str | None, node_type: str | None) -> values.UnitConfig:
+    from ocistore.store.unit_config import load_unit_config
+
+    def rule(fields: tuple[float, ...]) -> dict[str, object]:
+        return dict(zip(("minTimeout", "minThreshold", "maxThreshold"), fields, strict=True))
+
+    installed, own = load_unit_config(store), store.settings.node
+    node_id, node_type = (node_id or "", node_type or "") if node_id or node_type else (own.id, own.type)
+    node = installed.resolve(node_id, node_type)
+    rules = node.alert_rules._asdict()
+    partitions = [{"name": name} | rule(fields) for name, fields in rules.pop("partitions")]
+    return values.UnitConfig(
+        state=installed.state,
+        error=installed.error,
+        version=str(installed.config.version) if installed.config else None,
+        node_id=node.id,
+        node_type=node.type or node_type,
+        labels=node.labels,
+        priority=node.priority,
+        resource_ratios={name: ratio for name, ratio in node.ratios._asdict().items() if ratio is not None},
+        alert_rules={name: rule(fields) for name, fields in rules.items() if fields}
+        | ({"partitions": partitions} if partitions else {}),
     )
 
 

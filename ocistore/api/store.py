@@ -1,14 +1,15 @@
 """The one class that programs use. Each method imports what it needs, so that no command pays for another's."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
 
 from ocistore.api import describe
-from ocistore.api.values import Change, Damage, Freed, Item, ItemDetails, Usage, Written
-from ocistore.errors import NotFoundError, UsageError, shown, system_errors
+from ocistore.api.values import Bundle, Change, Damage, Freed, Item, ItemDetails, UnitConfig, Usage, Written
+from ocistore.errors import NotFoundError, UsageError, one_of, shown, system_errors
 from ocistore.progress import Progress
+from ocistore.spec.fields import read_document
 from ocistore.spec.names import ITEM_TYPES
 from ocistore.spec.platform import Platform
 from ocistore.spec.settings import load_settings
@@ -69,8 +70,8 @@ class Store:
             platform=Platform.parse(platform) if platform else None,
             all_platforms=all_platforms,
             keep_blobs=keep_blobs or self._settings.keep_layer_blobs,
-            type=type and _one_of(type, ITEM_TYPES),
-            first_layer_on_top=_one_of(layer_order, ("oci", "aos")) == "aos",
+            type=type and one_of(type, ITEM_TYPES),
+            first_layer_on_top=one_of(layer_order, ("oci", "aos")) == "aos",
             base=base,
         )
         installed = import_item(self._store, Location.parse(os.fspath(source)), item, options)
@@ -152,7 +153,7 @@ class Store:
         from ocistore.delta.maker import write_delta
         from ocistore.transfer.output import output_file
 
-        write = write_increment if _one_of(format, ("patch", "aos")) == "aos" else write_delta
+        write = write_increment if one_of(format, ("patch", "aos")) == "aos" else write_delta
         before, after = map(self._store.catalog.find, (old, new))
         with self._store.using(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
             write(self._store, before, after, _image_for(after, platform), output)
@@ -166,7 +167,7 @@ class Store:
         from ocistore.transfer.output import output_file
 
         found, location = self._store.catalog.find(item), Location.parse(destination)
-        as_squashfs = _one_of(location.transport, ("tar", "squashfs")) == "squashfs"
+        as_squashfs = one_of(location.transport, ("tar", "squashfs")) == "squashfs"
         with self._store.using(found), output_file(location.path, seekable=as_squashfs) as output:
             write_tree(self._store, _image_for(found, platform), output, as_squashfs=as_squashfs)
         return _written(location.path)
@@ -212,6 +213,76 @@ class Store:
         control.unmount(point, lazy=lazy)
         return point
 
+    @system_errors()
+    def prepare(
+        self,
+        item: str,
+        directory: Path,
+        command: Sequence[str] = (),
+        *,
+        engine: str = "auto",
+        read_only: bool = False,
+        subject: str = "default",
+        instance: int = 0,
+        runtime: str | None = None,
+        network: str = "none",
+    ) -> Bundle:
+        """Make `directory` an OCI runtime bundle, which holds the item until it is released."""
+        from ocistore.runtime.bundle import prepare
+        from ocistore.runtime.config import Launch
+
+        launch = Launch(tuple(command), subject, instance, engine, read_only, runtime, network).checked()
+        found = self._store.catalog.find(item)
+        prepared = prepare(self._store, found, os.path.realpath(directory), launch)
+        return Bundle(
+            directory=prepared.bundle.directory,
+            item=str(found.name),
+            engine=prepared.engine,
+            runtime=prepared.runtime.name if prepared.runtime else None,
+            reserved={volume.kind: volume.reserved for volume in prepared.volumes},
+        )
+
+    @system_errors()
+    def release(self, directory: Path) -> None:
+        """Undo `prepare`. What the container wrote is gone, except in its storage and state."""
+        from ocistore.runtime.bundle import release
+
+        release(self._store, os.path.realpath(directory))
+
+    @system_errors()
+    def run(
+        self,
+        item: str,
+        command: Sequence[str] = (),
+        *,
+        engine: str = "auto",
+        read_only: bool = False,
+        subject: str = "default",
+        instance: int = 0,
+        runtime: str | None = None,
+        network: str = "none",
+    ) -> int:
+        """Run a container on this process's standard streams, and return its exit code."""
+        from ocistore.runtime.config import Launch
+        from ocistore.runtime.running import run
+
+        terminal = os.isatty(0) and os.isatty(1)
+        launch = Launch(tuple(command), subject, instance, engine, read_only, runtime, network, terminal).checked()
+        return run(self._store, self._store.catalog.find(item), launch)
+
+    @system_errors()
+    def set_unit_config(self, file: Path) -> UnitConfig:
+        """Install a unit configuration. Its version must be higher than that of a sound installed one."""
+        from ocistore.store.unit_config import install_unit_config
+
+        install_unit_config(self._store, read_document(os.fspath(file), "the unit configuration"), os.fspath(file))
+        return self.unit_config()
+
+    @system_errors()
+    def unit_config(self, *, node_id: str | None = None, node_type: str | None = None) -> UnitConfig:
+        """The unit configuration as it applies to a node; by default, to this one."""
+        return describe.unit_config(self._store, node_id, node_type)
+
     @cached_property
     def _store(self) -> core.Store:
         return core.Store(self._settings, self._progress)
@@ -234,12 +305,6 @@ class Store:
 
 def _text(path: Path | None) -> str | None:
     return None if path is None else os.fspath(path)
-
-
-def _one_of(value: str, choices: tuple[str, ...]) -> str:
-    if value not in choices:
-        raise UsageError(f"{shown(value)} is not one of {', '.join(choices)}")
-    return value
 
 
 def _written(path: str) -> Written:

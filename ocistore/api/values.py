@@ -85,6 +85,18 @@ class PartitionUsage:
 
 
 @dataclass(frozen=True, kw_only=True)
+class PartitionAlert:
+    """An alert rule of the unit configuration. The figures are shares, from 0 to 1."""
+
+    name: str
+    raised: bool
+    usage: float | None
+    """None if the settings know no partition of this name."""
+    min_threshold: float
+    max_threshold: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Usage:
     """Sizes are bytes of disk."""
 
@@ -97,6 +109,7 @@ class Usage:
     """How much more the items would take if they shared nothing."""
     evictable: int
     garbage: int
+    alerts: tuple[PartitionAlert, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,3 +126,32 @@ class Written:
     destination: str
     size: int | None
     """None if it went to a pipe or a device."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bundle:
+    directory: str
+    item: str
+    engine: str
+    """`kernel` or `fuse`."""
+    runtime: str | None
+    """The first of the item's runtimes that this node has."""
+    reserved: Mapping[str, int]
+    """The bytes set aside for `storage` and `state`, where the item has them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitConfig:
+    """The unit configuration's state, and what it says for one node."""
+
+    state: str
+    """`absent`, `installed` or `failed`."""
+    error: str | None
+    version: str | None
+    node_id: str
+    node_type: str
+    labels: tuple[str, ...]
+    priority: int
+    resource_ratios: Mapping[str, float]
+    alert_rules: Mapping[str, object]
+    """As in the document, with each `minTimeout` in seconds."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import click
 
 from ocistore.api.store import Store
-from ocistore.api.values import Item, PartitionUsage, Usage
+from ocistore.api.values import Item, PartitionAlert, PartitionUsage, Usage
 from ocistore.cli.group import item_argument, json_option, pass_store
 from ocistore.cli.output import plural, report, size, table
 
@@ -99,8 +99,16 @@ def _usage_lines(usage: Usage) -> Iterator[str]:
             ("Saved by sharing", size(usage.saved)),
             ("Evictable", f"{size(usage.evictable)}, from {plural(usage.outdated, 'outdated item')}"),
             ("Garbage", size(usage.garbage)),
+            *((f"Alert on {alert.name}", _alert_state(alert)) for alert in usage.alerts),
         ]
     )
+
+
+def _alert_state(alert: PartitionAlert) -> str:
+    if alert.usage is None:
+        return "the settings know no such partition"
+    thresholds = f"rises at {alert.max_threshold:.0%}, falls below {alert.min_threshold:.0%}"
+    return f"{'RAISED' if alert.raised else 'quiet'}: {alert.usage:.0%} full ({thresholds})"
 
 
 def _partition_row(partition: PartitionUsage) -> tuple[str, ...]:

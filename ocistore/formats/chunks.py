@@ -62,7 +62,7 @@ def counted(chunks: Iterable[bytes], advance: Callable[[int], None]) -> Iterator
         yield chunk
 
 
-def sha256_of(chunks: Iterable[bytes]) -> bytes:
+def sha256_of(chunks: Iterable[bytes | bytearray]) -> bytes:
     digest = hashlib.sha256()
     for chunk in chunks:
         digest.update(chunk)

@@ -1,4 +1,4 @@
-"""What the daemon does for the store in the background: recording use, and collecting garbage."""
+"""What the daemon does for the store in the background: recording use, collecting garbage, watching partitions."""
 
 import logging
 import math
@@ -6,10 +6,12 @@ import pickle
 import sys
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 import trio
 
 from ocistore.errors import OcistoreError
+from ocistore.mount.alerts import Alerts
 from ocistore.mount.tenancy import Tenancy
 from ocistore.store.store import Store
 
@@ -42,6 +44,7 @@ class Chores:
         tasks.start_soon(repeat, "record use", self._record_use, 0.25)
         tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
         tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
+        tasks.start_soon(repeat, "watch the partitions", partial(trio.to_thread.run_sync, Alerts(self._store).look), 1)
 
     async def tidy(self) -> None:
         if await trio.to_thread.run_sync(self._store.catalog.removed):

@@ -16,7 +16,7 @@ from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.mounts import MountEntry
 from ocistore.store.layout import Layout
-from ocistore.store.leases import Leases, mounting
+from ocistore.store.leases import Leases, turn
 from ocistore.store.store import Store
 
 SUBTYPE = "ocistore"
@@ -30,7 +30,7 @@ class MountOptions(NamedTuple):
 
 def mount(store: Store, point: str, options: MountOptions) -> bool:
     """Start a daemon, and return once the mount answers. Returns False if the store was already mounted there."""
-    with mounting(store.layout):
+    with turn(store.layout, "mounting"):
         if not clear_way(store, point):
             return False
         # A fresh interpreter, because forking is not safe in a caller that has threads.
@@ -88,7 +88,11 @@ def unmount(point: str, *, lazy: bool = False) -> None:
     if entry is None:
         raise NotFoundError(f"no store is mounted on {point}")
     _unmount(point, lazy=lazy or _is_dead(point))
-    # Let the daemon finish with the store. It stays longer while an overlay still uses the mount.
+    await_daemon(entry)
+
+
+def await_daemon(entry: MountEntry) -> None:
+    """Let the daemon of a mount that has ended finish with the store. It stays while an overlay uses the mount."""
     deadline = time.monotonic() + _EXIT_PATIENCE
     with suppress(OSError), Leases(Layout(_store_of(entry))) as leases:
         while leases.is_served(mount_number(entry)) and time.monotonic() < deadline:
@@ -98,6 +102,13 @@ def unmount(point: str, *, lazy: bool = False) -> None:
 def our_mount(point: str) -> MountEntry | None:
     entry = mounts.mount_at(point)
     return entry if entry and entry.filesystem == f"fuse.{SUBTYPE}" else None
+
+
+def find_mount(store: Store) -> MountEntry | None:
+    """Any mount of the store that answers."""
+    ours = (entry for entry in mounts.mount_table() if entry.filesystem == f"fuse.{SUBTYPE}")
+    same = (entry for entry in ours if _store_of(entry) == store.layout.root and our_mount(entry.point) == entry)
+    return next((entry for entry in same if os.path.isdir(f"{entry.point}/items") and not _is_dead(entry.point)), None)
 
 
 def mount_number(entry: MountEntry) -> int:

@@ -1,5 +1,6 @@
 """Alert rules, as the item config and the unit configuration state them."""
 
+import math
 from typing import NamedTuple
 
 from ocistore.spec.fields import Fields
@@ -11,10 +12,14 @@ class AlertRule(NamedTuple):
     max_threshold: float
 
     @classmethod
-    def read(cls, fields: Fields) -> "AlertRule":
-        return cls(
-            fields.duration("minTimeout") or 0, fields.number("minThreshold") or 0, fields.number("maxThreshold") or 0
-        )
+    def read(cls, fields: Fields, *, strict: bool, fraction: bool) -> "AlertRule":
+        if strict:
+            fields.require("minThreshold", "maxThreshold")
+        read = fields.integer if strict and not fraction else fields.number
+        low, high = (read(key, 1 if strict and fraction else math.inf) for key in ("minThreshold", "maxThreshold"))
+        if low is not None and high is not None and low > high:
+            raise fields.error("minThreshold", "must not be above maxThreshold")
+        return cls(fields.duration("minTimeout") or 0, low or 0, high or 0)
 
 
 class AlertRules(NamedTuple):
@@ -25,16 +30,42 @@ class AlertRules(NamedTuple):
     partitions: tuple[tuple[str, AlertRule], ...] = ()
 
     @classmethod
-    def read(cls, fields: Fields) -> "AlertRules":
-        def rule(*spellings: str) -> AlertRule | None:
-            key = fields.first(*spellings)
-            return AlertRule.read(fields.section(key)) if key in fields else None
+    def read(cls, fields: Fields, *, strict: bool = False) -> "AlertRules":
+        """`strict` is for the unit configuration. An item config's units differ from one AosCore to the next."""
 
-        partitions = fields.sections(fields.first("partitions", "usedDisks"))
+        def rule(*spellings: str, fraction: bool) -> AlertRule | None:
+            key = fields.first(*spellings)
+            return AlertRule.read(fields.section(key), strict=strict, fraction=fraction) if key in fields else None
+
+        partitions = []
+        for entry in fields.sections(fields.first("partitions", "usedDisks")):
+            if strict:
+                entry.require("name")
+            partitions.append((entry.text("name"), AlertRule.read(entry, strict=strict, fraction=True)))
         return cls(
-            rule("ram"),
-            rule("cpu"),
-            rule("download", "inTraffic"),
-            rule("upload", "outTraffic"),
-            tuple((entry.text("name"), AlertRule.read(entry)) for entry in partitions),
+            rule("ram", fraction=True),
+            rule("cpu", fraction=True),
+            rule("download", "inTraffic", fraction=False),
+            rule("upload", "outTraffic", fraction=False),
+            tuple(partitions),
         )
+
+
+class Alert:
+    """Follows one value. It rises above the upper threshold and falls below the lower, each after the timeout."""
+
+    def __init__(self, rule: AlertRule) -> None:
+        self.rule, self.raised = rule, False
+        self._crossed_at: float | None = None
+
+    def observe(self, value: float, now: float) -> bool:
+        """Returns whether it has just risen or fallen."""
+        if not (value < self.rule.min_threshold if self.raised else value >= self.rule.max_threshold):
+            self._crossed_at = None
+            return False
+        if self._crossed_at is None:
+            self._crossed_at = now
+        if now - self._crossed_at < self.rule.min_timeout:
+            return False
+        self.raised, self._crossed_at = not self.raised, None
+        return True

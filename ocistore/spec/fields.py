@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-from ocistore.errors import FormatError, OcistoreError, shown
+from ocistore.errors import FormatError, LimitError, NotFoundError, OcistoreError, UsageError, shown
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.duration import parse_duration
@@ -14,6 +14,19 @@ from ocistore.spec.duration import parse_duration
 T = TypeVar("T")
 
 _KINDS: dict[type, str] = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
+
+
+def read_document(path: str, what: str) -> bytes:
+    """A small file that the user names. `-` is standard input."""
+    try:
+        with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
+            data = file.read(limits.DOCUMENT_SIZE + 1)
+    except OSError as error:
+        kind = NotFoundError if isinstance(error, FileNotFoundError) else UsageError
+        raise kind(f"cannot read {what} in {path}: {error.strerror}") from None
+    if len(data) > limits.DOCUMENT_SIZE:
+        raise LimitError(f"{path} is past the limit of {limits.DOCUMENT_SIZE:,} bytes for {what}")
+    return data
 
 
 def load_json(data: bytes, what: str) -> object:

@@ -3,10 +3,10 @@
 import os
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, UsageError
-from ocistore.spec import limits
+from ocistore.errors import FormatError, NotFoundError, UsageError
 from ocistore.spec.duration import DAY
-from ocistore.spec.fields import Fields
+from ocistore.spec.fields import Fields, read_document
+from ocistore.spec.node import Node
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
 
@@ -22,23 +22,17 @@ class Settings(NamedTuple):
     item_ttl: float
     gc_period: float
     keep_layer_blobs: bool
+    unit_config_file: str
+    node: Node
 
 
 def load_settings(root: str | None = None, config: str | None = None) -> Settings:
     config = config or os.environ.get("OCISTORE_CONFIG") or (DEFAULT_FILE if os.path.exists(DEFAULT_FILE) else None)
     try:
-        fields = Fields.parse(_read(config), config) if config else Fields({}, "")
+        fields = Fields.parse(read_document(config, "the settings"), config) if config else Fields({}, "")
         return _File(fields, config or "").settings(root or os.environ.get("OCISTORE_ROOT"))
-    except FormatError as error:
+    except (FormatError, NotFoundError) as error:
         raise UsageError(str(error)) from None
-
-
-def _read(path: str) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(limits.DOCUMENT_SIZE + 1)
-    except OSError as error:
-        raise UsageError(f"cannot read the settings in {path}: {error.strerror}") from None
 
 
 class _File:
@@ -55,16 +49,27 @@ class _File:
         period = self._having("removeOutdatedPeriod").duration("removeOutdatedPeriod")
         if period == 0:
             raise self._having("removeOutdatedPeriod").error("removeOutdatedPeriod", "must be longer than zero")
+        directories = {
+            "images": root,
+            "downloads": self._path("downloadPath") or f"{home}/download",
+            "storages": self._path("storageDir") or f"{home}/storages",
+            "states": self._path("stateDir") or f"{home}/states",
+            "services": root,
+            "layers": root,
+            "workdirs": home,  # AosCore's names for its partitions.
+        }
         return Settings(
             root=root,
             mount_point=self._path("mountPath") or _default_mount_point(),
-            download_path=self._path("downloadPath") or f"{home}/download",
-            storage_dir=self._path("storageDir") or f"{home}/storages",
-            state_dir=self._path("stateDir") or f"{home}/states",
+            download_path=directories["downloads"],
+            storage_dir=directories["storages"],
+            state_dir=directories["states"],
             images_part_limit=self._having("imagesPartLimit").integer("imagesPartLimit", 100) or 0,
             item_ttl=30 * DAY if ttl is None else ttl,
             gc_period=period or DAY,
             keep_layer_blobs=self._having("keepLayerBlobs").flag("keepLayerBlobs"),
+            unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
+            node=Node.read(self._top, self._path_in, directories),
         )
 
     def _having(self, key: str) -> Fields:
@@ -72,11 +77,14 @@ class _File:
         return self._image_manager if key in self._image_manager else self._top
 
     def _path(self, key: str) -> str:
+        return self._path_in(self._having(key), key)
+
+    def _path_in(self, fields: Fields, key: str) -> str:
         """A relative path starts at the file's own directory, since a daemon's working directory means nothing."""
-        path = self._having(key).text(key).strip()
+        path = fields.text(key).strip()
         if not path.isprintable():
-            raise self._having(key).error(key, "is not a path")
-        return path and os.path.normpath(os.path.join(self._directory, path))
+            raise fields.error(key, "is not a path")
+        return path and os.path.normpath(os.path.join(self._directory, os.fsdecode(path.encode())))
 
 
 def _default_root() -> str:

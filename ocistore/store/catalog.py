@@ -9,7 +9,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
 from ocistore.store.database import Database
-from ocistore.store.items import Hold, Item, Record
+from ocistore.store.items import Bundle, Hold, Item, Record
 
 USAGE = "usage"
 """A counter of the bytes of disk that the stored files take."""
@@ -34,6 +34,12 @@ _SCHEMA = (
         item INTEGER NOT NULL REFERENCES items ON DELETE CASCADE,
         kind TEXT NOT NULL,
         PRIMARY KEY (item, kind)
+    ) WITHOUT ROWID""",
+    """CREATE TABLE IF NOT EXISTS bundles (
+        directory BLOB PRIMARY KEY,
+        item INTEGER NOT NULL REFERENCES items ON DELETE CASCADE,
+        source TEXT NOT NULL,
+        instance TEXT NOT NULL
     ) WITHOUT ROWID""",
     "CREATE TABLE IF NOT EXISTS clock (id INTEGER PRIMARY KEY, own REAL, date REAL, boot TEXT, uptime REAL)",
     "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID",
@@ -175,6 +181,26 @@ class Catalog:
         for item_id, kind in self.database.query("SELECT item, kind FROM holds"):
             found.setdefault(item_id, []).append(Hold(kind))
         return found
+
+    def bundles(self) -> list[Bundle]:
+        rows = self.database.query("SELECT directory, item, source, instance FROM bundles")
+        return [Bundle(os.fsdecode(directory), *rest) for directory, *rest in rows]
+
+    def add_bundle(self, bundle: Bundle) -> None:
+        def change() -> None:
+            self._change("REPLACE INTO bundles VALUES (?, ?, ?, ?)", os.fsencode(bundle.directory), *bundle[1:])
+            self._stamp("retired = 0, last_used = ?3, idle_since = ?2", [bundle.item_id])
+
+        self.database.write(change)
+
+    def drop_bundle(self, bundle: Bundle) -> None:
+        """Its item counts as used until now: the kernel does not tell us of its reads."""
+
+        def change() -> None:
+            self._change("DELETE FROM bundles WHERE source = ?", bundle.source)
+            self.use([bundle.item_id])
+
+        self.database.write(change)
 
     def now(self) -> float:
         """The store's own time, in seconds."""

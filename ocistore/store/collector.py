@@ -59,6 +59,7 @@ class Collector:
 
     def eviction(self, keep: Collection[Ref] = ()) -> Eviction:
         """The queue, for an allocator. `keep` is what the write that needs the space will reuse."""
+        self._life.drop_lapsed()
         self.forget_removed()
         queue = [standing.item for standing in self._life.queue()]
 
@@ -106,12 +107,12 @@ class Collector:
         staying = self._life.standings([item for item in self._catalog.everything() if item.id not in going])
         for item, holds, _ in staying:
             if Hold.OPEN in holds or Hold.PREPARED in holds:
-                census.mark(item.record.refs(), KEPT, running=True)
+                census.mark(item.record.all_refs(), KEPT, running=True)
         census.mark(claims, KEPT)
         for standing in staying:
-            census.mark(standing.item.record.refs(), KEPT)
+            census.mark(standing.item.record.all_refs(), KEPT)
         for number in reversed(range(len(candidates))):  # A shared file is freed by the last of its users to go.
-            census.mark(candidates[number].record.refs(), number)
+            census.mark(candidates[number].record.all_refs(), number)
         return census
 
     def _recount(self, used: int) -> None:

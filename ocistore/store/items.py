@@ -128,6 +128,12 @@ class Record(NamedTuple):
         for layer in self.layers:
             yield layer.ref
 
+    def all_refs(self) -> Iterator[Ref]:
+        """Also those that are made when they are first needed, and so may not be there."""
+        yield from self.refs()
+        for image in self.images:
+            yield Kind.EROFS, chain_digest(image.stack).raw
+
     def encode(self) -> str:
         return json.dumps(
             self._asdict() | {"images": [image._asdict() for image in self.images]}, separators=(",", ":")
@@ -169,3 +175,14 @@ class Item(NamedTuple):
     """By the machine's date, for people."""
     idle_since: float
     """When its TTL started, by the store's own clock."""
+
+
+class Bundle(NamedTuple):
+    """A runtime bundle. It holds its item for as long as its rootfs is mounted."""
+
+    directory: str
+    item_id: int
+    source: str
+    """What the mount table gives as the source of its rootfs, and of no other mount."""
+    instance: str
+    """The id of the instance whose storage and state it has, if it has any."""

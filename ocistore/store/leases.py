@@ -4,14 +4,16 @@ An item has two. While it is *open*, it is held: it keeps its name. While it is 
 its data stays.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from ocistore.linux.locks import LockFile, locked
 from ocistore.store.layout import Layout
 
-_SWEEP, _MOUNTING = 0, 1
+_SWEEP = 0
 _DAEMONS = 1 << 32
+_NAMED = 1 << 60
 _ITEMS = 1 << 40
 
 
@@ -48,6 +50,16 @@ class Leases(LockFile):
     def is_served(self, mount_number: int) -> bool:
         return self.taken(_DAEMONS + mount_number) is not None
 
+    def show(self, flag: str, shown: bool) -> None:
+        """Let other processes see a flag, for as long as this one lives."""
+        if shown:
+            self.acquire(_named(flag), shared=True)
+        else:
+            self.release(_named(flag))
+
+    def is_shown(self, flag: str) -> bool:
+        return self.taken(_named(flag)) is not None
+
     @contextmanager
     def no_sweep(self) -> Iterator[None]:
         """No stored file is deleted within the block. Keep it short."""
@@ -63,9 +75,15 @@ def sweeping(layout: Layout) -> AbstractContextManager[None]:
     return locked(_path(layout), _SWEEP)
 
 
-def mounting(layout: Layout) -> AbstractContextManager[None]:
-    """Makes two `mount` commands take turns."""
-    return locked(_path(layout), _MOUNTING)
+def turn(layout: Layout, name: str) -> AbstractContextManager[None]:
+    """Makes processes take turns with whatever the name stands for."""
+    return locked(_path(layout), _named(name))
+
+
+def _named(name: str) -> int:
+    import hashlib
+
+    return _NAMED + int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:7])
 
 
 def _path(layout: Layout) -> str:

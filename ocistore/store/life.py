@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ocistore.errors import StateError
 from ocistore.store.catalog import Catalog
-from ocistore.store.items import Hold, Item
+from ocistore.store.items import Bundle, Hold, Item
 from ocistore.store.layout import Layout
 from ocistore.store.leases import Leases
 
@@ -30,6 +30,20 @@ class Standing(NamedTuple):
         return self.expired or (self.item.retired and not self.holds)
 
 
+def mounted(bundles: list[Bundle]) -> list[Bundle]:
+    """Those whose rootfs is mounted, in any namespace."""
+    if not bundles:
+        return []
+    from ocistore.linux.mounts import all_mounts
+
+    missing = {bundle.source for bundle in bundles}
+    for entry in all_mounts():
+        missing.discard(entry.source)
+        if not missing:
+            break
+    return [bundle for bundle in bundles if bundle.source not in missing]
+
+
 class Life:
     """Deleting here takes only the name. `Collector` frees the data."""
 
@@ -37,13 +51,27 @@ class Life:
         self._layout, self._catalog, self._ttl = layout, catalog, ttl
 
     def standings(self, items: list[Item]) -> list[Standing]:
-        now, recorded = self._catalog.now(), self._catalog.holds()
-        found = []
+        # In this order, since `prepare` keeps an item open until its bundle is recorded and mounted.
         with Leases(self._layout) as leases:
-            for item in items:
-                holds = (*recorded.get(item.id, ()), *([Hold.OPEN] if leases.is_open(item.id) else ()))
-                found.append(Standing(item, holds, not holds and now - item.idle_since > self._ttl))
+            is_open = {item.id for item in items if leases.is_open(item.id)}
+        now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._catalog.bundles()
+        passing = {Hold.PREPARED: {bundle.item_id for bundle in mounted(bundles)}, Hold.OPEN: is_open}
+        used_until_now = {bundle.item_id for bundle in bundles}
+        found = []
+        for item in items:
+            holds = (*recorded.get(item.id, ()), *(hold for hold, ids in passing.items() if item.id in ids))
+            idle = 0 if item.id in used_until_now else now - item.idle_since
+            found.append(Standing(item, holds, not holds and idle > self._ttl))
         return found
+
+    def drop_lapsed(self) -> None:
+        """Forget the bundles whose mounts are gone, as after a reboot. Their items' TTL starts now."""
+        bundles = self._catalog.bundles()
+        with Leases(self._layout) as leases:
+            # One that is being prepared has no mount yet, but has its item open until it does.
+            settled = [bundle for bundle in bundles if not leases.is_open(bundle.item_id)]
+        for bundle in set(settled).difference(mounted(settled)):
+            self._catalog.drop_bundle(bundle)
 
     def queue(self) -> list[Standing]:
         """The outdated items, oldest first. It follows from the catalog, and so survives a restart."""

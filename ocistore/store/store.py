@@ -20,7 +20,7 @@ from ocistore.store.leases import Leases
 from ocistore.store.life import Life
 
 if TYPE_CHECKING:
-    from ocistore.space.allocator import Space
+    from ocistore.space.allocator import Reservation, Space
     from ocistore.store.collector import Collector
     from ocistore.store.content import ContentStore
     from ocistore.store.writer import Writer
@@ -67,6 +67,14 @@ class Store:
         space.add("states", settings.state_dir)
         return space
 
+    def reserve(self, name: str, size: int, inodes: int = 1) -> "Reservation":
+        """From one of the allocators. Outdated items make room for it, if they are on its partition."""
+        from ocistore.space.partition import Amount
+
+        allocator = self.space[name]
+        evictor = self.collector.eviction if allocator.device == self.space["images"].device else None
+        return allocator.reserve(Amount(allocator.blocks(size), inodes), evictor)
+
     def usage(self) -> int:
         """The bytes of disk that the images take. Each sweep counts them afresh."""
         return self.catalog.database.size() + self.catalog.counter(USAGE)
@@ -104,11 +112,13 @@ class Store:
             expired = self.life.expired()
             return Deleted(expired, self.collector.would_free(expired))
         self.catalog.save_clock()
+        self.life.drop_lapsed()
         deleted = self.life.delete(self.life.expired)
         return Deleted(deleted, self.collector.collect(deleted))
 
     def tidy(self) -> None:
         """Call it after items have been replaced, retired or let go of: it frees what that allows."""
+        self.life.drop_lapsed()
         overflow = self.life.overflow() and self.life.delete(self.life.overflow)
         for item in overflow:
             self.progress.note(f"deleted {item.name}, the oldest of too many outdated items")

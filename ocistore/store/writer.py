@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator
 
 from ocistore.errors import IntegrityError
-from ocistore.formats.chunks import zeros
+from ocistore.formats.chunks import sha256_of, zeros
 from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
 from ocistore.spec.digest import Digest
@@ -93,6 +93,10 @@ class Writer(ABC):
     def add_layer(self, index: LayerIndex) -> None:
         if not self.has(Kind.LAYER, index.diff_id.raw):
             self._add((Kind.LAYER, index.diff_id.raw), index.encode())
+
+    def add_erofs(self, name: bytes, image: bytearray) -> None:
+        if not self.has(Kind.EROFS, name):
+            self._add((Kind.EROFS, name), image + sha256_of([name, image]))
 
     def add_stream(self, kind: Kind, pieces: Pieces, key: Hashable) -> bytes:
         """As `add`, for a file too large for memory. `key` must name the same stream in each pass of an import."""

@@ -26,11 +26,12 @@ def eventually(condition, seconds=15):
 class Cli:
     def __init__(self, root):
         self.root = Path(root)
-        self.config = None
+        self.config, self._settings = None, {}
 
     def configure(self, **settings):
         self.config = self.config or self.root.with_name(self.root.name + ".json")
-        self.config.write_text(json.dumps(settings))
+        self._settings |= settings
+        self.config.write_text(json.dumps(self._settings))
         return self
 
     def command(self, *arguments):

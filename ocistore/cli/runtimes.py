@@ -1,0 +1,87 @@
+"""Commands that hand an item to a container runtime."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from ocistore.api.store import Store
+from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.output import report
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_directory = click.argument("directory", metavar="DIR", type=click.Path(readable=False))
+
+
+def _launch_options(command: F) -> F:
+    for add in reversed(
+        [
+            click.argument("command", metavar="[-- COMMAND...]", nargs=-1),
+            click.option(
+                "--engine", type=click.Choice(["auto", "kernel", "fuse"]), default="auto", help="What serves the files."
+            ),
+            click.option("--read-only", is_flag=True, help="Give the rootfs no writable layer."),
+            click.option("--subject", default="default", metavar="ID", help="Whose instance it is."),
+            click.option("--instance", default=0, metavar="INDEX", help="Which of the subject's instances it is."),
+            click.option("--runtime", metavar="NAME", help="A runtime, in place of the item's own list."),
+            click.option("--network", default="none", metavar="none|host|PATH", help="PATH is a network namespace."),
+        ]
+    ):
+        command = add(command)
+    return command
+
+
+@click.command(short_help="Run a container from an item.")
+@item_argument("item")
+@_launch_options
+@pass_store
+def run(store: Store, /, item: str, command: tuple[str, ...], **options: Any) -> int:
+    """Prepare ITEM, run it in the foreground with its limits, and release it. Exits as the container did.
+
+    COMMAND replaces the image's entrypoint and cmd.
+
+    \b
+    Examples:
+      ocistore run app:1.0
+      ocistore run debian:12 -- cat /etc/debian_version
+    """
+    return store.run(item, command, **options)
+
+
+@click.command(short_help="Make a directory a runtime bundle.")
+@item_argument("item")
+@_directory
+@_launch_options
+@json_option
+@pass_store
+def prepare(
+    store: Store, /, item: str, directory: str, command: tuple[str, ...], as_json: bool, **options: Any
+) -> None:
+    """Make DIR an OCI runtime bundle, with a config.json and a mounted rootfs. It holds ITEM until it is released.
+
+    \b
+    Example:
+      ocistore prepare app:1.0 /run/app --subject fleet --instance 0
+      runc run --bundle /run/app app
+    """
+    bundle = store.prepare(item, directory, command, **options)
+    report(bundle, as_json, [f"Prepared {bundle.item} in {bundle.directory} ({bundle.engine} engine)"])
+
+
+@click.command()
+@_directory
+@json_option
+@pass_store
+def release(store: Store, directory: str, as_json: bool) -> None:
+    """Undo prepare. Storage and state are kept.
+
+    \b
+    Example:
+      ocistore release /run/app
+    """
+    store.release(directory)
+    report({"directory": directory}, as_json, [f"Released {directory}"])
+
+
+COMMANDS = run, prepare, release

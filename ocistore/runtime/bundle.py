@@ -1,0 +1,154 @@
+"""Making a directory a runtime bundle, and undoing that."""
+
+import json
+import os
+from contextlib import suppress
+from typing import NamedTuple
+
+from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, shown
+from ocistore.linux import mounts
+from ocistore.runtime.config import Config, Launch
+from ocistore.runtime.host import choose_runtime
+from ocistore.runtime.rootfs import Rootfs
+from ocistore.runtime.service import Service
+from ocistore.runtime.volumes import Volume, attach, volumes_of
+from ocistore.spec.node import Runtime
+from ocistore.store.items import Bundle, Item
+from ocistore.store.leases import turn
+from ocistore.store.life import mounted
+from ocistore.store.store import Store
+
+_CONFIG, _ROOTFS, _SCRATCH = "config.json", "rootfs", ".ocistore"
+
+
+class Prepared(NamedTuple):
+    bundle: Bundle
+    engine: str
+    runtime: Runtime | None
+    volumes: list[Volume]
+    stop_signal: str
+
+
+def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run: bool = False) -> Prepared:
+    """`directory` must be free of symlinks. With `to_run`, a missing runtime or command is an error."""
+    require_root()
+    if not item.record.image.has_tree:
+        raise UsageError(f"{item.name} is a raw partition image, which cannot be a container's rootfs")
+    with store.using(item), turn(store.layout, f"bundle {directory}"):
+        service = Service(store, item, launch.subject, launch.instance)
+        wanted = (launch.runtime,) if launch.runtime else service.item_config.runtimes
+        runtime = choose_runtime(store.settings.node, wanted)
+        if runtime is None and (to_run or launch.runtime):
+            names = ", ".join(map(shown, wanted)) or "runc or crun"
+            raise NotFoundError(f"no runtime: {item.name} needs {names}. Install it, or describe it in the settings")
+        config, volumes = Config(service, store.settings.node, launch, runtime), volumes_of(store, service)
+        if to_run and not config.arguments:
+            raise UsageError(f"{item.name} has no command of its own; give one after --")
+
+        instance = service.instance_id if volumes else ""
+        bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", instance)
+        with turn(store.layout, f"instance {instance or bundle.source}"):
+            _refuse_second(store, bundle)
+            _clear(store, directory)
+            try:
+                engine = _build(store, service, config, launch, volumes, bundle)
+            except BaseException:
+                _take_down(store, directory)
+                raise
+    if not config.arguments:
+        store.progress.note(f"{item.name} has no command of its own, so process.args is empty")
+    return Prepared(bundle, engine, runtime, volumes, service.config.stop_signal)
+
+
+def release(store: Store, directory: str) -> None:
+    require_root()
+    with turn(store.layout, f"bundle {directory}"):
+        if not _is_bundle(store, directory):
+            raise NotFoundError(f"{directory} is not a bundle that `ocistore prepare` made")
+        bundle = _recorded(store, directory)
+        if bundle and any(entry.source == bundle.source and entry.point == "/" for entry in mounts.all_mounts()):
+            raise StateError(f"a container is running from {directory}; stop it first")
+        _take_down(store, directory)
+    store.tidy()
+
+
+def require_root() -> None:
+    if os.geteuid():
+        raise OcistoreError("a runtime bundle is made of mounts, and so needs root; use sudo")
+
+
+def _build(
+    store: Store, service: Service, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
+) -> str:
+    """Returns the engine that was used."""
+    point, scratch = f"{bundle.directory}/{_ROOTFS}", f"{bundle.directory}/{_SCRATCH}"
+    store.catalog.add_bundle(bundle)  # First, so that no crash can leave a mount that holds nothing.
+    os.mkdir(scratch)
+    os.mkdir(point)
+    try:
+        mounts.mount("tmpfs", "tmpfs", scratch, 0, "mode=700")
+    except PermissionError:
+        raise OcistoreError("you may not mount here; this needs CAP_SYS_ADMIN, which a container may lack") from None
+    table = config.mounts([attach(store, volume, scratch, config.user) for volume in volumes])
+
+    rootfs = Rootfs(store, service, point, scratch, bundle.source)
+    if launch.read_only:
+        files = [mount.destination for mount in table if mount.type == "bind" and not os.path.isdir(mount.source)]
+        directories = [mount.destination for mount in table if mount.destination not in files]
+        rootfs.make_read_only([*directories, config.working_dir], files)
+    engine = rootfs.mount(launch.engine)
+
+    notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
+    with open(f"{bundle.directory}/{_CONFIG}", "x") as file:
+        json.dump(config.document(table, notes | {"io.ocistore.engine": engine}), file, indent=2)
+    return engine
+
+
+def _refuse_second(store: Store, bundle: Bundle) -> None:
+    for other in mounted(store.catalog.bundles()):
+        if other.directory == bundle.directory:
+            raise StateError(f"{bundle.directory} is prepared already; `ocistore release` it first")
+        if bundle.instance and other.instance == bundle.instance:
+            remedy = "release that, or choose another --instance"
+            raise StateError(f"this instance's storage and state are in use by {other.directory}; {remedy}")
+
+
+def _clear(store: Store, directory: str) -> None:
+    """Leave an empty directory that only root can enter: the rootfs has the image's setuid programs."""
+    if _is_bundle(store, directory):  # Its mount has gone.
+        _take_down(store, directory)
+    os.makedirs(directory, exist_ok=True)
+    if os.listdir(directory):
+        raise StateError(f"{directory} is not empty; name a new directory")
+    os.chown(directory, 0, -1)
+    os.chmod(directory, 0o700)
+
+
+def _take_down(store: Store, directory: str) -> None:
+    """Nothing is deleted that we did not make."""
+    from ocistore.mount.control import await_daemon, our_mount
+
+    daemon = our_mount(f"{directory}/{_SCRATCH}/store")
+    for name in (_ROOTFS, _SCRATCH):
+        if mounts.mount_at(f"{directory}/{name}"):
+            mounts.unmount(f"{directory}/{name}", lazy=True)
+    if bundle := _recorded(store, directory):
+        store.catalog.drop_bundle(bundle)
+    with suppress(FileNotFoundError):
+        os.unlink(f"{directory}/{_CONFIG}")
+    for path in (f"{directory}/{_ROOTFS}", f"{directory}/{_SCRATCH}", directory):
+        with suppress(OSError):
+            os.rmdir(path)
+    if daemon and not store.catalog.bundles():  # Otherwise it may be serving one of those.
+        await_daemon(daemon)
+
+
+def _recorded(store: Store, directory: str) -> Bundle | None:
+    return next((bundle for bundle in store.catalog.bundles() if bundle.directory == directory), None)
+
+
+def _is_bundle(store: Store, directory: str) -> bool:
+    if _recorded(store, directory):
+        return True
+    # One that has lapsed is no longer recorded. One that is mounted and not recorded is another store's.
+    return os.path.isdir(f"{directory}/{_SCRATCH}") and not mounts.mount_at(f"{directory}/{_ROOTFS}")

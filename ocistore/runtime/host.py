@@ -1,0 +1,86 @@
+"""What this node gives to a container: a runtime, and the resources that its item asks for."""
+
+import grp
+import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from ocistore.errors import NotFoundError, OcistoreError, shown, step
+from ocistore.linux.programs import find_program, run_program
+from ocistore.spec.fields import read_document
+from ocistore.spec.item_config import ResourceRequest
+from ocistore.spec.node import Node, Runtime
+from ocistore.spec.resources import Mount, parse_resources
+
+_WELL_KNOWN = "crun", "runc"
+
+
+class Device(NamedTuple):
+    path: str
+    status: os.stat_result
+    access: str
+
+
+class Grants(NamedTuple):
+    groups: list[int]
+    mounts: list[Mount]
+    env: list[str]
+    devices: list[Device]
+    hosts: dict[str, str]
+
+
+def choose_runtime(node: Node, wanted: tuple[str, ...]) -> Runtime | None:
+    """The first that is installed. An image can name only a well-known runtime, or one that the settings describe."""
+    known = {name: Runtime(name, (name,)) for name in _WELL_KNOWN} | {each.name: each for each in node.runtimes}
+    names = list(wanted or _WELL_KNOWN)
+    if os.path.isdir("/sys/fs/cgroup/unified"):  # crun refuses such hybrid cgroups.
+        names.sort(key=lambda name: name == "crun")
+    found = [known[name] for name in names if name in known]
+    return next((runtime for runtime in found if runtime.vm or find_program(runtime.command[0])), None)
+
+
+def specification_version() -> str:
+    """Before 1.14.3, crun refuses a version without "1.0" in it. Build metadata puts it there, and means nothing."""
+    with suppress(OcistoreError):
+        numbers = re.findall(r"\d+", run_program("crun", "--version", package="crun").partition("\n")[0])
+        if [int(number) for number in numbers] < [1, 14, 3]:
+            return "1.2.0+as-1.0"
+    return "1.2.0"
+
+
+def grant(node: Node, requests: tuple[ResourceRequest, ...]) -> Grants:
+    grants, path = Grants([], [], [], [], {}), node.resources_file
+    resources = parse_resources(read_document(path, "the node's resources"), path) if requests else {}
+    for name, mode in requests:
+        with step(f"the resource {shown(name)}"):
+            if name not in resources:
+                raise NotFoundError(f"this node has none of that name; describe it in {path}")
+            resource = resources[name]
+            grants.groups.extend(map(_group_id, resource.groups))
+            grants.mounts.extend(resource.mounts)
+            grants.env.extend(resource.env)
+            grants.hosts.update(resource.hosts)
+            access = "".join(letter for letter in "rwm" if letter in mode) or "r"
+            for host, _, inside in (text.partition(":") for text in resource.devices):
+                if not os.path.exists(host):
+                    raise NotFoundError(f"its device {host} does not exist")
+                grants.devices.extend(_devices(host, inside or host, access))
+    return grants
+
+
+def _group_id(name: str) -> int:
+    try:
+        return int(name) if name.isdecimal() else grp.getgrnam(name).gr_gid
+    except KeyError:
+        raise NotFoundError(f"this node has no group {shown(name)}") from None
+
+
+def _devices(host: str, inside: str, access: str) -> Iterator[Device]:
+    """A directory stands for all the devices below it."""
+    below = (os.path.join(directory, name) for directory, _, names in os.walk(host) for name in sorted(names))
+    for path in filter(os.path.exists, (host, *below)):
+        if stat.S_IFMT((status := os.stat(path)).st_mode) in (stat.S_IFCHR, stat.S_IFBLK):
+            yield Device(os.path.normpath(os.path.join(inside, os.path.relpath(path, host))), status, access)

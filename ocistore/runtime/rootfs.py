@@ -1,0 +1,133 @@
+"""A bundle's rootfs: an overlay on the item's tree, which either the kernel or the FUSE daemon serves."""
+
+import errno
+import os
+import re
+import time
+from contextlib import ExitStack, suppress
+
+from ocistore.errors import NoSpaceError, OcistoreError, StateError, UsageError
+from ocistore.linux import mounts
+from ocistore.linux.files import opened
+from ocistore.runtime.service import Service
+from ocistore.spec.digest import Digest
+from ocistore.spec.names import path_name
+from ocistore.store.erofs import erofs_image
+from ocistore.store.items import Form
+from ocistore.store.store import Store
+from ocistore.tree.node import Tree
+
+_INERT = mounts.READ_ONLY | mounts.NO_SUID | mounts.NO_DEV
+# The kernel may take a name in the mount for its earlier content this long.
+_NAME_PATIENCE = 2.0
+
+
+class Rootfs:
+    def __init__(self, store: Store, service: Service, point: str, scratch: str, source: str) -> None:
+        """`scratch` is an empty tmpfs. Unmounting it, and `point`, undoes everything."""
+        self._store, self._service, self._point, self._scratch, self._source = store, service, point, scratch, source
+        self._mount_points: str | None = None
+
+    def make_read_only(self, directories: list[str], files: list[str]) -> None:
+        """With no writable layer a runtime cannot make its mount points, so a layer below the image has them."""
+        self._mount_points = self._directory("mount-points")
+        tree = self._service.tree
+        for path in (*directories, *files):
+            if tree.find(os.fsencode(path)) is None:
+                place = self._mount_points + _real_path(tree, path)
+                os.makedirs(os.path.dirname(place) if path in files else place, exist_ok=True)
+                if path in files:
+                    os.mknod(place)
+
+    def mount(self, engine: str) -> str:
+        """Returns the engine that was used."""
+        only_objects = all(layer.form is Form.TAR for layer in self._service.image.stack)
+        if engine == "kernel" and not only_objects:
+            raise UsageError(f"{self._service.item.name} is read from SquashFS, which needs --engine fuse")
+        if engine != "fuse" and only_objects:
+            try:
+                self._through_kernel()
+                return "kernel"
+            except (OSError, OcistoreError) as error:
+                reason = error.strerror if isinstance(error, OSError) else error
+                if engine == "auto":
+                    self._store.progress.note(f"using the FUSE engine, since the kernel engine failed ({reason})")
+                elif isinstance(error, NoSpaceError):
+                    raise
+                else:
+                    needs = "It needs EROFS, and overlayfs of Linux 6.5 or later; try --engine fuse"
+                    raise OcistoreError(f"the kernel engine failed ({reason}). {needs}") from None
+        self._through_fuse()
+        return "fuse"
+
+    def _through_kernel(self) -> None:
+        image, metadata = erofs_image(self._store, self._service.image.stack), self._directory("metadata")
+        try:
+            mounts.mount("erofs", image, metadata, _INERT)
+        except OSError as error:
+            if error.errno != errno.ENOTBLK:  # Before Linux 6.12 it takes only a device.
+                raise
+            mounts.mount_file("erofs", image, metadata, "ro,nosuid,nodev")
+        self._overlay(metadata, self._store.layout.objects)
+
+    def _through_fuse(self) -> None:
+        from ocistore.mount import control
+
+        found = control.find_mount(self._store)
+        point = found.point if found else self._directory("store")
+        if not found:
+            control.mount(self._store, point, control.MountOptions())
+        item = self._service.item
+        directory, deadline = "/".join([point, "items", *map(path_name, item.name)]), time.monotonic() + _NAME_PATIENCE
+        while True:
+            with suppress(FileNotFoundError), open(f"{directory}/manifest.json", "rb") as manifest:
+                if Digest.of(manifest.read()) == self._service.image.manifest:
+                    break
+            if time.monotonic() > deadline:
+                raise StateError(f"{item.name} has just been replaced or removed; try again")
+            time.sleep(0.05)
+        self._overlay(f"{directory}/rootfs")
+
+    def _overlay(self, lower: str, data: str | None = None) -> None:
+        with ExitStack() as stack:
+
+            def name(path: str) -> str:
+                """A path that could mean something else in a mount option is given by a descriptor."""
+                is_plain = re.fullmatch(r"[\w/.%@+-]{1,500}", path, re.ASCII)
+                return path if is_plain else f"/proc/self/fd/{stack.enter_context(opened(path, os.O_PATH))}"
+
+            options = "lowerdir=" + ":".join(map(name, filter(None, [lower, self._mount_points])))
+            if data:
+                options += f"::{name(data)},metacopy=on,redirect_dir=on"
+            if not self._mount_points:
+                upper, work = self._directory("upper"), self._directory("work")
+                _copy_attributes(lower, upper)  # An overlay's root has those of its top layer.
+                options += f",upperdir={name(upper)},workdir={name(work)}"
+            flags = mounts.NO_DEV | (mounts.READ_ONLY if self._mount_points else 0)
+            mounts.mount("overlay", self._source, self._point, flags, options)
+
+    def _directory(self, name: str) -> str:
+        os.makedirs(f"{self._scratch}/{name}", exist_ok=True)
+        return f"{self._scratch}/{name}"
+
+
+def _copy_attributes(source: str, target: str) -> None:
+    status = os.stat(source)
+    os.chown(target, status.st_uid, status.st_gid)
+    for name in os.listxattr(source):
+        with suppress(OSError):  # tmpfs takes user.* only since Linux 6.6.
+            os.setxattr(target, name, os.getxattr(source, name))
+    os.chmod(target, status.st_mode)
+    os.utime(target, ns=(status.st_mtime_ns, status.st_mtime_ns))
+
+
+def _real_path(tree: Tree, path: str) -> str:
+    """The path with the image's symlinks followed, as far as it exists. It has no `..` left in it."""
+    real, pending, followed = "/", path.split("/"), 0
+    while pending:
+        parent, real = tree.find(os.fsencode(real)), os.path.normpath(os.path.join(real, name := pending.pop(0)))
+        node = parent.children.get(os.fsencode(name)) if parent and parent.children else None
+        if node and node.link and (followed := followed + 1) < 40:
+            real = "/" if node.link.startswith(b"/") else os.path.dirname(real)
+            pending[:0] = os.fsdecode(node.link).split("/")
+    return real

@@ -1,0 +1,117 @@
+"""Running a container in the foreground, from a bundle that lasts as long as it does."""
+
+import fcntl
+import os
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from ocistore.errors import NotFoundError, StateError, shown
+from ocistore.linux.files import opened
+from ocistore.linux.programs import find_program
+from ocistore.runtime.bundle import Prepared, prepare, release, require_root
+from ocistore.runtime.config import Launch
+from ocistore.store.items import Item
+from ocistore.store.store import Store
+
+_PREFIX = "ocistore-"
+_STOPPING = signal.SIGINT, signal.SIGTERM
+_PASSED_ON = *_STOPPING, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2
+# A container's first process ignores any signal that it has no handler for, so a request to stop needs a limit.
+_GRACE = 10.0
+
+
+def run(store: Store, item: Item, launch: Launch) -> int:
+    """Returns the container's exit code."""
+    require_root()
+    with _bundle_directory(store) as directory:
+        prepared = prepare(store, item, directory, launch, to_run=True)
+        container = _Container(prepared)
+        with _handling(container.signal):
+            try:
+                return container.run()
+            finally:
+                container.delete()
+                release(store, directory)
+
+
+@contextmanager
+def _bundle_directory(store: Store) -> Iterator[str]:
+    """It is locked while its run lasts. Those of runs that were killed are cleared away first."""
+    parent = os.path.realpath(store.settings.node.runtime_dir)
+    directory = f"{parent}/{_PREFIX}{os.urandom(6).hex()}"
+    for bundle in store.catalog.bundles():
+        if bundle.directory.startswith(f"{parent}/{_PREFIX}"):
+            with suppress(OSError, StateError, NotFoundError), opened(bundle.directory) as fd:
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                release(store, bundle.directory)
+    os.makedirs(directory, 0o700)
+    try:
+        with opened(directory) as fd:
+            fcntl.flock(fd, fcntl.LOCK_EX)
+            yield directory
+    finally:
+        with suppress(OSError):
+            os.rmdir(directory)
+
+
+@contextmanager
+def _handling(handler: Callable[[int], None]) -> Iterator[None]:
+    numbers = _PASSED_ON if threading.current_thread() is threading.main_thread() else ()
+    earlier = {number: signal.signal(number, lambda number, _frame: handler(number)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, action in earlier.items():
+            signal.signal(number, action)
+
+
+class _Container:
+    def __init__(self, prepared: Prepared) -> None:
+        assert prepared.runtime is not None
+        self._runtime, self._directory = prepared.runtime, prepared.bundle.directory
+        self._id = os.path.basename(self._directory)
+        self._stop_signal = _signal_number(prepared.stop_signal)
+        self._pending: list[int] = []
+        self._command: tuple[str, ...] = ()
+
+    def signal(self, number: int) -> None:
+        self._pending.append(number)
+
+    def run(self) -> int:
+        name, *arguments = self._runtime.command
+        program = find_program(name)
+        if program is None:
+            raise NotFoundError(f"the runtime {shown(name)} is missing; install it, or correct the settings")
+        self._command = program, *arguments
+        deadline = None
+        # The runtime passes signals on to the container.
+        with subprocess.Popen([*self._command, "run", "--bundle", self._directory, self._id]) as runtime:
+            while runtime.returncode is None:
+                while self._pending:
+                    number = self._pending.pop(0)
+                    runtime.send_signal(self._stop_signal if number == signal.SIGTERM else number)
+                    if number in _STOPPING:
+                        deadline = time.monotonic() + (0 if deadline else _GRACE)
+                if deadline and time.monotonic() >= deadline:
+                    self._tell("kill", self._id, "KILL")
+                with suppress(subprocess.TimeoutExpired):
+                    runtime.wait(0.1)
+        return runtime.returncode if runtime.returncode >= 0 else 128 - runtime.returncode
+
+    def delete(self) -> None:
+        """The runtime has done so itself, unless it was killed."""
+        if self._command:
+            self._tell("delete", "--force", self._id)
+
+    def _tell(self, *arguments: str) -> None:
+        subprocess.run([*self._command, *arguments], stdin=subprocess.DEVNULL, capture_output=True, check=False)
+
+
+def _signal_number(name: str) -> int:
+    if name.isdecimal() and int(name[:3]) in signal.valid_signals():
+        return int(name[:3])
+    return signal.Signals.__members__.get(f"SIG{name.upper().removeprefix('SIG')}", signal.SIGTERM)

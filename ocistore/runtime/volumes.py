@@ -1,0 +1,180 @@
+"""An instance's storage and state. Each is an ext4 image of just its quota, so the limit holds on any kernel.
+
+When the quota changes, the content is copied to a new image, or to a plain directory if there is no limit. The old form
+is deleted before the new one is used, so forms that a power cut left side by side have the same content.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import NamedTuple
+
+from ocistore.linux import mounts
+from ocistore.linux.files import opened, sync_directory, sync_filesystem
+from ocistore.linux.programs import run_program
+from ocistore.runtime.service import Service, User
+from ocistore.space.partition import disk_bytes
+from ocistore.spec import limits
+from ocistore.spec.limits import KIB, MIB
+from ocistore.spec.names import path_name
+from ocistore.spec.resources import Mount
+from ocistore.store.store import Store
+
+_STATE_FILE = "state.dat"
+_OPTIONS = "nosuid,nodev,noatime,noinit_itable"
+
+
+class Volume(NamedTuple):
+    kind: str
+    """`storage` or `state`."""
+    path: str
+    """Of the plain directory. An image stands beside it."""
+    limit: int | None
+    reserved: int
+
+
+def volumes_of(store: Store, service: Service) -> list[Volume]:
+    config = service.item_config
+    quotas = {"storage": config.quotas.storage, "state": config.quotas.state}
+    if not any(quotas.values()):
+        return []
+    from ocistore.spec.unit_config import reserved_size
+    from ocistore.store.unit_config import own_node_config
+
+    ratios, volumes = own_node_config(store).ratios, []
+    place = path_name(service.item.name.name), path_name(service.subject), str(service.index)
+    for kind, quota in quotas.items():
+        path = os.path.join(store.space[f"{kind}s"].path, *place)
+        if quota and config.skip_resource_limits:
+            volumes.append(Volume(kind, path, None, 0))
+        elif quota:
+            limits.check(quota, limits.VOLUME_SIZE, f"the item's {kind}Limit")
+            reserved = reserved_size(quota, getattr(config.requested, kind), getattr(ratios, kind))
+            volumes.append(Volume(kind, path, quota, reserved))
+    return volumes
+
+
+def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
+    """Make or convert the volume, and mount it under `scratch`. No other bundle may have it."""
+    os.makedirs(store.space[f"{volume.kind}s"].path, 0o700, exist_ok=True)
+    os.makedirs(os.path.dirname(volume.path), 0o700, exist_ok=True)
+    form = _settle(store, volume, scratch)
+    source = form
+    if volume.limit is not None:
+        _set_aside(store, volume, form)
+        source = _mount(form, f"{scratch}/{volume.kind}")
+    if volume.kind == "state":
+        source = f"{source}/{_STATE_FILE}"
+        os.close(os.open(source, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+    if user.uid not in (0, os.stat(source).st_uid):
+        run_program("chown", "-Rh", f"{user.uid}:{user.gid}", source, package="coreutils")
+    destination = f"/{_STATE_FILE}" if volume.kind == "state" else "/storage"
+    return Mount(destination, "bind", source, ("bind", "rw", "nosuid", "nodev"))
+
+
+def _settle(store: Store, volume: Volume, scratch: str) -> str:
+    """Returns the path of the one form that is left."""
+    directory, name = os.path.split(volume.path)
+    draft, wanted = f"{volume.path}.draft", _form(volume.path, volume.limit)
+    _delete(draft)
+    forms = [f"{directory}/{each}" for each in os.listdir(directory) if re.fullmatch(rf"{name}(\.\d+\.ext4)?", each)]
+    if wanted not in forms:
+        with _opened(forms[0], f"{scratch}/old") if forms else nullcontext() as old:
+            used = int(run_program("du", "-sk", old, package="coreutils").split()[0]) * KIB if old else 0
+            limit = volume.limit and max(volume.limit, used)  # A lower quota stops new writes, and loses nothing.
+            wanted = _form(volume.path, limit)
+            if wanted not in forms:
+                try:
+                    _make(store, volume._replace(limit=limit), draft, old, used, scratch)
+                    os.rename(draft, wanted)
+                finally:
+                    _delete(draft)
+                sync_directory(directory)
+    for form in set(forms) - {wanted}:
+        os.rename(form, draft)
+        sync_directory(directory)
+        _delete(draft)
+    return wanted
+
+
+def _make(store: Store, volume: Volume, path: str, old: str | None, used: int, scratch: str) -> None:
+    geometry = _Geometry(volume.limit or 0)
+    need = max(used, volume.reserved) + (geometry.overhead if volume.limit else 0)
+    with store.reserve(f"{volume.kind}s", need) as reservation:
+        if volume.limit:
+            geometry.format(path, need)
+        else:
+            os.mkdir(path, 0o755)
+        with _opened(path, f"{scratch}/new") as new:
+            if old:
+                run_program("cp", "-a", f"{old}/.", new, package="coreutils")
+            if volume.limit:
+                _leave_free(os.path.dirname(new), volume.limit - used)
+        sync_filesystem(path)
+        reservation.accept()
+
+
+def _set_aside(store: Store, volume: Volume, image: str) -> None:
+    """The reservation is real blocks of the image, so it outlasts this process."""
+    status = os.stat(image)
+    wanted = min(status.st_size, _Geometry(volume.limit or 0).overhead + volume.reserved)
+    if disk_bytes(status) < wanted:
+        with (
+            store.reserve(f"{volume.kind}s", wanted - disk_bytes(status)) as reservation,
+            opened(image, os.O_RDWR) as fd,
+        ):
+            os.posix_fallocate(fd, 0, wanted)
+            reservation.accept()
+
+
+class _Geometry:
+    def __init__(self, limit: int) -> None:
+        self._limit, self._block = limit, KIB if limit < 64 * MIB else 4 * KIB
+        self._journal = min(max(self._block // KIB, limit // 64 // MIB), 64)  # In MiB; at least 1,024 blocks.
+        self.overhead = (2 * self._journal if limit < 2 * MIB else self._journal) * MIB + limit // 14 + MIB // 2
+
+    def format(self, path: str, allocated: int) -> None:
+        with opened(path, os.O_RDWR | os.O_CREAT | os.O_EXCL) as fd:
+            os.ftruncate(fd, self._limit + self.overhead)
+            options = f"-qF -m0 -b{self._block} -i8192 -I256 -Jsize={self._journal} -O^resize_inode"
+            layout = "-Epacked_meta_blocks=1,lazy_journal_init=1,lazy_itable_init=1"
+            run_program("mkfs.ext4", *options.split(), layout, path, package="e2fsprogs")
+            os.posix_fallocate(fd, 0, allocated)
+
+
+def _leave_free(root: str, size: int) -> None:
+    """Take the rest with a ballast file, which the container does not see."""
+    status = os.statvfs(root)
+    if (excess := status.f_bavail - -(-size // status.f_frsize)) > 0:
+        with opened(f"{root}/ballast", os.O_WRONLY | os.O_CREAT) as fd:
+            os.posix_fallocate(fd, 0, excess * status.f_frsize)
+
+
+def _form(path: str, limit: int | None) -> str:
+    return f"{path}.{limit}.ext4" if limit else path
+
+
+def _mount(image: str, point: str) -> str:
+    os.makedirs(point, exist_ok=True)
+    mounts.mount_file("ext4", image, point, _OPTIONS)
+    os.makedirs(f"{point}/data", 0o755, exist_ok=True)
+    return f"{point}/data"
+
+
+@contextmanager
+def _opened(form: str, point: str) -> Iterator[str]:
+    if os.path.isdir(form):
+        yield form
+        return
+    content = _mount(form, point)
+    try:
+        yield content
+        sync_filesystem(point)
+    finally:
+        mounts.unmount(point, lazy=True)
+
+
+def _delete(path: str) -> None:
+    if os.path.lexists(path):
+        run_program("rm", "-rf", path, package="coreutils")  # A container chose the depth, which rmtree cannot bear.

@@ -1,0 +1,76 @@
+"""The settings that describe this node: who it is, and what it can run."""
+
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+from ocistore.spec.fields import Fields
+
+# What ordinary images need to start, and nothing that reaches past the container's namespaces.
+_CAPABILITIES = "AUDIT_WRITE CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERVICE NET_RAW SETGID SETUID"
+
+
+class Runtime(NamedTuple):
+    name: str
+    command: tuple[str, ...]
+    vm: Mapping[str, Mapping[str, object]] | None = None
+    """The `vm` section of config.json, if it is a hypervisor."""
+
+
+class Node(NamedTuple):
+    configured_id: str
+    type: str
+    max_dmips: int
+    partitions: Mapping[str, str]
+    """A directory for each name that an alert rule may use."""
+    runtimes: tuple[Runtime, ...]
+    runtime_dir: str
+    resources_file: str
+    capabilities: tuple[str, ...]
+    no_new_privileges: bool
+
+    @classmethod
+    def read(cls, fields: Fields, path: Callable[[Fields, str], str], partitions: dict[str, str]) -> "Node":
+        named = fields.sections("partitions")
+        for entry in named:
+            entry.require("name", "path")
+        capabilities = fields.texts("capabilities") if "capabilities" in fields else _CAPABILITIES.split()
+        if fields.integer("maxDmips") == 0:
+            raise fields.error("maxDmips", "must be above zero")
+        return cls(
+            fields.text("nodeId"),
+            fields.text("nodeType"),
+            fields.integer("maxDmips") or 10_000,
+            partitions | {entry.text("name"): path(entry, "path") for entry in named},
+            tuple(_runtime(entry) for entry in fields.sections("runtimes") if not entry.flag("isComponent")),
+            path(fields, "runtimeDir") or "/run/aos/runtime",
+            path(fields, "resourcesConfigFile") or "/etc/aos/resources.cfg",
+            tuple(f"CAP_{name.upper().removeprefix('CAP_')}" for name in capabilities),
+            fields.flag("noNewPrivileges"),
+        )
+
+    @property
+    def id(self) -> str:
+        with suppress(OSError), open("/etc/machine-id") as file:
+            return self.configured_id or file.read().strip() or os.uname().nodename
+        return self.configured_id or os.uname().nodename
+
+
+def _runtime(entry: Fields) -> Runtime:
+    config, name = entry.section("config"), entry.text("type")
+    executable = config.text(config.first("executable", "crunExecutable")) or name
+    return Runtime(name, (executable, *config.texts("args")), _vm(config.section("vm")) if "vm" in config else None)
+
+
+def _vm(fields: Fields) -> dict[str, Mapping[str, object]]:
+    fields.require("kernel")
+    vm: dict[str, Mapping[str, object]] = {}
+    for name, text_keys in (("hypervisor", ["path"]), ("kernel", ["path", "initrd"]), ("image", ["path", "format"])):
+        if name in fields:
+            part = fields.section(name)
+            if not part.text("path").startswith("/"):
+                raise part.error("path", "must be an absolute path")
+            values = {key: part.text(key) for key in text_keys} | {"parameters": part.texts("parameters")}
+            vm[name] = {key: value for key, value in values.items() if value}
+    return vm | ({"hwConfig": fields.section("hwConfig").original} if "hwConfig" in fields else {})

@@ -1,0 +1,164 @@
+"""The rootfs of a bundle, on both engines, and what holds its item."""
+
+import os
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from ocistore import StateError
+from ocistore.linux import mounts
+from tests.kit.cases import CASES
+from tests.kit.commands import Cli, eventually, overwrite, run
+from tests.kit.firmware import squash, write_tree
+from tests.kit.snapshot import outline, snapshot, stored_files
+from tests.kit.tars import device, directory, file, symlink, tar
+
+pytestmark = pytest.mark.privileged("runc", "busybox", "fsck.erofs")
+ENGINES = pytest.mark.parametrize("engine", ["kernel", "fuse"])
+AWKWARD = tar(
+    *(file(f"large/{'n' * (n % 200)}{n}", str(n)) for n in range(900)),
+    *(file(f"exactly-a-block/{n:0254}") for n in range(15)),
+    file("exactly-a-block/" + "x" * 67),
+    *(file(f"before-the-dots/{name}") for name in ("!", "-", ".a", "~")),
+    *(symlink(f"links/{length}", "x" * length) for length in (1, 2800, 2900, 4095)),
+    file("xattrs", "x", xattrs={"user.large": b"v" * 9000, "trusted.own": b"", "security.selinux": b"label"}),
+    file("long", bytes(range(256)) * 5000),
+)
+
+
+def visible(root):
+    """An overlay does not count the links of its root."""
+    facts = snapshot(root)
+    return facts | {".": facts["."]._replace(links=0)}
+
+
+def metadata_images(store):
+    return list(Path(store.root, "erofs/sha256").iterdir())
+
+
+@pytest.mark.parametrize("name", [*CASES, "awkward"])
+def test_both_engines_give_the_mounts_tree(name, store, image, mount, tmp_path, cleanup):
+    store.import_image(image(*(CASES[name].tars if name in CASES else [AWKWARD])), "case:1")
+    for engine in ("kernel", "fuse"):
+        assert store.prepare("case", tmp_path / engine, engine=engine).engine == engine
+        cleanup.callback(store.release, tmp_path / engine)
+        assert visible(tmp_path / engine / "rootfs") == visible(mount / "items/case/1/rootfs")
+    (erofs,) = metadata_images(store)
+    run("fsck.erofs", "--extract", erofs)
+
+
+@ENGINES
+def test_an_image_cannot_steer_the_overlay(engine, store, image, prepare):
+    store.import_image(image(tar(file("secret", "of another image"))), "other:1")
+    (victim,) = [path for path in stored_files(store.root) if path.startswith("objects/")]
+    steering = {"trusted.overlay.redirect": victim.removeprefix("objects").encode(), "trusted.overlay.metacopy": b""}
+    layer = tar(
+        directory(".", xattrs={"trusted.overlay.opaque": b"x"}),
+        file("empty", xattrs=steering),
+        file("own", "sixteen bytes ..", xattrs=steering),
+        file("marked", xattrs={"trusted.overlay.whiteout": b"y"}),
+        device("zero", 0, 0),
+    )
+    store.import_image(image(layer), "evil:1")
+    bundle, _ = prepare("evil", "--engine", engine)
+    assert outline(bundle / "rootfs") == {"empty": "", "own": "sixteen bytes ..", "marked": ""}
+
+
+@ENGINES
+def test_writes_are_thrown_away_and_read_only_has_none(engine, cli, service, prepare):
+    links = tar(directory("var"), symlink("work", "/../var"))
+    service(links, config={"WorkingDir": "/work/here"}, quotas={"stateLimit": 10})
+    script = "cat /etc/motd; echo more >> /etc/motd && echo written; touch /tmp/x; pwd -P"
+    for _ in range(2):
+        assert cli("run", "app", "--engine", engine, "--", "sh", "-c", script) == "from the image\nwritten\n/var/here\n"
+    assert (
+        cli("run", "app", "--engine", engine, "--read-only", "--", "sh", "-c", script) == "from the image\n/var/here\n"
+    )
+    bundle, _ = prepare("app", "--engine", engine, "--read-only")
+    with pytest.raises(OSError, match="Read-only"):
+        (bundle / "rootfs/new").touch()
+
+
+@ENGINES
+def test_paths_stay_text_in_mount_options(engine, image, tmp_path):
+    cli = Cli(tmp_path / 'st,upperdir=o:r\\e "')
+    cli("import", image(tar(file("a", "x"))), "a/b,c:1")
+    bundle = tmp_path / "bun,d:le \\"
+    cli("prepare", "a/b,c", bundle, "--engine", engine)
+    assert outline(bundle / "rootfs") == {"a": "x"} and bundle.stat().st_mode & 0o777 == 0o700
+    cli("release", bundle)
+    assert not bundle.exists() and not [entry for entry in mounts.mount_table() if str(tmp_path) in entry.point]
+
+
+def test_the_metadata_image_is_made_once_mended_and_collected(store, service, tmp_path):
+    service(version="1")
+    service(version="2", hostname="same-tree")
+    inodes = []
+    for item in ("app:1", "app:2"):
+        before = store.usage().used
+        store.prepare(item, tmp_path / "bundle")
+        store.release(tmp_path / "bundle")
+        inodes += [(path.stat().st_ino, store.usage().used > before) for path in metadata_images(store)]
+    assert inodes == [(inodes[0][0], True), (inodes[0][0], False)]
+    (erofs,) = metadata_images(store)
+    sound = erofs.read_bytes()
+    overwrite(erofs, sound[:2000] + b"rot" + sound[2003:])
+    assert store.run("app:1", ["true"], engine="kernel") == 0 and erofs.read_bytes() == sound
+    store.remove("app:1")
+    assert metadata_images(store) == [erofs]
+    store.remove("app:2")
+    assert stored_files(store.root) == set()
+
+
+@pytest.mark.needs("mksquashfs")
+def test_auto_falls_back_to_fuse_and_says_so(cli, image, prepare, tmp_path):
+    cli("import", image(tar(file("a", "x", xattrs={"user.too-large": bytes(65536)}))), "app:1")
+    assert "--engine fuse" in cli.fails(1, "prepare", "app", tmp_path / "bundle", "--engine", "kernel")
+    result = cli.attempt("prepare", "app", tmp_path / "bundle")
+    assert b"using the FUSE engine" in result.stderr and (tmp_path / "bundle/rootfs/a").read_text() == "x"
+    cli("release", tmp_path / "bundle")
+    cli("import", squash(write_tree(tmp_path / "tree", {"a": "y"})), "firmware:1")
+    bundle, config = prepare("firmware")
+    assert outline(bundle / "rootfs") == {"a": "y"} and config["annotations"]["io.ocistore.engine"] == "fuse"
+
+
+def test_a_hold_lasts_until_release_or_until_its_mount_is_gone(cli, store, service, prepare):
+    service()
+    bundle, _ = prepare("app")
+    assert store.inspect("app").holds == ("prepared",)
+    assert "release" in cli.fails(6, "rm", "app") and "already" in cli.fails(6, "prepare", "app", bundle)
+    run("umount", "--recursive", bundle / "rootfs", bundle / ".ocistore")
+    eventually(lambda: store.inspect("app").holds == ())
+    prepare("app", name=bundle.name)
+    cli("release", bundle)
+    assert store.inspect("app").holds == () and "not a bundle" in cli.fails(3, "release", bundle)
+
+
+def test_a_directory_with_other_content_is_left_alone(cli, service, tmp_path):
+    service()
+    write_tree(tmp_path / "mine", {"config.json": "mine"})
+    assert "not empty" in cli.fails(6, "prepare", "app", tmp_path / "mine")
+    cli.fails(3, "release", tmp_path / "mine")
+    assert outline(tmp_path / "mine") == {"config.json": "mine"}
+
+
+def test_a_kernel_container_outlives_ocistore_its_items_name_and_gc(cli, store, service, tmp_path):
+    service(tar(file("late", "read after it all\n")))
+    script = "echo ready; read go; cat /late"
+    with cli.start(
+        "run", "app", "--engine", "kernel", "--", "sh", "-c", script, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as process:
+        assert process.stdout.readline() == b"ready\n"
+        os.kill(process.pid, signal.SIGKILL)
+        (bundle,) = (tmp_path / "run").iterdir()
+        with pytest.raises(StateError, match="a container is running"):
+            store.release(bundle)
+        cli.configure(updateItemTtl=0)("gc")
+        service()
+        cli("gc")
+        assert process.communicate(b"\n")[0] == b"read after it all\n"
+    service()
+    cli("run", "app", "--", "true")
+    assert not bundle.exists()
