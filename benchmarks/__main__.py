@@ -3,11 +3,11 @@ import os
 import platform
 import sys
 
-from benchmarks import fidelity, firmware, housekeeping, importing, measure, reading
+from benchmarks import fidelity, firmware, housekeeping, importing, measure, pulling, reading
 
 BENCHMARKS = {
     name: run
-    for module in (fidelity, importing, housekeeping, firmware, reading)
+    for module in (fidelity, importing, housekeeping, firmware, reading, pulling)
     for name, run in module.BENCHMARKS.items()
 }
 

@@ -41,6 +41,8 @@ class NoSpaceError(OcistoreError):
     """The disk, or the share of it that the store may use, is too small."""
 
     exit_code = 5
+    lacking: int | None = None
+    """The bytes that would be lacking even after eviction, if that is known."""
 
 
 class StateError(OcistoreError):

@@ -12,6 +12,7 @@ import hypothesis
 import pytest
 
 import ocistore
+from tests.kit import servers
 from tests.kit.commands import Cli, run
 from tests.kit.disks import Disk
 from tests.kit.images import Layout
@@ -135,6 +136,11 @@ def podman(kernel_mount, cleanup):
     root = kernel_mount("-t", "tmpfs", "tmpfs")
     flags = "--runtime=runc", "--cgroup-manager=cgroupfs", "--events-backend=none", "--storage-driver=overlay"
     return functools.partial(run, "podman", "--root", root, "--runroot", state, "--tmpdir", f"{state}/tmp", *flags)
+
+
+@pytest.fixture
+def serve(cleanup):
+    return lambda *arguments: cleanup.enter_context(servers.serving(*arguments))
 
 
 @pytest.fixture

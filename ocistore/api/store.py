@@ -60,11 +60,14 @@ class Store:
         type: str | None = None,
         layer_order: str = "oci",
         base: str | None = None,
+        tls_verify: bool = True,
+        cert_dir: Path | None = None,
+        authfile: Path | None = None,
     ) -> Item:
         """Verify and install an image. When this returns, the item survives a power cut."""
         from ocistore.transfer.importing import import_item
         from ocistore.transfer.install import ImportOptions
-        from ocistore.transfer.location import Location
+        from ocistore.transfer.location import Access, Location
 
         options = ImportOptions(
             platform=Platform.parse(platform) if platform else None,
@@ -74,7 +77,8 @@ class Store:
             first_layer_on_top=one_of(layer_order, ("oci", "aos")) == "aos",
             base=base,
         )
-        installed = import_item(self._store, Location.parse(os.fspath(source)), item, options)
+        access = Access(tls_verify, _text(cert_dir), _text(authfile))
+        installed = import_item(self._store, Location.parse(os.fspath(source)), item, options, access)
         return describe.summaries(self._store, [installed])[0]
 
     @system_errors()
@@ -151,26 +155,37 @@ class Store:
         """Write the update from one item to another: our `patch`, or the increment of `aos`."""
         from ocistore.delta.increment import write_increment
         from ocistore.delta.maker import write_delta
-        from ocistore.transfer.output import output_file
+        from ocistore.transfer.output import output_file, size_of
 
         write = write_increment if one_of(format, ("patch", "aos")) == "aos" else write_delta
         before, after = map(self._store.catalog.find, (old, new))
         with self._store.using(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
             write(self._store, before, after, _image_for(after, platform), output)
-        return _written(os.fspath(file))
+        return Written(destination=os.fspath(file), size=size_of(os.fspath(file)), digest=None)
 
     @system_errors()
-    def export(self, item: str, destination: str, *, platform: str | None = None) -> Written:
-        """Write an item's merged tree to `tar:FILE` or `squashfs:FILE`."""
-        from ocistore.transfer.flatten import write_tree
-        from ocistore.transfer.location import Location
-        from ocistore.transfer.output import output_file
+    def export(
+        self,
+        item: str,
+        destination: str,
+        *,
+        platform: str | None = None,
+        delta_from: Sequence[str] = (),
+        tls_verify: bool = True,
+        cert_dir: Path | None = None,
+        authfile: Path | None = None,
+    ) -> Written:
+        """Write an item as an image, with all its platforms, or as its merged tree."""
+        from ocistore.transfer.exporting import export_item
+        from ocistore.transfer.location import Access, Location
 
-        found, location = self._store.catalog.find(item), Location.parse(destination)
-        as_squashfs = one_of(location.transport, ("tar", "squashfs")) == "squashfs"
-        with self._store.using(found), output_file(location.path, seekable=as_squashfs) as output:
-            write_tree(self._store, _image_for(found, platform), output, as_squashfs=as_squashfs)
-        return _written(location.path)
+        found, bases = (
+            self._store.catalog.find(item),
+            self._find([delta_from] if isinstance(delta_from, str) else delta_from),
+        )
+        images = (_image_for(found, platform),) if platform else found.record.images
+        access = Access(tls_verify, _text(cert_dir), _text(authfile))
+        return Written(**export_item(self._store, found, images, Location.parse(destination), bases, access)._asdict())
 
     @system_errors()
     def mount(
@@ -287,7 +302,7 @@ class Store:
     def _store(self) -> core.Store:
         return core.Store(self._settings, self._progress)
 
-    def _find(self, items: tuple[str, ...]) -> list[records.Item]:
+    def _find(self, items: Sequence[str]) -> list[records.Item]:
         return list({item.id: item for item in map(self._store.catalog.find, items)}.values())
 
     def _change(self, items: tuple[str, ...], change: Callable[[list[int]], None]) -> list[Item]:
@@ -305,10 +320,6 @@ class Store:
 
 def _text(path: Path | None) -> str | None:
     return None if path is None else os.fspath(path)
-
-
-def _written(path: str) -> Written:
-    return Written(destination=path, size=os.path.getsize(path) if path != "-" and os.path.isfile(path) else None)
 
 
 def _image_for(item: records.Item, platform: str | None) -> records.Image:

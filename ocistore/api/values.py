@@ -126,6 +126,8 @@ class Written:
     destination: str
     size: int | None
     """None if it went to a pipe or a device."""
+    digest: str | None
+    """Of an image's index or manifest, as it was written."""
 
 
 @dataclass(frozen=True, kw_only=True)

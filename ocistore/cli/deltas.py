@@ -1,10 +1,12 @@
 """Commands that compare items, make deltas and export."""
 
+from typing import Any
+
 import click
 
 from ocistore.api.store import Store
 from ocistore.api.values import Change, Written
-from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import report, size
 
 _platform = click.option("--platform", metavar="OS/ARCH[/VARIANT]", help="Which of the item's platforms to take.")
@@ -57,16 +59,25 @@ def delta(store: Store, old: str, new: str, file: str, format: str, platform: st
 @item_argument("item")
 @click.argument("destination", metavar="DEST")
 @_platform
+@click.option(
+    "--delta-from", metavar="OLD", multiple=True, shell_complete=complete_item, help="Also push a delta from this item."
+)
+@access_options
 @json_option
 @pass_store
-def export(store: Store, item: str, destination: str, platform: str | None, as_json: bool) -> None:
-    """Write ITEM's merged tree to DEST, which is tar:FILE or squashfs:FILE. A FILE of - is standard output.
+def export(store: Store, /, item: str, destination: str, as_json: bool, **options: Any) -> None:
+    """Write ITEM to DEST.
+
+    As an image: docker://REF, oci:DIR[:TAG], oci-archive:FILE[:TAG] or docker-archive:FILE[:REF]. The tag defaults to
+    the item's version. As its merged tree: tar:FILE or squashfs:FILE. A FILE of - is standard output.
 
     \b
-    Example:
+    Examples:
+      ocistore push app:1.1 docker://registry.example.com/app --delta-from app:1.0
+      ocistore export app:1.1 docker-archive:- | podman load
       ocistore export rootfs:5.1.0 squashfs:rootfs.img
     """
-    report_written(store.export(item, destination, platform=platform), as_json)
+    report_written(store.export(item, destination, **options), as_json)
 
 
 def report_written(written: Written, as_json: bool) -> None:

@@ -72,5 +72,19 @@ def complete_item(context: click.Context, _parameter: click.Parameter, start: st
         return []
 
 
+def access_options(command: Callable[P, T]) -> Callable[P, T]:
+    for add in (
+        click.option("--authfile", type=click.Path(), metavar="FILE", help="Credentials, if not podman's or Docker's."),
+        click.option(
+            "--cert-dir", type=click.Path(), metavar="DIR", help="CAs (*.crt), and a client's *.cert and *.key."
+        ),
+        click.option(
+            "--tls-verify", default=True, type=bool, metavar="BOOL", help="false: trust any server, and allow HTTP."
+        ),
+    ):
+        command = add(command)
+    return command
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 item_argument = functools.partial(click.argument, shell_complete=complete_item)

@@ -8,7 +8,7 @@ import click
 
 from ocistore.api.store import Store
 from ocistore.api.values import ImageDetails, Item, ItemDetails
-from ocistore.cli.group import complete_item, item_argument, json_option, pass_store
+from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import ago, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES
@@ -23,18 +23,20 @@ from ocistore.spec.names import ITEM_TYPES
 @click.option("--type", type=click.Choice(ITEM_TYPES), help="The kind of item, if not what the image suggests.")
 @click.option("--base", metavar="ITEM", shell_complete=complete_item, help="What an increment is applied over.")
 @click.option("--layer-order", type=click.Choice(["oci", "aos"]), default="oci", help="aos: the first layer is on top.")
+@access_options
 @json_option
 @pass_store
 def import_(store: Store, /, source: str, item: str | None, as_json: bool, **options: Any) -> None:
     """Verify SOURCE and install it as ITEM, which defaults to the source's own name.
 
-    SOURCE is oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF] or dir:DIR. A plain path, or - for
-    standard input, is recognised by its content: also a SquashFS image, or a delta.
+    SOURCE is docker://REF, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF] or dir:DIR. A plain path,
+    or - for standard input, is recognised by its content: also a SquashFS image, or a delta.
     Importing an item again repairs it.
 
     \b
     Examples:
       ocistore import oci:./debian:12 debian:12
+      ocistore pull docker://alpine:3
       docker save alpine:3 | ocistore import -
       ocistore import app.tar app:1.0 --platform linux/arm64
     """

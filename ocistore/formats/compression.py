@@ -1,5 +1,6 @@
 """Compressed streams. The bytes decide which codec it is, since media types are often wrong."""
 
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import BinaryIO, cast
 
@@ -31,6 +32,13 @@ def decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield from _unzstd(stream)
         case _:
             yield from stream.rest()
+
+
+def gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """With zlib, which is slower than isal but packs tighter: the link costs more than the build machine."""
+    compressor = zlib.compressobj(wbits=31)
+    yield from filter(None, map(compressor.compress, chunks))
+    yield compressor.flush()
 
 
 def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:

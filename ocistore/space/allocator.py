@@ -117,7 +117,9 @@ class Allocator:
             f"{available:,} free{f' within its limit of {self.percent}%' if limited else ''}",
             f"{gain:,} evictable",
         )
-        return NoSpaceError(f"not enough space in {self.path}: {', '.join(figures)}. Remove or retire items")
+        error = NoSpaceError(f"not enough space in {self.path}: {', '.join(figures)}. Remove or retire items")
+        error.lacking = needed - available - gain if unit == "bytes" and not limited else None
+        return error
 
 
 class Reservation:

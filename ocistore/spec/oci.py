@@ -18,6 +18,7 @@ LAYER = "application/vnd.oci.image.layer.v1.tar"
 DOCKER_INDEX = "application/vnd.docker.distribution.manifest.list.v2+json"
 DOCKER_MANIFEST = "application/vnd.docker.distribution.manifest.v2+json"
 DOCKER_CONFIG = "application/vnd.docker.container.image.v1+json"
+DOCKER_LAYER = "application/vnd.docker.image.rootfs.diff.tar.gzip"
 ITEM_CONFIG = "application/vnd.aos.service.config.v1+json"
 
 INDEX_TYPES = (INDEX, DOCKER_INDEX)
@@ -30,6 +31,8 @@ _TAR_PREFIXES = (
 )
 
 REF_NAME = "org.opencontainers.image.ref.name"
+FULL_NAME = "io.containerd.image.name"
+EXPORTED = "io.ocistore.exported"
 EMPTY_BLOB = b"{}"
 
 _NO_ANNOTATIONS: Mapping[str, str] = MappingProxyType({})

@@ -11,6 +11,27 @@ from ocistore.spec.node import Node
 DEFAULT_FILE = "/etc/aos/ocistore.json"
 
 
+class Link(NamedTuple):
+    """How to cope with the network. Times are in seconds."""
+
+    timeout: float
+    retries: int
+    retry_delay: float
+    max_retry_delay: float
+    connections: int
+
+    @classmethod
+    def read(cls, fields: Fields) -> "Link":
+        retries, delay = fields.integer("retries"), fields.duration("retryDelay")
+        return cls(
+            fields.duration("timeout") or 30,
+            5 if retries is None else retries,
+            0.5 if delay is None else delay,
+            fields.duration("maxRetryDelay") or 120,
+            fields.integer("maxConcurrentDownloads", 64) or 4,
+        )
+
+
 class Settings(NamedTuple):
     root: str
     mount_point: str
@@ -24,6 +45,7 @@ class Settings(NamedTuple):
     keep_layer_blobs: bool
     unit_config_file: str
     node: Node
+    link: Link
 
 
 def load_settings(root: str | None = None, config: str | None = None) -> Settings:
@@ -70,6 +92,7 @@ class _File:
             keep_layer_blobs=self._having("keepLayerBlobs").flag("keepLayerBlobs"),
             unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
             node=Node.read(self._top, self._path_in, directories),
+            link=Link.read(self._top.section("downloader")),
         )
 
     def _having(self, key: str) -> Fields:

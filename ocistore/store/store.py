@@ -3,9 +3,9 @@
 The modules that read and write content are imported late, so that listing items stays quick.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from ocistore.errors import NotFoundError
@@ -15,7 +15,7 @@ from ocistore.spec.settings import Settings
 from ocistore.store.catalog import USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
 from ocistore.store.items import Item, Record
-from ocistore.store.layout import Layout
+from ocistore.store.layout import Layout, Ref
 from ocistore.store.leases import Leases
 from ocistore.store.life import Life
 
@@ -67,13 +67,15 @@ class Store:
         space.add("states", settings.state_dir)
         return space
 
-    def reserve(self, name: str, size: int, inodes: int = 1) -> "Reservation":
+    def reserve(self, name: str, size: int, inodes: int = 1, keep: Collection[Ref] = ()) -> "Reservation":
         """From one of the allocators. Outdated items make room for it, if they are on its partition."""
         from ocistore.space.partition import Amount
 
         allocator = self.space[name]
-        evictor = self.collector.eviction if allocator.device == self.space["images"].device else None
-        return allocator.reserve(Amount(allocator.blocks(size), inodes), evictor)
+        shares = allocator.device == self.space["images"].device
+        return allocator.reserve(
+            Amount(allocator.blocks(size), inodes), partial(self.collector.eviction, keep) if shares else None
+        )
 
     def usage(self) -> int:
         """The bytes of disk that the images take. Each sweep counts them afresh."""
@@ -110,11 +112,16 @@ class Store:
     def gc(self, *, dry_run: bool = False) -> Deleted:
         if dry_run:
             expired = self.life.expired()
-            return Deleted(expired, self.collector.would_free(expired))
+            return Deleted(expired, self.collector.would_free(expired) + self.collect_downloads(dry_run=True))
         self.catalog.save_clock()
         self.life.drop_lapsed()
         deleted = self.life.delete(self.life.expired)
-        return Deleted(deleted, self.collector.collect(deleted))
+        return Deleted(deleted, self.collect_downloads() + self.collector.collect(deleted))
+
+    def collect_downloads(self, *, dry_run: bool = False) -> int:
+        from ocistore.store.partials import collect_partials
+
+        return collect_partials(self.settings, (), dry_run=dry_run)
 
     def tidy(self) -> None:
         """Call it after items have been replaced, retired or let go of: it frees what that allows."""

@@ -56,7 +56,7 @@ def install_delta(store: Store, delta: DeltaSource, name: ItemName, options: Imp
     base = delta_base(store, header, options.base, name, documents.platform)
 
     def build(writer: Writer) -> Record:
-        image = apply_delta(store, writer, delta, base, documents)
+        image = apply_delta(store, delta, base, documents, header.first_layer_on_top, writer)
         indexes = tuple(map(writer.add_document, selection.indexes))
         return Record(options.type or header.type, header.root, indexes, (image,))
 
@@ -72,7 +72,9 @@ def delta_base(
     )
 
 
-def apply_delta(store: Store, writer: Writer, delta: DeltaSource, base: Found, documents: Documents) -> Image:
+def apply_delta(
+    store: Store, delta: DeltaSource, base: Found, documents: Documents, first_layer_on_top: bool, writer: Writer
+) -> Image:
     """The image that `documents` describe. A service is proven against them; a component, against the delta."""
     with store.progress.task(f"delta from {base.item.name}", delta.size) as advance:
         header, stream = wire.reading(counted(delta.chunks(), advance))
@@ -83,7 +85,7 @@ def apply_delta(store: Store, writer: Writer, delta: DeltaSource, base: Found, d
         if is_service:
             layers = applier.tars(documents.diff_ids())
             require_base(writer, set(layers).intersection(base.image.stack))
-            stack = layers[::-1] if header.first_layer_on_top else layers
+            stack = layers[::-1] if first_layer_on_top else layers
             writer.content.tree(stack)
             content_digest = chain_digest(stack)
         else:

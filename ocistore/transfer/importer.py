@@ -38,12 +38,14 @@ def image_record(
     return Image(documents.platform, manifest, config, item_config, layers, stack, content_digest, kept)
 
 
+def is_stored(writer: Writer, layer: Layer) -> bool:
+    return bool(writer.stored_layer(layer.digest) if layer.ref[0] is Kind.LAYER else writer.has(*layer.ref, layer.size))
+
+
 def require_base(writer: Writer, layers: Iterable[Layer]) -> None:
     """What an update builds on does not come with it, so only importing the base can mend that."""
     for layer in layers:
-        if not (
-            writer.stored_layer(layer.digest) if layer.ref[0] is Kind.LAYER else writer.has(*layer.ref, layer.size)
-        ):
+        if not is_stored(writer, layer):
             remedy = "run `ocistore verify --repair`, and import the base again first"
             raise IntegrityError(f"the base's layer {layer.digest} is missing or damaged; {remedy}")
 
@@ -141,13 +143,24 @@ class Importer:
         stored = self._keep_blobs and self._writer.is_real
         source = self._writer.content.file_chunks(Kind.BLOB, blob.digest.raw) if stored else self._source.read(blob)
         with self._progress.task(f"layer {blob.digest.short}", blob.size) as advance:
-            chunks = counted(source, advance)
+            failures: list[IntegrityError] = []
+            chunks = _noting(counted(source, advance), failures)
             try:
                 yield decompressed(chunks)
             except FormatError as error:
-                if not isinstance(error, LimitError):
-                    deque(chunks, maxlen=0)  # Damage on the way is the likelier cause, and the more useful to know.
-                raise
+                if isinstance(error, LimitError):
+                    raise
+                deque(chunks, maxlen=0)  # Damage on the way is the likelier cause, and the more useful to know.
+                raise (*failures, error)[0] from None
+
+
+def _noting(chunks: Iterator[bytes], failures: list[IntegrityError]) -> Iterator[bytes]:
+    """A thread that reads ahead may meet a failure that its consumer never gets to."""
+    try:
+        yield from chunks
+    except IntegrityError as error:
+        failures.append(error)
+        raise
 
 
 def _only_tars(stack: Stack) -> bool:

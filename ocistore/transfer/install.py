@@ -1,5 +1,6 @@
 """Installing an image from any source, as one item."""
 
+import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,12 +9,14 @@ from ocistore.spec import components
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
+from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.store.items import Item, Record, Stack
+from ocistore.store.items import Form, Image, Item, Record, Stack
+from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.store.writer import Writer
 from ocistore.transfer.bases import find_base
-from ocistore.transfer.importer import Importer
+from ocistore.transfer.importer import Importer, image_record, is_stored
 from ocistore.transfer.selection import Documents, select
 from ocistore.transfer.source import Source
 
@@ -39,11 +42,6 @@ def item_name(source: Source, text: str | None) -> ItemName:
     return own
 
 
-def install(store: Store, source: Source, name: ItemName, options: ImportOptions) -> Item:
-    plan = Plan(store, source, name, options)
-    return commit(store, name, source.root.digest, plan.build, plan.bases)
-
-
 class Plan:
     """An image whose documents have been read, and whose bases have been found."""
 
@@ -54,31 +52,77 @@ class Plan:
         self._earlier = installed.record.images if installed and installed.record.digest == source.root.digest else ()
         self.bases: list[Item] = []
         """They must be in use while it is built."""
+        self.shortcuts: dict[Digest, Callable[[Writer], Image]] = {}
+        """For a manifest, a way to get its image without its layers."""
         self._below = [self._base(documents) for documents in self.selection.images]
         if options.base and not self.bases:
             raise UsageError("--base is for an increment or a delta, and this image is neither")
 
+    @property
+    def keeps_blobs(self) -> bool:
+        return self._options.keep_blobs or any(image.kept_blobs for image in self._earlier)
+
+    def needs(self, documents: Documents) -> tuple[list[Descriptor], list[Ref]]:
+        """The layers that must be read, and the stored files that spare the others."""
+        blobs, missing, present = documents.manifest.real_layers, [], []
+        unnamed = {image.manifest: image.stack[-1] for image in self._earlier if _is_unnamed(image)}
+        for blob, diff_id in zip(blobs, documents.diff_ids() or [None] * len(blobs), strict=True):
+            ref = (Kind.LAYER, diff_id.raw) if diff_id and blob.is_tar else (Kind.BLOB, blob.digest.raw)
+            if self.keeps_blobs:
+                ref = Kind.BLOB, blob.digest.raw
+            elif documents.digest in unnamed:
+                ref = unnamed[documents.digest].ref
+            if os.path.exists(self._store.layout.path(*ref)):
+                present.append(ref)
+            else:
+                missing.append(blob)
+        return missing, present
+
+    def install(self) -> Item:
+        self.announce()
+        return commit(self._store, self._name, self._source.root.digest, self.build, self.bases)
+
+    def announce(self) -> None:
+        needs = [self.needs(documents) for documents in self.selection.images if documents.digest not in self.shortcuts]
+        self._source.expect([blob for blobs, _ in needs for blob in blobs], [ref for _, refs in needs for ref in refs])
+
     def build(self, writer: Writer) -> Record:
-        keep_blobs = self._options.keep_blobs or any(image.kept_blobs for image in self._earlier)
-        importer = Importer(writer, self._source, self._store.progress, keep_blobs=keep_blobs)
-        images = tuple(
-            importer.image(documents, below, first_layer_on_top=self._options.first_layer_on_top)
-            for documents, below in zip(self.selection.images, self._below, strict=True)
-        )
+        importer = Importer(writer, self._source, self._store.progress, keep_blobs=self.keeps_blobs)
+
+        def image(documents: Documents, below: Stack) -> Image:
+            if documents.digest in self.shortcuts:
+                return self.shortcuts[documents.digest](writer)
+            return self._installed_firmware(writer, documents) or importer.image(
+                documents, below, first_layer_on_top=self._options.first_layer_on_top
+            )
+
+        images = tuple(map(image, self.selection.images, self._below))
         indexes = tuple(map(writer.add_document, self.selection.indexes))
         return Record(self._options.type or self.selection.item_type, self._source.root.digest, indexes, images)
+
+    def _installed_firmware(self, writer: Writer, documents: Documents) -> Image | None:
+        for image in self._earlier:
+            reusable = image.manifest == documents.digest and _is_unnamed(image) and not self.keeps_blobs
+            if reusable and all(is_stored(writer, layer) for layer in image.stack):
+                return image_record(writer, documents, image.layers, image.stack, image.content_digest)
+        return None
 
     def _base(self, documents: Documents) -> Stack:
         layers = documents.manifest.real_layers
         if not layers or layers[0].media_type != components.INCREMENT:
             return ()
         for image in self._earlier:  # Importing it again must not need a base that has gone since.
-            if image.manifest == Digest.of(documents.manifest_bytes) and image.base and not self._options.base:
+            if image.manifest == documents.digest and image.base and not self._options.base:
                 return image.base
         lineage = Lineage.read(documents.manifest.annotations)
         found = find_base(self._store, self._options.base, lineage, self._name, documents.platform)
         self.bases.append(found.item)
         return found.image.stack
+
+
+def _is_unnamed(image: Image) -> bool:
+    """A raw image, or what a delta made, is stored under a name that only its own item knows."""
+    return any(layer.form in (Form.RAW, Form.TREE) for layer in image.layers)
 
 
 def commit(

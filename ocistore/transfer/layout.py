@@ -13,8 +13,6 @@ from ocistore.transfer.files import Files, chunks_of, read_document
 from ocistore.transfer.source import Source
 from ocistore.tree.entry import Reader
 
-_FULL_NAME = "io.containerd.image.name"
-
 
 class BlobFiles(Source):
     """A source whose blobs are files named by their digests."""
@@ -65,8 +63,8 @@ class OciLayout(BlobFiles):
     def name(self) -> ItemName | None:
         annotations = self._chosen[0].annotations
         tag = annotations.get(oci.REF_NAME, "")
-        if _FULL_NAME in annotations or ":" in tag or "/" in tag:
-            return ItemName.from_reference(annotations.get(_FULL_NAME, tag))
+        if oci.FULL_NAME in annotations or ":" in tag or "/" in tag:
+            return ItemName.from_reference(annotations.get(oci.FULL_NAME, tag))
         return ItemName.of(self._stem, tag or "latest") if self._stem else None
 
 
@@ -95,7 +93,8 @@ def listing(titles: Iterable[str], most: int = 20) -> str:
 
 
 def _tags(entry: Descriptor) -> tuple[str, ...]:
-    return tuple(entry.annotations[key] for key in (oci.REF_NAME, _FULL_NAME) if key in entry.annotations)
+    tags = tuple(entry.annotations[key] for key in (oci.REF_NAME, oci.FULL_NAME) if key in entry.annotations)
+    return (*tags, *(tag.removeprefix("docker.io/").removeprefix("library/") for tag in tags[1:]))
 
 
 def _title(entry: Descriptor) -> str:

@@ -13,7 +13,8 @@ from ocistore.formats.compression import codec_of, decompressed
 from ocistore.formats.squashfs.blocks import MAGIC as SQUASHFS_MAGIC
 from ocistore.formats.tar import BLOCK, is_tar
 from ocistore.linux.files import opened
-from ocistore.spec import components
+from ocistore.spec import components, oci
+from ocistore.spec.fields import Fields
 from ocistore.store.items import Form
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
@@ -33,7 +34,8 @@ def open_local(store: Store, location: Location, options: ImportOptions) -> Iter
     if location.transport == "tar":
         raise UsageError("tar: is only a destination; import an image archive by its plain path")
     if path != "-" and not os.path.exists(path):
-        raise NotFoundError(f"{path} does not exist")
+        hint = "; for an image in a registry, write docker:// before its name" if not location.transport else ""
+        raise NotFoundError(f"{path} does not exist{hint}")
     if path != "-" and os.path.isdir(path):
         yield _recognise(Directory(path), location)
         return
@@ -95,11 +97,18 @@ def _recognise(files: Files, location: Location) -> Source:
     needed = "index.json" if transport.startswith("oci") else "manifest.json"
     if files.size(needed) is None:
         raise FormatError(f"{files.label} is not an image of the kind {transport}: it has no {needed}")
-    if transport == "docker-archive":
+    if transport == "docker-archive" and not _is_our_export(files):
         return DockerArchive(files, location.stem, location.reference)
     if transport == "dir":
         return ManifestDirectory(files, location.stem)
     return OciLayout(files, location.stem, location.reference)
+
+
+def _is_our_export(files: Files) -> bool:
+    """Its index has what `manifest.json` cannot say: the item config, and the other platforms."""
+    if files.size("index.json") is None:
+        return False
+    return oci.EXPORTED in Fields.parse(read_document(files, "index.json"), "index.json").mapping("annotations")
 
 
 def _transport_of(files: Files) -> str:

@@ -11,6 +11,14 @@ _PLAIN = ("dir", "tar", "squashfs")
 _SUFFIXES = r"(\.(tar|tgz|gz|zst|zstd|oci|squashfs|sqsh|sqfs|img))+$"
 
 
+class Access(NamedTuple):
+    """What the user says about reaching a server."""
+
+    tls_verify: bool = True
+    cert_dir: str | None = None
+    authfile: str | None = None
+
+
 class Location(NamedTuple):
     transport: str
     """Empty for a plain path, which is recognised by its content."""
@@ -19,6 +27,8 @@ class Location(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "Location":
+        if text.startswith("docker://"):
+            return cls("docker", "", text.removeprefix("docker://"))
         transport, _, rest = text.partition(":")
         if transport not in (*_WITH_REFERENCE, *_PLAIN) or ":" not in text:
             transport, rest = "", text

@@ -27,3 +27,8 @@ def output_file(path: str, *, seekable: bool = False) -> Iterator[BinaryIO]:
     else:
         with open(path, "wb") as file:
             yield file
+
+
+def size_of(path: str) -> int | None:
+    """None for a pipe or a device."""
+    return os.path.getsize(path) if path != "-" and os.path.isfile(path) else None

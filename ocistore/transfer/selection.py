@@ -24,6 +24,10 @@ class Documents(NamedTuple):
     config_bytes: bytes
     item_config_bytes: bytes | None
 
+    @property
+    def digest(self) -> Digest:
+        return Digest.of(self.manifest_bytes)
+
     def diff_ids(self) -> tuple[Digest, ...]:
         """One for each real layer; none at all for firmware whose config lists none."""
         diff_ids, layers = self.config.diff_ids, self.manifest.layers

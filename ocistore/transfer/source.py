@@ -9,6 +9,7 @@ from ocistore.spec import limits, oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.store.layout import Ref
 from ocistore.tree.entry import Reader
 
 _EMPTY_BLOBS = {Digest.of(blob): blob for blob in (oci.EMPTY_BLOB, b"")}
@@ -30,6 +31,10 @@ class Source(ABC):
     def has(self, descriptor: Descriptor) -> bool:
         """False if the blob is known to be absent, as other platforms' manifests often are from an archive."""
         return True
+
+    def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
+        """These will be read, in this order. `keep` is what the import will find in the store."""
+        return
 
     def in_place(self, descriptor: Descriptor) -> Callable[[], Reader] | None:
         """A way to read a blob at any offset, unverified, if the source has one."""

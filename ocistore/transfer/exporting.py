@@ -1,0 +1,79 @@
+"""The `export` command: write an item to whatever the user names."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ocistore.errors import UsageError
+from ocistore.spec.digest import Digest
+from ocistore.spec.reference import Reference
+from ocistore.store.items import Image, Item
+from ocistore.store.store import Store
+from ocistore.transfer.flatten import write_tree
+from ocistore.transfer.layout_writer import write_archive, write_directory
+from ocistore.transfer.location import Access, Location
+from ocistore.transfer.outgoing import Outgoing
+from ocistore.transfer.output import output_file, size_of
+
+
+class Exported(NamedTuple):
+    destination: str
+    size: int | None
+    digest: Digest | None = None
+
+
+def export_item(
+    store: Store, item: Item, images: tuple[Image, ...], location: Location, bases: Sequence[Item], access: Access
+) -> Exported:
+    transport, path, tag = location.transport, location.path, _tag(item.name.version)
+    if transport in ("", "dir"):
+        forms = "oci:DIR, oci-archive:FILE, docker-archive:FILE, docker://REF, tar:FILE or squashfs:FILE"
+        raise UsageError(f"the destination must be {forms}")
+    if bases and transport != "docker":
+        raise UsageError("--delta-from is for a registry; `ocistore delta` writes one to a file")
+    with store.using(item, *bases):
+        if transport == "docker":
+            return _to_registry(store, item, images, _tagged(location.reference, tag), bases, access)
+        if transport in ("tar", "squashfs"):
+            with output_file(path, seekable=transport == "squashfs") as file:
+                write_tree(store, images[0], file, as_squashfs=transport == "squashfs")
+            return Exported(path, size_of(path))
+        name: str | Reference = location.reference or tag
+        if transport == "docker-archive":
+            name = _tagged(location.reference or _repository(item.name.name), tag)
+        with Outgoing(store, item, images) as outgoing:
+            if transport == "oci":
+                write_directory(outgoing, path, str(name), store.progress)
+                return Exported(f"{path}:{name}", outgoing.size, outgoing.root.digest)
+            with output_file(path) as file:
+                write_archive(outgoing, file, name, store.progress)
+            return Exported(path, size_of(path), outgoing.root.digest)
+
+
+def _to_registry(
+    store: Store, item: Item, images: tuple[Image, ...], reference: Reference, bases: Sequence[Item], access: Access
+) -> Exported:
+    from ocistore.transfer.push import push
+    from ocistore.transfer.registry import connect
+
+    with connect(store, reference, access, "pull,push") as registry, Outgoing(store, item, images) as outgoing:
+        push(store, registry, item, outgoing, bases)
+        return Exported(f"docker://{reference}", outgoing.size, outgoing.root.digest)
+
+
+def _tagged(text: str, tag: str) -> Reference:
+    reference = Reference.parse(text)
+    return reference if reference.tag or reference.digest else reference._replace(tag=tag)
+
+
+def _tag(version: str) -> str:
+    return re.sub(r"[^\w.-]|^[.-]", "_", version, flags=re.ASCII)[:128]
+
+
+def _repository(name: str) -> str:
+    """The item's name, as far as Docker allows it."""
+    try:
+        Reference.parse(name)
+    except UsageError:
+        return "-".join(re.findall(r"[a-z0-9]+", name.lower())) or "image"
+    return name

@@ -1,0 +1,190 @@
+"""An item as the documents and blobs of an OCI image again. Layers whose blobs were not kept are rebuilt."""
+
+import base64
+import os
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import BinaryIO, NamedTuple, Self
+
+from ocistore.errors import NoSpaceError, step
+from ocistore.formats.chunks import Tally, counted, file_chunks, verified
+from ocistore.formats.compression import gzipped
+from ocistore.space.partition import Amount
+from ocistore.spec import components, oci
+from ocistore.spec.digest import Digest
+from ocistore.spec.fields import Fields, dump_json
+from ocistore.spec.oci import Descriptor
+from ocistore.store.items import Form, Image, Item, Layer
+from ocistore.store.layout import Kind
+from ocistore.store.spool import spool
+from ocistore.store.store import Store
+from ocistore.transfer.flatten import write_tree
+
+Chunks = Callable[[], Iterable[bytes]]
+
+
+class Blob(NamedTuple):
+    descriptor: Descriptor
+    chunks: Chunks
+    """It may be called again. What it gives is verified."""
+
+
+class Outgoing:
+    """The item must be in use. Rebuilt layers stay in nameless files until its block ends."""
+
+    def __init__(self, store: Store, item: Item, images: tuple[Image, ...]) -> None:
+        self._store, self._content, self._item, self.images = store, store.content, item, images
+        self._files = ExitStack()
+        self._rebuilt: dict[Layer, Descriptor] = {}
+        self.blobs: dict[Digest, Blob] = {}
+        self.manifests: list[Descriptor] = []
+        """One for each image, with its bytes."""
+        self.indexes: list[Descriptor] = []
+        """Each comes after those that it lists."""
+
+    def __enter__(self) -> Self:
+        with self._files:
+            self.manifests = list(map(self._manifest, self.images))
+            self.indexes = self._indexes()
+            self._files = self._files.pop_all()
+        return self
+
+    def __exit__(self, failure: object, *_details: object) -> None:
+        self._files.close()
+        if failure is None and self.root.digest != self._item.record.digest:
+            self._store.progress.note(self._why_changed())
+
+    @property
+    def root(self) -> Descriptor:
+        return (*self.manifests, *self.indexes)[-1]
+
+    @property
+    def size(self) -> int:
+        return sum(blob.descriptor.size for blob in self.blobs.values())
+
+    def written(self, write: Callable[[BinaryIO], None], media_type: str, estimate: int) -> Blob:
+        """A blob of what `write` puts into a file."""
+        directory = self._store.settings.download_path
+        os.makedirs(directory, 0o700, exist_ok=True)
+        file = self._files.enter_context(tempfile.TemporaryFile(dir=directory))  # noqa: SIM115
+        with self._store.space["downloads"].reserve(Amount(estimate, 1)):
+            write(file)
+            file.flush()
+        return _measured(media_type, partial(file_chunks, file.fileno(), 0, os.fstat(file.fileno()).st_size))
+
+    def _why_changed(self) -> str:
+        change = f"from {self._item.record.digest} to {self.root.digest}"
+        if any(entry.digest != image.manifest for entry, image in zip(self.manifests, self.images, strict=True)):
+            return (
+                f"the manifest's digest changed, {change}: its layers were rebuilt. `import --keep-blobs` avoids that"
+            )
+        return f"the digest changed, {change}: the index lists manifests that are not being exported"
+
+    def _manifest(self, image: Image) -> Descriptor:
+        data, config = map(self._content.document, (image.manifest, image.config))
+        manifest = oci.parse_manifest(data)
+        if image.item_config and manifest.item_config:
+            self._add(manifest.item_config, partial(self._content.file_chunks, Kind.BLOB, image.item_config.raw))
+        # A delta may have made one whole filesystem of several layers.
+        stored = zip(manifest.real_layers, image.layers, strict=False)
+        layers = [self._layer(image, manifest, blob, layer) for blob, layer in stored]
+        diff_ids = [
+            new.digest if old.form is Form.TREE else old.digest for new, old in zip(layers, image.layers, strict=True)
+        ]
+
+        changes: dict[str, object] = {}
+        if layers != list(manifest.real_layers):
+            changes["layers"] = [layer.to_json() for layer in layers]
+        stated = list(oci.ImageConfig.parse(config).diff_ids)
+        is_reversed = not image.base and len(image.layers) > 1 and image.stack == image.layers[::-1] != image.layers
+        if changes and stated != diff_ids and (stated or not manifest.is_component):
+            # As Aos delivers a service, its config does not list the shared layers. Other tools need them, in order.
+            step_by = -1 if is_reversed else 1
+            rootfs = {"type": "layers", "diff_ids": diff_ids[::step_by]}
+            config = _edited(config, {"rootfs": rootfs, "history": None})
+            changes["layers"] = [layer.to_json() for layer in layers[::step_by]]
+            changes["config"] = Descriptor.of(manifest.config.media_type or oci.CONFIG, config).to_json()
+        elif is_reversed:
+            self._store.progress.note("its first layer is the top one; import it with --layer-order aos")
+        self._add(Descriptor.of(manifest.config.media_type, config), lambda: [config])
+
+        if not changes:
+            for empty in manifest.layers:
+                if empty.media_type == oci.EMPTY:
+                    self._add(empty, lambda: [oci.EMPTY_BLOB])
+        elif image.item_config and manifest.item_config:
+            # Embedded, it survives a copy by a tool that does not know the key.
+            embedded = base64.b64encode(self._content.document(image.item_config)).decode()
+            changes |= {"aosService": None, "aosItemConfig": manifest.item_config.to_json() | {"data": embedded}}
+        data = _edited(data, changes) if changes else data
+        return Descriptor.of(manifest.media_type, data)._replace(platform=image.platform)
+
+    def _layer(self, image: Image, manifest: oci.Manifest, blob: Descriptor, layer: Layer) -> Descriptor:
+        if blob.digest in image.kept_blobs or layer.ref == (Kind.BLOB, blob.digest.raw):
+            return self._add(blob, partial(self._content.file_chunks, Kind.BLOB, blob.digest.raw))
+        if blob.digest == layer.digest:  # It came uncompressed.
+            return self._add(blob, partial(self._inflated, layer))
+        if layer not in self._rebuilt:
+            self._rebuilt[layer] = self._add(*self._rebuild(image, layer))
+        if layer.form is Form.TAR and manifest.media_type == oci.DOCKER_MANIFEST:
+            return self._rebuilt[layer]._replace(media_type=oci.DOCKER_LAYER)
+        return self._rebuilt[layer]
+
+    def _rebuild(self, image: Image, layer: Layer) -> Blob:
+        if layer.form is Form.TREE:
+            write = partial(write_tree, self._store, image, as_squashfs=True)
+            return self.written(write, components.FULL, sum(each.size for each in image.stack))
+
+        def compressed() -> Iterator[bytes]:
+            with self._store.progress.task(f"rebuilding {layer.digest.short}", layer.size) as advance:
+                yield from gzipped(counted(self._inflated(layer), advance))
+
+        media_type = components.RAW if layer.form is Form.RAW else f"{oci.LAYER}+gzip"
+        try:
+            fd = self._files.enter_context(spool(self._store, compressed()))
+        except NoSpaceError:  # Then it is compressed twice: once for its digest, and once to be sent.
+            return _measured(media_type, compressed)
+        return _measured(media_type, partial(file_chunks, fd, 0, os.fstat(fd).st_size))
+
+    def _inflated(self, layer: Layer) -> Iterator[bytes]:
+        content = self._content
+        chunks = content.tar(content.layer(layer.digest)) if layer.form is Form.TAR else content.file_chunks(*layer.ref)
+        return _checked(lambda: chunks, layer.digest, layer.size)
+
+    def _add(self, descriptor: Descriptor, chunks: Chunks) -> Descriptor:
+        self.blobs[descriptor.digest] = Blob(descriptor, partial(_checked, chunks, descriptor.digest, descriptor.size))
+        return descriptor
+
+    def _indexes(self) -> list[Descriptor]:
+        """The original ones, if all that they list is here unchanged. A registry takes no index that lacks a part."""
+        record, originals = self._item.record, []
+        here = {entry.digest for entry in self.manifests} | set(record.indexes)
+        for digest in reversed(record.indexes if record.digest in record.indexes else ()):
+            index = oci.Index.read(Fields.parse(data := self._content.document(digest), "the index"))
+            if not here.issuperset(entry.digest for entry in index.manifests):
+                break
+            originals.append(Descriptor.of(index.media_type, data))
+        if originals and originals[-1].digest == record.digest:
+            return originals
+        return [Descriptor.of(oci.INDEX, oci.index_bytes(self.manifests))] if len(self.manifests) > 1 else []
+
+
+def _measured(media_type: str, chunks: Chunks) -> Blob:
+    tally = Tally()
+    deque(tally.watch(chunks()), maxlen=0)
+    return Blob(Descriptor(media_type, tally.digest, tally.size), chunks)
+
+
+def _checked(chunks: Chunks, digest: Digest, size: int) -> Iterator[bytes]:
+    with step(f"the store is damaged; `ocistore verify` says where. The content {digest.short}"):
+        yield from verified(chunks(), digest, size)
+
+
+def _edited(document: bytes, changes: dict[str, object]) -> bytes:
+    """With some keys replaced, in whatever letter case they were. None deletes one."""
+    replaced = {key.lower() for key in changes}
+    kept = {key: value for key, value in Fields.parse(document, "it").original.items() if key.lower() not in replaced}
+    return dump_json(kept | {key: value for key, value in changes.items() if value is not None})

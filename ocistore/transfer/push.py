@@ -1,0 +1,61 @@
+"""Sending an item to a registry. The tag is set last, so nobody sees an image before its parts and deltas."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from ocistore.delta import wire
+from ocistore.delta.maker import lineage_of, write_delta
+from ocistore.errors import UsageError
+from ocistore.formats.chunks import counted
+from ocistore.spec import oci
+from ocistore.spec.components import Lineage
+from ocistore.spec.oci import Descriptor
+from ocistore.store.items import Item
+from ocistore.store.store import Store
+from ocistore.transfer.outgoing import Blob, Outgoing
+from ocistore.transfer.registry import Registry, tag_for
+
+_KEEPER = "application/vnd.ocistore.item-config.v1"
+_EMPTY = Blob(Descriptor.of(oci.EMPTY, oci.EMPTY_BLOB), lambda: [oci.EMPTY_BLOB])
+
+
+def push(store: Store, registry: Registry, item: Item, outgoing: Outgoing, bases: Sequence[Item]) -> None:
+    """`bases` are the items, in use, that deltas are made from."""
+    reference = registry.reference
+    if reference.digest not in (None, outgoing.root.digest):
+        raise UsageError(f"the image's digest is {outgoing.root.digest}, not the one in the reference")
+
+    def send(blob: Blob) -> None:
+        with store.progress.task(f"pushing {blob.descriptor.digest.short}", blob.descriptor.size) as advance:
+            registry.put_blob(blob.descriptor, lambda: counted(blob.chunks(), advance))
+
+    for blob in outgoing.blobs.values():
+        send(blob)
+    for image, manifest in zip(outgoing.images, outgoing.manifests, strict=True):
+        registry.put_manifest(manifest.digest, manifest)
+        if image.item_config:
+            # A registry would collect a blob that only `aosItemConfig` names. As a tagged manifest's layer it stays.
+            send(_EMPTY)
+            layer = outgoing.blobs[image.item_config].descriptor._replace(media_type=oci.ITEM_CONFIG)
+            keeper = oci.Manifest(_EMPTY.descriptor, (layer,), artifact_type=_KEEPER).to_bytes()
+            registry.put_manifest(f"{tag_for(manifest.digest)}.aos", Descriptor.of(oci.MANIFEST, keeper))
+        for base in bases:
+            delta = outgoing.written(partial(write_delta, store, base, item, image), wire.MEDIA_TYPE, 0)
+            send(_EMPTY)
+            send(delta)
+            registry.put_referrer(manifest.digest, _referrer(manifest, delta.descriptor, lineage_of(base, image)))
+            store.progress.note(f"the delta from {base.name} has {delta.descriptor.size:,} bytes")
+    for index in outgoing.indexes:
+        registry.put_manifest(index.digest, index)
+    if reference.tag:
+        registry.put_manifest(reference.tag, outgoing.root)
+
+
+def _referrer(subject: Descriptor, delta: Descriptor, lineage: Lineage) -> Descriptor:
+    annotations = lineage.annotations()
+    manifest = oci.Manifest(
+        _EMPTY.descriptor, (delta,), None, annotations, oci.MANIFEST, wire.MEDIA_TYPE, subject._replace(platform=None)
+    )
+    return Descriptor.of(oci.MANIFEST, manifest.to_bytes())._replace(
+        annotations=annotations, artifact_type=wire.MEDIA_TYPE
+    )

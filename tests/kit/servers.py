@@ -1,0 +1,100 @@
+"""Servers on loopback: Debian's registry, and small ones of our own that can misbehave."""
+
+import http.client
+import json
+import os
+import re
+import ssl
+import subprocess
+import threading
+from contextlib import closing, contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from tests.kit.commands import eventually
+
+
+@contextmanager
+def registry(directory, **settings):
+    """Yields its host and port. Its configuration is `directory/config.yml`."""
+    directory.mkdir(parents=True, exist_ok=True)
+    config = {"version": "0.1", "storage": {"filesystem": {"rootdirectory": str(directory / "data")}}} | settings
+    config["http"] = {"addr": "127.0.0.1:0", "relativeurls": True} | config.get("http", {})
+    (directory / "config.yml").write_text(json.dumps(config))
+    with (
+        open(directory / "log", "w") as log,
+        subprocess.Popen(
+            ["docker-registry", "serve", directory / "config.yml"], stdout=log, stderr=log, env=_quiet()
+        ) as process,
+    ):
+        try:
+            yield eventually(lambda: re.search(r"listening on (127.0.0.1:\d+)", (directory / "log").read_text()))[1]
+        finally:
+            process.terminate()
+
+
+def _quiet():
+    """It takes REGISTRY_* variables for settings, and newer ones would send traces to a collector."""
+    return {"PATH": os.environ["PATH"], "OTEL_TRACES_EXPORTER": "none"}
+
+
+class Request(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def handle(self):
+        with suppress(OSError):  # The client has gone.
+            if self.rfile.peek(1)[:1] == b"\x16":  # It tries TLS first.
+                self.wfile.write(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+            else:
+                super().handle()
+
+    def _answer(self):
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.log.append((self.command, self.path, dict(self.headers)))
+        self.server.answer(self)
+
+    do_GET = do_HEAD = do_POST = do_PUT = do_CONNECT = _answer
+
+    def log_message(self, *_):
+        pass
+
+    def reply(self, status, body=b"", headers=None, *, cut=None):
+        """With `cut`, only that many bytes are sent, and the connection ends when the handler does."""
+        self.send_response(status)
+        for name, value in ({"Content-Length": len(body)} | (headers or {})).items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.server.sent += len(body[:cut])
+        self.wfile.write(body[:cut])
+        self.close_connection |= cut is not None
+
+    def relayed(self, host):
+        """What another server answers to this request."""
+        with closing(http.client.HTTPConnection(host)) as upstream:
+            headers = {name: ", ".join(self.headers.get_all(name)) for name in self.headers}
+            upstream.request(self.command, self.path, self.body, headers)
+            response = upstream.getresponse()
+            return response.status, response.read(), dict(response.headers)
+
+    def file(self, data, **options):
+        start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+        headers = {"Content-Range": f"bytes {start}-{len(data) - 1}/{len(data)}"} if start else {}
+        self.reply(206 if start else 200, data[start:], headers, **options)
+
+
+@contextmanager
+def serving(answer, identity=None):
+    """`answer` takes a Request. The server has `host`, `log`, `sent`, and `ending`, which a stall can wait for."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Request) as server:
+        if identity:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(identity.cert, identity.key)
+            server.socket = context.wrap_socket(server.socket, server_side=True)
+        server.answer, server.log, server.sent, server.ending = answer, [], 0, threading.Event()
+        server.host = f"127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.ending.set()
+            server.shutdown()
