@@ -3,11 +3,11 @@ import os
 import platform
 import sys
 
-from benchmarks import fidelity, firmware, housekeeping, importing, measure, pulling, reading
+from benchmarks import delivery, fidelity, firmware, housekeeping, importing, measure, pulling, reading
 
 BENCHMARKS = {
     name: run
-    for module in (fidelity, importing, housekeeping, firmware, reading, pulling)
+    for module in (fidelity, importing, housekeeping, firmware, reading, pulling, delivery)
     for name, run in module.BENCHMARKS.items()
 }
 

@@ -40,8 +40,8 @@ def containerd(directory):
 
 
 @contextmanager
-def daemon(*command):
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+def daemon(*command, output=subprocess.DEVNULL):
+    with subprocess.Popen(command, stdout=output, stderr=subprocess.DEVNULL) as process:
         try:
             yield process
         finally:
@@ -50,7 +50,8 @@ def daemon(*command):
 
 def wait_for(condition):
     deadline = time.monotonic() + 30
-    while not condition():
+    while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting for {condition}")
         time.sleep(0.02)
+    return result

@@ -106,6 +106,18 @@ def unit_config(store: Store, node_id: str | None, node_type: str | None) -> val
     )
 
 
+def unit_status(store: Store) -> values.UnitStatus:
+    from ocistore.unit import status
+    from ocistore.unit.journal import Journal
+
+    journal = Journal.load(store.catalog)
+    items = tuple(
+        values.ItemStatus(name=line.name, version=line.version, type=line.type, state=line.state, error=line.error)
+        for line in status.lines_of(store, journal)
+    )
+    return values.UnitStatus(items=items, waiting=journal.waiting, document=status.unit_status(store, journal))
+
+
 def _image(store: Store, image: Image) -> values.ImageDetails:
     from ocistore.spec import oci
 

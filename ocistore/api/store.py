@@ -2,11 +2,25 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 from ocistore.api import describe
-from ocistore.api.values import Bundle, Change, Damage, Freed, Item, ItemDetails, UnitConfig, Usage, Written
+from ocistore.api.values import (
+    Bundle,
+    Change,
+    Damage,
+    Freed,
+    Imported,
+    Item,
+    ItemDetails,
+    Published,
+    UnitConfig,
+    UnitStatus,
+    Update,
+    Usage,
+    Written,
+)
 from ocistore.errors import NotFoundError, UsageError, one_of, shown, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.fields import read_document
@@ -60,12 +74,14 @@ class Store:
         type: str | None = None,
         layer_order: str = "oci",
         base: str | None = None,
+        cert: Path | None = None,
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
-    ) -> Item:
-        """Verify and install an image. When this returns, the item survives a power cut."""
-        from ocistore.transfer.importing import import_item
+    ) -> Imported:
+        """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
+        from ocistore.transfer.files import Files
+        from ocistore.transfer.importing import import_items
         from ocistore.transfer.install import ImportOptions
         from ocistore.transfer.location import Access, Location
 
@@ -76,10 +92,19 @@ class Store:
             type=type and one_of(type, ITEM_TYPES),
             first_layer_on_top=one_of(layer_order, ("oci", "aos")) == "aos",
             base=base,
+            cert=_text(cert),
         )
-        access = Access(tls_verify, _text(cert_dir), _text(authfile))
-        installed = import_item(self._store, Location.parse(os.fspath(source)), item, options, access)
-        return describe.summaries(self._store, [installed])[0]
+
+        def import_bundle(files: Files) -> list[records.Item]:
+            from ocistore.unit.bundle import import_bundle
+
+            return import_bundle(self._store, files, options)
+
+        location, access = Location.parse(os.fspath(source)), Access(tls_verify, _text(cert_dir), _text(authfile))
+        first, *others = describe.summaries(
+            self._store, import_items(self._store, location, item, options, access, import_bundle)
+        )
+        return Imported(**vars(first), others=tuple(others))
 
     @system_errors()
     def items(self) -> list[Item]:
@@ -181,7 +206,7 @@ class Store:
 
         found, bases = (
             self._store.catalog.find(item),
-            self._find([delta_from] if isinstance(delta_from, str) else delta_from),
+            self._find(_texts(delta_from)),
         )
         images = (_image_for(found, platform),) if platform else found.record.images
         access = Access(tls_verify, _text(cert_dir), _text(authfile))
@@ -246,7 +271,7 @@ class Store:
         from ocistore.runtime.bundle import prepare
         from ocistore.runtime.config import Launch
 
-        launch = Launch(tuple(command), subject, instance, engine, read_only, runtime, network).checked()
+        launch = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network).checked()
         found = self._store.catalog.find(item)
         prepared = prepare(self._store, found, os.path.realpath(directory), launch)
         return Bundle(
@@ -282,7 +307,9 @@ class Store:
         from ocistore.runtime.running import run
 
         terminal = os.isatty(0) and os.isatty(1)
-        launch = Launch(tuple(command), subject, instance, engine, read_only, runtime, network, terminal).checked()
+        launch = Launch(
+            tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, terminal
+        ).checked()
         return run(self._store, self._store.catalog.find(item), launch)
 
     @system_errors()
@@ -297,6 +324,64 @@ class Store:
     def unit_config(self, *, node_id: str | None = None, node_type: str | None = None) -> UnitConfig:
         """The unit configuration as it applies to a node; by default, to this one."""
         return describe.unit_config(self._store, node_id, node_type)
+
+    @system_errors()
+    def apply(
+        self,
+        source: Path | None = None,
+        *,
+        ca: Path | None = None,
+        key: Path | None = None,
+        cert: Path | None = None,
+        blob_urls: Path | None = None,
+        registry: str | None = None,
+        allow_unsigned: bool = False,
+        trigger: bool = False,
+        dry_run: bool = False,
+        tls_verify: bool = True,
+        cert_dir: Path | None = None,
+        authfile: Path | None = None,
+    ) -> Update:
+        """Bring the store to the desired status in a file or at a URL. With none, go on with the update under way."""
+        from ocistore.unit.journal import Means
+        from ocistore.unit.requests import make_request
+        from ocistore.unit.update import apply
+
+        means = Means(
+            _text(ca), _text(key), _text(cert), registry, allow_unsigned, tls_verify, _text(cert_dir), _text(authfile)
+        )
+        request = partial(make_request, self._store, _text(source), _text(blob_urls), means)
+        free = self._store.space["downloads"].headroom().bytes
+        outcome = apply(self._store, request, trigger=trigger, dry_run=dry_run)
+        install, keep, retire = (tuple(map(str, names)) for names in (outcome.install, outcome.keep, outcome.retire))
+        return Update(
+            install=install, keep=keep, retire=retire, download=outcome.download, free=free, waiting=outcome.waiting
+        )
+
+    @system_errors()
+    def status(self) -> UnitStatus:
+        """How far each item of the desired status has come."""
+        return describe.unit_status(self._store)
+
+    @system_errors()
+    def publish(
+        self,
+        *items: str,
+        to: Path,
+        key: Path,
+        chain: Sequence[Path],
+        units: Sequence[Path],
+        url: str = "",
+        platform: str | None = None,
+    ) -> Published:
+        """Write packages that are signed with `key`, and a desired status for each of the `units`' certificates."""
+        from ocistore.unit.publish import Publisher
+
+        found = sorted(self._find(items), key=lambda item: item.record.type != "layer")
+        publisher = Publisher(self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url)
+        for item in found:
+            publisher.add(item, _image_for(item, platform))
+        return Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
 
     @cached_property
     def _store(self) -> core.Store:
@@ -320,6 +405,11 @@ class Store:
 
 def _text(path: Path | None) -> str | None:
     return None if path is None else os.fspath(path)
+
+
+def _texts(values: Sequence[Path]) -> list[str]:
+    """One alone counts as a list of one, not of its letters."""
+    return [os.fspath(values)] if isinstance(values, str | os.PathLike) else [os.fspath(each) for each in values]
 
 
 def _image_for(item: records.Item, platform: str | None) -> records.Image:

@@ -27,6 +27,12 @@ class Item:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Imported(Item):
+    others: tuple[Item, ...]
+    """The further items of a deployment bundle."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class LayerDetails:
     media_type: str
     digest: str
@@ -157,3 +163,43 @@ class UnitConfig:
     resource_ratios: Mapping[str, float]
     alert_rules: Mapping[str, object]
     """As in the document, with each `minTimeout` in seconds."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update:
+    """What a desired status changes."""
+
+    install: tuple[str, ...]
+    keep: tuple[str, ...]
+    retire: tuple[str, ...]
+    download: int
+    """The bytes that were still to be downloaded. The items' own size shows only once they are decrypted."""
+    free: int
+    """The bytes that are free for downloads, with no eviction."""
+    waiting: str | None
+    """What installing waits for, if any of it does."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ItemStatus:
+    name: str
+    version: str
+    type: str
+    state: str
+    """`pending`, `downloading`, `downloaded`, `installing`, `installed` or `error`."""
+    error: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitStatus:
+    items: tuple[ItemStatus, ...]
+    waiting: str | None
+    document: Mapping[str, object]
+    """In AosCore's JSON."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Published:
+    packages: tuple[str, ...]
+    desired_statuses: tuple[str, ...]
+    """One for each unit."""

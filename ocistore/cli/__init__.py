@@ -7,12 +7,12 @@ from typing import NoReturn
 
 import click
 
-from ocistore.cli import deltas, items, mounts, runtimes, space, unit_config
+from ocistore.cli import delivery, deltas, items, mounts, runtimes, space, unit_config
 from ocistore.cli.group import ocistore
 from ocistore.cli.output import complain
 from ocistore.errors import OcistoreError, system_errors
 
-for _module in (items, mounts, runtimes, space, deltas, unit_config):
+for _module in (items, mounts, runtimes, space, deltas, delivery, unit_config):
     for _command in _module.COMMANDS:
         ocistore.add_command(_command)
 

@@ -6,17 +6,15 @@ import click
 
 from ocistore.api.store import Store
 from ocistore.api.values import Change, Written
-from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store
+from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import report, size
-
-_platform = click.option("--platform", metavar="OS/ARCH[/VARIANT]", help="Which of the item's platforms to take.")
 
 
 @click.command()
 @item_argument("old")
 @item_argument("new")
 @click.option("--times", is_flag=True, help="Also list paths that differ only in their time.")
-@_platform
+@platform_option
 @json_option
 @pass_store
 def diff(store: Store, old: str, new: str, times: bool, platform: str | None, as_json: bool) -> None:
@@ -39,7 +37,7 @@ def _change_line(change: Change) -> str:
 @item_argument("new")
 @click.argument("file", type=click.Path(readable=False))
 @click.option("--format", type=click.Choice(["patch", "aos"]), default="patch", help="aos: for a stock AosCore unit.")
-@_platform
+@platform_option
 @json_option
 @pass_store
 def delta(store: Store, old: str, new: str, file: str, format: str, platform: str | None, as_json: bool) -> None:
@@ -58,7 +56,7 @@ def delta(store: Store, old: str, new: str, file: str, format: str, platform: st
 @click.command(short_help="Write an item out (also: push).")
 @item_argument("item")
 @click.argument("destination", metavar="DEST")
-@_platform
+@platform_option
 @click.option(
     "--delta-from", metavar="OLD", multiple=True, shell_complete=complete_item, help="Also push a delta from this item."
 )

@@ -88,3 +88,4 @@ def access_options(command: Callable[P, T]) -> Callable[P, T]:
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 item_argument = functools.partial(click.argument, shell_complete=complete_item)
+platform_option = click.option("--platform", metavar="OS/ARCH[/VARIANT]", help="Which of the item's platforms to take.")

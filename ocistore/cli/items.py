@@ -23,6 +23,9 @@ from ocistore.spec.names import ITEM_TYPES
 @click.option("--type", type=click.Choice(ITEM_TYPES), help="The kind of item, if not what the image suggests.")
 @click.option("--base", metavar="ITEM", shell_complete=complete_item, help="What an increment is applied over.")
 @click.option("--layer-order", type=click.Choice(["oci", "aos"]), default="oci", help="aos: the first layer is on top.")
+@click.option(
+    "--cert", type=click.Path(), metavar="PEM", help="The certificate that a deployment bundle was signed for."
+)
 @access_options
 @json_option
 @pass_store
@@ -30,7 +33,7 @@ def import_(store: Store, /, source: str, item: str | None, as_json: bool, **opt
     """Verify SOURCE and install it as ITEM, which defaults to the source's own name.
 
     SOURCE is docker://REF, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF] or dir:DIR. A plain path,
-    or - for standard input, is recognised by its content: also a SquashFS image, or a delta.
+    or - for standard input, is recognised by its content: also a SquashFS image, a delta or a deployment bundle.
     Importing an item again repairs it.
 
     \b
@@ -41,7 +44,10 @@ def import_(store: Store, /, source: str, item: str | None, as_json: bool, **opt
       ocistore import app.tar app:1.0 --platform linux/arm64
     """
     installed = store.import_image(source, item, **options)
-    report(installed, as_json, [f"Installed {installed} ({', '.join([*installed.platforms, size(installed.size)])})"])
+    lines = (
+        f"Installed {each} ({', '.join([*each.platforms, size(each.size)])})" for each in (installed, *installed.others)
+    )
+    report(installed, as_json, lines)
 
 
 @click.command()

@@ -38,6 +38,46 @@ class FileRange:
         os.close(self._fd)
 
 
+class Slice:
+    """Part of another reader, which stays open."""
+
+    def __init__(self, whole: Reader, start: int, size: int) -> None:
+        self._whole, self._start, self._size = whole, start, size
+
+    def read(self, offset: int, size: int) -> bytes:
+        return self._whole.read(self._start + offset, min(size, self._size - offset)) if offset < self._size else b""
+
+    def close(self) -> None:
+        pass
+
+
+class Rewinding:
+    """A stream as a `Reader`. Reading backwards starts it again, which costs time but no disk."""
+
+    def __init__(self, chunks: Callable[[], Iterable[bytes]]) -> None:
+        self._chunks = chunks
+        self._stream, self._at = ChunkReader(chunks()), 0
+
+    def read(self, offset: int, size: int) -> bytes:
+        if offset < self._at:
+            self._stream, self._at = ChunkReader(self._chunks()), 0
+        while self._at < offset and (skipped := self._stream.read(min(CHUNK, offset - self._at))):
+            self._at += len(skipped)
+        data = self._stream.read(size)
+        self._at += len(data)
+        return data
+
+    def close(self) -> None:
+        pass
+
+
+def all_chunks(reader: Reader) -> Iterator[bytes]:
+    offset = 0
+    while chunk := reader.read(offset, CHUNK):
+        offset += len(chunk)
+        yield chunk
+
+
 def file_chunks(fd: int, start: int, size: int) -> Iterator[bytes]:
     """A range of a file, or as much of it as exists. The file's position is left alone."""
     end = start + size

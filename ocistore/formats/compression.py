@@ -12,6 +12,8 @@ from ocistore.formats.chunks import CHUNK, ChunkReader
 from ocistore.spec import limits
 
 MAGIC_SIZE = 4
+UNREAD_CODECS = b"\xfd7zXZ\0", b"BZh"
+"""How xz and bzip2 start."""
 
 
 def codec_of(head: bytes) -> str | None:

@@ -1,5 +1,6 @@
-"""What the daemon does for the store in the background: recording use, collecting garbage, watching partitions."""
+"""What the daemon does for the store in the background: recording use, gc, alerts, and waiting updates."""
 
+import json
 import logging
 import math
 import pickle
@@ -13,6 +14,7 @@ import trio
 from ocistore.errors import OcistoreError
 from ocistore.mount.alerts import Alerts
 from ocistore.mount.tenancy import Tenancy
+from ocistore.store.catalog import DUE
 from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")
@@ -20,17 +22,20 @@ log = logging.getLogger("ocistore")
 # Devices that restart more often than the period must collect too, but not while they are busy booting.
 _FIRST_GC = 300
 _USE_INTERVAL = 600
+_HOUR = 3600
 
 
-async def repeat(what: str, chore: Callable[[], Awaitable[None]], period: float, first: float = math.inf) -> None:
-    """No failure of a chore may end the mount."""
+async def repeat(
+    what: str, chore: Callable[[], Awaitable[None]], period: float, first: float = math.inf, rest: float = 10
+) -> None:
+    """No failure of a chore may end the mount. It is followed by a `rest`."""
     await trio.sleep(min(first, period))
     while True:
         try:
             await chore()
         except Exception as error:
             log.error("cannot %s: %s", what, error, exc_info=not isinstance(error, OcistoreError | OSError))
-            await trio.sleep(10)
+            await trio.sleep(rest)
         await trio.sleep(period)
 
 
@@ -44,6 +49,7 @@ class Chores:
         tasks.start_soon(repeat, "record use", self._record_use, 0.25)
         tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
         tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
+        tasks.start_soon(repeat, "go on with the update", self._resume_update, 2, 2, 60)
         tasks.start_soon(repeat, "watch the partitions", partial(trio.to_thread.run_sync, Alerts(self._store).look), 1)
 
     async def tidy(self) -> None:
@@ -71,16 +77,25 @@ class Chores:
         await self._write_use()
         await self._collect("gc")
 
+    async def _resume_update(self) -> None:
+        """No date is set more than an hour ahead, so one that is shows that the clock has gone back."""
+        due = json.loads(await trio.to_thread.run_sync(self._store.catalog.note, DUE))
+        if due and not 0 < due - time.time() <= _HOUR:
+            await self._run("ocistore.unit.requests")
+
     async def _collect(self, mode: str) -> None:
-        """In a process of its own, so that it takes neither the interpreter nor memory from the mount."""
         async with self._collecting:
-            result = await trio.run_process(
-                [sys.executable, "-P", "-m", "ocistore.mount.collect", mode],
-                stdin=pickle.dumps(self._store.settings),
-                capture_stdout=True,
-                capture_stderr=True,
-                check=False,
-            )
+            await self._run("ocistore.mount.collect", mode)
+
+    async def _run(self, *program: str) -> None:
+        """In a process of its own, so that it takes neither the interpreter nor memory from the mount."""
+        result = await trio.run_process(
+            [sys.executable, "-P", "-m", *program],
+            stdin=pickle.dumps(self._store.settings),
+            capture_stdout=True,
+            capture_stderr=True,
+            check=False,
+        )
         for line in result.stdout.decode(errors="replace").splitlines():
             log.info("%s", line)
         if result.returncode:

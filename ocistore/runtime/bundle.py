@@ -45,10 +45,9 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         if to_run and not config.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
-        instance = service.instance_id if volumes else ""
-        bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", instance)
-        with turn(store.layout, f"instance {instance or bundle.source}"):
-            _refuse_second(store, bundle)
+        bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", service.instance_id)
+        with turn(store.layout, f"instance {bundle.instance if volumes else bundle.source}"):
+            _refuse_second(store, bundle, has_volumes=bool(volumes))
             _clear(store, directory)
             try:
                 engine = _build(store, service, config, launch, volumes, bundle)
@@ -66,10 +65,15 @@ def release(store: Store, directory: str) -> None:
         if not _is_bundle(store, directory):
             raise NotFoundError(f"{directory} is not a bundle that `ocistore prepare` made")
         bundle = _recorded(store, directory)
-        if bundle and any(entry.source == bundle.source and entry.point == "/" for entry in mounts.all_mounts()):
+        if bundle and bundle.source in running_sources():
             raise StateError(f"a container is running from {directory}; stop it first")
         _take_down(store, directory)
     store.tidy()
+
+
+def running_sources() -> set[str]:
+    """Of the mounts that are some process's root."""
+    return {entry.source for entry in mounts.all_mounts() if entry.point == "/"}
 
 
 def require_root() -> None:
@@ -104,11 +108,11 @@ def _build(
     return engine
 
 
-def _refuse_second(store: Store, bundle: Bundle) -> None:
+def _refuse_second(store: Store, bundle: Bundle, *, has_volumes: bool) -> None:
     for other in mounted(store.catalog.bundles()):
         if other.directory == bundle.directory:
             raise StateError(f"{bundle.directory} is prepared already; `ocistore release` it first")
-        if bundle.instance and other.instance == bundle.instance:
+        if has_volumes and other.instance == bundle.instance:
             remedy = "release that, or choose another --instance"
             raise StateError(f"this instance's storage and state are in use by {other.directory}; {remedy}")
 

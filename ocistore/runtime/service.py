@@ -14,6 +14,11 @@ from ocistore.tree.node import Tree
 _INSTANCES = uuid.UUID("5b0c7f0e-6f3a-4a39-9a54-0c1d8e2f7b61")
 
 
+def instance_id(name: str, subject: str, index: int) -> str:
+    """The same for every version."""
+    return str(uuid.uuid5(_INSTANCES, f"{name}\n{subject}\n{index}"))
+
+
 class User(NamedTuple):
     uid: int = 0
     gid: int = 0
@@ -32,8 +37,7 @@ class Service:
 
     @property
     def instance_id(self) -> str:
-        """The same for every version."""
-        return str(uuid.uuid5(_INSTANCES, f"{self.item.name.name}\n{self.subject}\n{self.index}"))
+        return instance_id(self.item.name.name, self.subject, self.index)
 
     @cached_property
     def tree(self) -> Tree:

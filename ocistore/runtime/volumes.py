@@ -11,7 +11,7 @@ from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 from ocistore.linux import mounts
-from ocistore.linux.files import opened, sync_directory, sync_filesystem
+from ocistore.linux.files import opened, replacing, sync_directory, sync_filesystem
 from ocistore.linux.programs import run_program
 from ocistore.runtime.service import Service, User
 from ocistore.space.partition import disk_bytes
@@ -32,6 +32,7 @@ class Volume(NamedTuple):
     """Of the plain directory. An image stands beside it."""
     limit: int | None
     reserved: int
+    first_state: bytes
 
 
 def volumes_of(store: Store, service: Service) -> list[Volume]:
@@ -47,11 +48,11 @@ def volumes_of(store: Store, service: Service) -> list[Volume]:
     for kind, quota in quotas.items():
         path = os.path.join(store.space[f"{kind}s"].path, *place)
         if quota and config.skip_resource_limits:
-            volumes.append(Volume(kind, path, None, 0))
+            volumes.append(Volume(kind, path, None, 0, config.default_state))
         elif quota:
             limits.check(quota, limits.VOLUME_SIZE, f"the item's {kind}Limit")
             reserved = reserved_size(quota, getattr(config.requested, kind), getattr(ratios, kind))
-            volumes.append(Volume(kind, path, quota, reserved))
+            volumes.append(Volume(kind, path, quota, reserved, config.default_state))
     return volumes
 
 
@@ -66,7 +67,9 @@ def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
         source = _mount(form, f"{scratch}/{volume.kind}")
     if volume.kind == "state":
         source = f"{source}/{_STATE_FILE}"
-        os.close(os.open(source, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+        if not os.path.lexists(source):
+            with replacing(source, 0o600) as file:
+                file.write(volume.first_state)
     if user.uid not in (0, os.stat(source).st_uid):
         run_program("chown", "-Rh", f"{user.uid}:{user.gid}", source, package="coreutils")
     destination = f"/{_STATE_FILE}" if volume.kind == "state" else "/storage"

@@ -64,6 +64,8 @@ class ItemConfig(NamedTuple):
     permissions: Mapping[str, Mapping[str, str]]
     alert_rules: AlertRules
     sysctl: Mapping[str, str]
+    default_state: bytes
+    """Ours: what a deployment bundle gives as a new instance's state."""
 
     @classmethod
     def parse(cls, data: bytes) -> "ItemConfig":
@@ -89,6 +91,7 @@ class ItemConfig(NamedTuple):
             permissions={service: permissions.mapping(service) for service in fields.keys("permissions")},
             alert_rules=AlertRules.read(fields.section("alertRules")),
             sysctl=fields.mapping("sysctl"),
+            default_state=fields.base64("defaultState"),
         )
 
 

@@ -46,6 +46,9 @@ class Settings(NamedTuple):
     unit_config_file: str
     node: Node
     link: Link
+    ca_file: str
+    key_file: str
+    cert_file: str
 
 
 def load_settings(root: str | None = None, config: str | None = None) -> Settings:
@@ -93,6 +96,9 @@ class _File:
             unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
             node=Node.read(self._top, self._path_in, directories),
             link=Link.read(self._top.section("downloader")),
+            ca_file=self._path("caCert"),
+            key_file=self._path("unitKey"),
+            cert_file=self._path("unitCert"),
         )
 
     def _having(self, key: str) -> Fields:

@@ -15,6 +15,10 @@ USAGE = "usage"
 """A counter of the bytes of disk that the stored files take."""
 REPAIRS = "repairs"
 """A counter that tells the mount daemon when the kernel may have cached damaged bytes."""
+AWAITED = "awaited downloads"
+"""A note of the downloads that an update under way needs."""
+DUE = "update due"
+"""A note of the date at which the daemon should take the update under way up again."""
 
 _SCHEMA = (
     """CREATE TABLE IF NOT EXISTS items (
@@ -42,6 +46,7 @@ _SCHEMA = (
         instance TEXT NOT NULL
     ) WITHOUT ROWID""",
     "CREATE TABLE IF NOT EXISTS clock (id INTEGER PRIMARY KEY, own REAL, date REAL, boot TEXT, uptime REAL)",
+    "CREATE TABLE IF NOT EXISTS notes (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID",
 )
 _AMONG = "id IN (SELECT value FROM json_each(?1))"
@@ -226,6 +231,14 @@ class Catalog:
 
     def forget(self, item_ids: list[int]) -> None:
         self._change(f"DELETE FROM items WHERE {_AMONG}", json.dumps(item_ids))
+
+    def note(self, name: str) -> str:
+        """A JSON value that changes in one transaction with the items."""
+        return next((value for (value,) in self.database.query("SELECT value FROM notes WHERE name = ?", name)), "null")
+
+    def write_note(self, name: str, value: object) -> None:
+        if (text := json.dumps(value)) != self.note(name):
+            self._change("REPLACE INTO notes VALUES (?, ?)", name, text)
 
     def counter(self, name: str) -> int:
         return sum(value for (value,) in self.database.query("SELECT value FROM counters WHERE name = ?", name))

@@ -185,4 +185,4 @@ class Bundle(NamedTuple):
     source: str
     """What the mount table gives as the source of its rootfs, and of no other mount."""
     instance: str
-    """The id of the instance whose storage and state it has, if it has any."""
+    """The id of the instance that it is for."""

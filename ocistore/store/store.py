@@ -3,6 +3,7 @@
 The modules that read and write content are imported late, so that listing items stays quick.
 """
 
+import json
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -12,7 +13,7 @@ from ocistore.errors import NotFoundError
 from ocistore.progress import Progress
 from ocistore.spec.names import ItemName
 from ocistore.spec.settings import Settings
-from ocistore.store.catalog import USAGE, Catalog
+from ocistore.store.catalog import AWAITED, USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
 from ocistore.store.items import Item, Record
 from ocistore.store.layout import Layout, Ref
@@ -95,12 +96,17 @@ class Store:
                     raise NotFoundError(f"{item.name} has just been removed")
             yield
 
-    def install(self, build: Build, *, thorough: bool = False) -> list[Item]:
-        """Add the items that `build` makes: all of them, durably, or none. `build` may be run several times."""
+    def install(self, build: Build, *, thorough: bool = False, also: Callable[[], None] = lambda: None) -> list[Item]:
+        """Add the items that `build` makes: all of them, durably, or none. `build` may be run several times.
+
+        `also` makes further changes to the catalog, in the same transaction.
+        """
         from ocistore.store import intake
 
         def add(records: Mapping[ItemName, Record]) -> list[Item]:
-            return [self.catalog.add(name, record) for name, record in records.items()]
+            items = [self.catalog.add(name, record) for name, record in records.items()]
+            also()
+            return items
 
         return intake.write(self, build, add, thorough=thorough)
 
@@ -121,7 +127,7 @@ class Store:
     def collect_downloads(self, *, dry_run: bool = False) -> int:
         from ocistore.store.partials import collect_partials
 
-        return collect_partials(self.settings, (), dry_run=dry_run)
+        return collect_partials(self.settings, json.loads(self.catalog.note(AWAITED)) or (), dry_run=dry_run)
 
     def tidy(self) -> None:
         """Call it after items have been replaced, retired or let go of: it frees what that allows."""

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from typing import NamedTuple, Self
 
 from ocistore.errors import NoSpaceError, OcistoreError
-from ocistore.formats.chunks import CHUNK
+from ocistore.formats.chunks import CHUNK, reader_chunks
 from ocistore.linux.files import write_all
 from ocistore.space.allocator import Reservation
 from ocistore.space.partition import Amount
@@ -60,23 +60,24 @@ class Download:
                 self._error = error
                 self._changed.notify_all()
 
-    def chunks(self) -> Iterator[bytes]:
-        """From the start, waiting for what has not come yet."""
-        for offset in range(0, self.wanted.size, CHUNK):
-            end = min(offset + CHUNK, self.wanted.size)
-            with self._changed:
-                while self.file.size < end and not self._error:
-                    self._changed.wait()
-                if self._error and (self._closed or self.file.size < end):
-                    raise self._error
-                fd = os.dup(self.file.fd)  # So that it can be read without the lock.
-            try:
-                chunk = os.pread(fd, end - offset, offset)
-            finally:
-                os.close(fd)
-            yield chunk
+    def read(self, offset: int, size: int) -> bytes:
+        """Waits for what has not come yet."""
+        end = min(offset + size, self.wanted.size)
+        with self._changed:
+            while self.file.size < end and not self._error:
+                self._changed.wait()
+            if self._error and (self._closed or self.file.size < end):
+                raise self._error
+            fd = os.dup(self.file.fd)  # So that it can be read without the lock.
+        try:
+            return os.pread(fd, max(0, end - offset), offset)
+        finally:
+            os.close(fd)
 
-    def close(self, *, keep: bool) -> None:
+    def chunks(self) -> Iterator[bytes]:
+        return reader_chunks(self, 0, self.wanted.size)
+
+    def close(self, *, keep: bool = True) -> None:
         with self._changed:
             if not self._closed:
                 self._closed, self._error = True, OcistoreError("the download was given up")

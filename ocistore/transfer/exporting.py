@@ -44,10 +44,16 @@ def export_item(
         with Outgoing(store, item, images) as outgoing:
             if transport == "oci":
                 write_directory(outgoing, path, str(name), store.progress)
-                return Exported(f"{path}:{name}", outgoing.size, outgoing.root.digest)
+                return _done(store, outgoing, f"{path}:{name}", outgoing.size)
             with output_file(path) as file:
                 write_archive(outgoing, file, name, store.progress)
-            return Exported(path, size_of(path), outgoing.root.digest)
+            return _done(store, outgoing, path, size_of(path))
+
+
+def _done(store: Store, outgoing: Outgoing, destination: str, size: int | None) -> Exported:
+    for note in outgoing.notes:
+        store.progress.note(note)
+    return Exported(destination, size, outgoing.root.digest)
 
 
 def _to_registry(
@@ -58,7 +64,7 @@ def _to_registry(
 
     with connect(store, reference, access, "pull,push") as registry, Outgoing(store, item, images) as outgoing:
         push(store, registry, item, outgoing, bases)
-        return Exported(f"docker://{reference}", outgoing.size, outgoing.root.digest)
+        return _done(store, outgoing, f"docker://{reference}", outgoing.size)
 
 
 def _tagged(text: str, tag: str) -> Reference:

@@ -7,12 +7,13 @@ from contextlib import closing
 from typing import Protocol
 
 from ocistore.errors import FormatError, NotFoundError, shown
-from ocistore.formats.chunks import CHUNK, FileRange
+from ocistore.formats.chunks import Bytes, FileRange, Slice, all_chunks
 from ocistore.formats.tar import TarReader
 from ocistore.spec import limits
 from ocistore.tree.entry import HARD_LINK, Reader, clean_path
 
 _MAX_LINKS = 16
+_SMALL, _KEPT_IN_MEMORY = 256 << 10, 4 << 20
 
 
 class Files(Protocol):
@@ -28,10 +29,7 @@ class Files(Protocol):
 
 def chunks_of(files: Files, name: str) -> Iterator[bytes]:
     with closing(files.open(name)) as reader:
-        offset = 0
-        while chunk := reader.read(offset, CHUNK):
-            offset += len(chunk)
-            yield chunk
+        yield from all_chunks(reader)
 
 
 def read_document(files: Files, name: str) -> bytes:
@@ -62,33 +60,42 @@ class Directory:
 
 
 class Archive:
-    """An uncompressed tar, read in place."""
+    """A tar, read in place. Its small files are kept in memory, since going back may be costly."""
 
-    def __init__(self, fd: int, label: str) -> None:
-        self._fd, self.label = fd, label
+    def __init__(self, tar: Reader, label: str) -> None:
+        self._tar, self.label, self._at = tar, label, 0
         self._files: dict[bytes, tuple[int, int]] = {}
         self._links: dict[bytes, bytes] = {}
-        end = os.fstat(fd).st_size
-        with open(fd, "rb", closefd=False) as file:
-            file.seek(0)
-            for entry, stored, extents in TarReader(file):
-                start = file.tell()
-                if start + stored > end:
-                    raise FormatError(f"the archive is cut short in the middle of {shown(entry.path)}")
-                file.seek(stored, os.SEEK_CUR)
-                if stat.S_IFMT(entry.mode) == HARD_LINK:
-                    self._links[entry.path] = entry.link
-                elif entry.link:
-                    self._links[entry.path] = clean_path(os.path.join(os.path.dirname(entry.path), entry.link))
-                elif stat.S_ISREG(entry.mode) and extents is None:
-                    self._files[entry.path] = start, stored
+        self._small: dict[bytes, bytes] = {}
+        room = _KEPT_IN_MEMORY
+        for entry, stored, extents in TarReader(self):
+            self._small.pop(entry.path, None)
+            if stat.S_IFMT(entry.mode) == HARD_LINK:
+                self._links[entry.path] = entry.link
+            elif entry.link:
+                self._links[entry.path] = clean_path(os.path.join(os.path.dirname(entry.path), entry.link))
+            elif stat.S_ISREG(entry.mode) and extents is None:
+                self._files[entry.path] = self._at, stored
+            kept = stored if stored <= min(room, _SMALL) else 1
+            self._at += stored - kept
+            if len(data := self.read(kept)) < kept:
+                raise FormatError(f"the archive is cut short in the middle of {shown(entry.path)}")
+            if kept == stored:
+                self._small[entry.path], room = data, room - kept
+
+    def read(self, size: int, /) -> bytes:
+        """The tar's next bytes, while it is being listed."""
+        data = self._tar.read(self._at, size)
+        self._at += len(data)
+        return data
 
     def size(self, name: str) -> int | None:
         place = self._files.get(self._resolve(name))
         return place[1] if place else None
 
     def open(self, name: str) -> Reader:
-        return FileRange(os.dup(self._fd), *self._files[self._resolve(name)])
+        path = self._resolve(name)
+        return Bytes(self._small[path]) if path in self._small else Slice(self._tar, *self._files[path])
 
     def _resolve(self, name: str) -> bytes:
         path = clean_path(os.fsencode(name))

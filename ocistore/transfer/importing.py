@@ -1,21 +1,40 @@
 """The `import` command: open whatever the user names, and install it."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from ocistore.errors import UsageError
 from ocistore.store.items import Item
 from ocistore.store.store import Store
 from ocistore.transfer.deltas import DeltaSource, install_delta
+from ocistore.transfer.files import Files
 from ocistore.transfer.install import ImportOptions, Plan, item_name
 from ocistore.transfer.local import open_local
 from ocistore.transfer.location import Access, Location
+from ocistore.transfer.source import Source
 
 
-def import_item(store: Store, location: Location, item: str | None, options: ImportOptions, access: Access) -> Item:
-    if location.transport == "docker":
-        return _from_registry(store, location.reference, item, options, access)
-    with open_local(store, location, options) as source:
-        name = item_name(source, item)
+def import_items(
+    store: Store,
+    location: Location,
+    item: str | None,
+    options: ImportOptions,
+    access: Access,
+    import_bundle: Callable[[Files], list[Item]],
+) -> list[Item]:
+    with ExitStack() as stack:
+        source = None if location.transport == "docker" else stack.enter_context(open_local(store, location, options))
+        if source is not None and not isinstance(source, Source):
+            if item:
+                raise UsageError("a deployment bundle names its own items")
+            return import_bundle(source)
+        if options.cert:
+            raise UsageError("--cert is for a deployment bundle; this is an image, which has no signature to check")
+        if source is None:
+            return [_from_registry(store, location.reference, item, options, access)]
         if isinstance(source, DeltaSource):
-            return install_delta(store, source, name, options)
-        return Plan(store, source, name, options).install()
+            return [install_delta(store, source, item_name(source, item), options)]
+        return [Plan(store, source, item_name(source, item), options).install()]
 
 
 def _from_registry(store: Store, reference: str, item: str | None, options: ImportOptions, access: Access) -> Item:

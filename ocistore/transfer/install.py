@@ -28,6 +28,7 @@ class ImportOptions(NamedTuple):
     type: str | None = None
     first_layer_on_top: bool = False
     base: str | None = None
+    cert: str | None = None
 
 
 def item_name(source: Source, text: str | None) -> ItemName:

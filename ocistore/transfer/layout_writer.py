@@ -2,13 +2,11 @@
 
 import fcntl
 import os
-import stat
 from collections.abc import Iterator
 from typing import BinaryIO
 
 from ocistore.errors import StateError
 from ocistore.formats.chunks import counted, file_chunks, sha256_of
-from ocistore.formats.tar_writer import write_tar
 from ocistore.linux.files import opened, replacing
 from ocistore.progress import Progress
 from ocistore.spec import oci
@@ -16,8 +14,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json, read_document
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import Reference
-from ocistore.transfer.outgoing import Blob, Outgoing
-from ocistore.tree.entry import Entry
+from ocistore.transfer.outgoing import Blob, Outgoing, tar_of
 from ocistore.version import VERSION
 
 _MARKER, _MARKER_TEXT = "oci-layout", dump_json({"imageLayoutVersion": "1.0.0"})
@@ -65,21 +62,15 @@ def write_archive(image: Outgoing, file: BinaryIO, name: str | Reference, progre
     index = _index([image.root._replace(annotations=names).to_json()])
     documents["index.json"] = dump_json(index | {"annotations": {oci.EXPORTED: VERSION}})
 
-    files = {path.encode(): _of_document(Descriptor.of("", data)) for path, data in documents.items()}
-    files |= {_name(blob.descriptor.digest).encode(): blob for blob in _blobs(image)}
-    entries = [Entry(path, stat.S_IFDIR | 0o755) for path in (b"blobs", b"blobs/sha256")]
-    entries += [Entry(path, stat.S_IFREG | 0o644, size=blob.descriptor.size) for path, blob in files.items()]
+    files = {path: Blob.of(data) for path, data in documents.items()}
+    files |= {_name(blob.descriptor.digest): blob for blob in _blobs(image)}
     with progress.task("exporting", image.size) as advance:
-        file.writelines(write_tar(entries, lambda entry: counted(files[entry.path].chunks(), advance)))
+        file.writelines(counted(tar_of(files), advance))
 
 
 def _blobs(image: Outgoing) -> Iterator[Blob]:
     yield from image.blobs.values()
-    yield from map(_of_document, (*image.manifests, *image.indexes))
-
-
-def _of_document(document: Descriptor) -> Blob:
-    return Blob(document, lambda: [document.data or b""])
+    yield from (Blob.of(document.data or b"") for document in (*image.manifests, *image.indexes))
 
 
 def _index(manifests: list[dict[str, object]]) -> dict[str, object]:

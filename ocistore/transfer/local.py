@@ -3,22 +3,23 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 from ocistore.delta.wire import MAGIC as DELTA_MAGIC
 from ocistore.errors import FormatError, NotFoundError, UsageError, step
-from ocistore.formats.chunks import CHUNK, ChunkReader, counted, file_chunks
-from ocistore.formats.compression import codec_of, decompressed
+from ocistore.formats.chunks import CHUNK, ChunkReader, FileRange, all_chunks, counted, sha256_of
+from ocistore.formats.compression import UNREAD_CODECS, codec_of, decompressed
 from ocistore.formats.squashfs.blocks import MAGIC as SQUASHFS_MAGIC
 from ocistore.formats.tar import BLOCK, is_tar
 from ocistore.linux.files import opened
-from ocistore.spec import components, oci
+from ocistore.spec import oci
+from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.store.items import Form
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
-from ocistore.transfer.bare import BareComponent
+from ocistore.transfer.bare import BareComponent, component_type
 from ocistore.transfer.deltas import DeltaSource
 from ocistore.transfer.docker_archive import DockerArchive
 from ocistore.transfer.files import Archive, Directory, Files, read_document
@@ -26,10 +27,12 @@ from ocistore.transfer.install import ImportOptions
 from ocistore.transfer.layout import ManifestDirectory, OciLayout
 from ocistore.transfer.location import Location
 from ocistore.transfer.source import Source
+from ocistore.tree.entry import Reader
 
 
 @contextmanager
-def open_local(store: Store, location: Location, options: ImportOptions) -> Iterator[Source]:
+def open_local(store: Store, location: Location, options: ImportOptions) -> Iterator[Source | Files]:
+    """A deployment bundle is no one image, and comes as its files."""
     path = location.path
     if location.transport == "tar":
         raise UsageError("tar: is only a destination; import an image archive by its plain path")
@@ -46,7 +49,14 @@ def open_local(store: Store, location: Location, options: ImportOptions) -> Iter
             raise UsageError(f"{label} is a terminal; pipe an image archive into it, or name a file")
         with step(label):
             fd, form = _seekable(store, fd, options, stack)
-            found = Archive(fd, label) if form == "archive" else _single_file(store, fd, form, location, options)
+            size = os.fstat(fd).st_size
+            file = stack.enter_context(closing(FileRange(os.dup(fd), 0, size)))
+            if form == "archive":
+                found: Source | Archive = Archive(file, label)
+            elif form == "delta":
+                found = DeltaSource(partial(all_chunks, file), size)
+            else:
+                found = _firmware(store, file, size, location, options)
         yield _recognise(found, location) if isinstance(found, Archive) else found
 
 
@@ -57,8 +67,6 @@ def _seekable(store: Store, fd: int, options: ImportOptions, stack: ExitStack) -
         raw = ChunkReader(counted(iter(partial(os.read, fd, CHUNK), b""), advance))
         head = raw.peek(CHUNK)
         form = _form_of(ChunkReader(decompressed([head])).read(BLOCK), options)
-        if form == "raw" and codec_of(head) == "zstd":  # Nothing inside would show that it is cut short.
-            raise FormatError("a raw image must be plain or gzip; decompress it first")
         inflate = form != "raw" and codec_of(head)
         if in_place and not inflate:
             return fd, form
@@ -72,7 +80,7 @@ def _form_of(head: bytes, options: ImportOptions) -> str:
         return "delta"
     if is_tar(head):
         return "archive"
-    if head.startswith((b"\xfd7zXZ\0", b"BZh")):
+    if head.startswith(UNREAD_CODECS):
         raise FormatError("it is compressed with xz or bzip2; decompress it first")
     if head and options.type == "component":
         return "raw"
@@ -82,17 +90,18 @@ def _form_of(head: bytes, options: ImportOptions) -> str:
     )
 
 
-def _single_file(store: Store, fd: int, form: str, location: Location, options: ImportOptions) -> Source:
-    if form == "delta":
-        size = os.fstat(fd).st_size
-        return DeltaSource(partial(file_chunks, fd, 0, size), size)
-    squashfs_type = components.INCREMENT if options.base else components.FULL
+def _firmware(store: Store, file: Reader, size: int, location: Location, options: ImportOptions) -> Source:
+    """What is installed as an increment stays one, so that importing it again repairs it."""
+    digest = Digest.from_raw(sha256_of(all_chunks(file)))
     layers = (layer for item in store.catalog.items() for layer in item.record.layers)
-    increments = {layer.digest for layer in layers if layer.form is Form.INCREMENT}
-    return BareComponent(fd, location.stem, components.RAW if form == "raw" else squashfs_type, increments)
+    is_increment = bool(options.base) or any(layer[:2] == (Form.INCREMENT, digest) for layer in layers)
+    media_type = component_type(file.read(0, BLOCK), is_increment=is_increment)
+    return BareComponent(file, oci.Descriptor(media_type, digest, size), location.stem)
 
 
-def _recognise(files: Files, location: Location) -> Source:
+def _recognise(files: Files, location: Location) -> Source | Files:
+    if not location.transport and all(files.size(name) is not None for name in ("config.yaml", "batch.tar.gz")):
+        return files
     transport = location.transport or _transport_of(files)
     needed = "index.json" if transport.startswith("oci") else "manifest.json"
     if files.size(needed) is None:

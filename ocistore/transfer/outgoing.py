@@ -2,9 +2,10 @@
 
 import base64
 import os
+import stat
 import tempfile
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import BinaryIO, NamedTuple, Self
@@ -12,16 +13,18 @@ from typing import BinaryIO, NamedTuple, Self
 from ocistore.errors import NoSpaceError, step
 from ocistore.formats.chunks import Tally, counted, file_chunks, verified
 from ocistore.formats.compression import gzipped
+from ocistore.formats.tar_writer import write_tar
 from ocistore.space.partition import Amount
 from ocistore.spec import components, oci
 from ocistore.spec.digest import Digest
-from ocistore.spec.fields import Fields, dump_json
+from ocistore.spec.fields import Fields, edited
 from ocistore.spec.oci import Descriptor
 from ocistore.store.items import Form, Image, Item, Layer
 from ocistore.store.layout import Kind
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.flatten import write_tree
+from ocistore.tree.entry import Entry
 
 Chunks = Callable[[], Iterable[bytes]]
 
@@ -30,6 +33,15 @@ class Blob(NamedTuple):
     descriptor: Descriptor
     chunks: Chunks
     """It may be called again. What it gives is verified."""
+
+    @classmethod
+    def of(cls, data: bytes, media_type: str = "") -> "Blob":
+        return cls(Descriptor.of(media_type, data), lambda: [data])
+
+
+def tar_of(files: Mapping[str, Blob]) -> Iterator[bytes]:
+    entries = [Entry(name.encode(), stat.S_IFREG | 0o644, size=blob.descriptor.size) for name, blob in files.items()]
+    return write_tar(entries, lambda entry: files[entry.path.decode()].chunks())
 
 
 class Outgoing:
@@ -44,18 +56,20 @@ class Outgoing:
         """One for each image, with its bytes."""
         self.indexes: list[Descriptor] = []
         """Each comes after those that it lists."""
+        self.notes: list[str] = []
+        """For whoever asked for the image as it was."""
 
     def __enter__(self) -> Self:
         with self._files:
             self.manifests = list(map(self._manifest, self.images))
             self.indexes = self._indexes()
+            if self.root.digest != self._item.record.digest:
+                self.notes.append(self._why_changed())
             self._files = self._files.pop_all()
         return self
 
-    def __exit__(self, failure: object, *_details: object) -> None:
+    def __exit__(self, *_exception: object) -> None:
         self._files.close()
-        if failure is None and self.root.digest != self._item.record.digest:
-            self._store.progress.note(self._why_changed())
 
     @property
     def root(self) -> Descriptor:
@@ -100,15 +114,15 @@ class Outgoing:
             changes["layers"] = [layer.to_json() for layer in layers]
         stated = list(oci.ImageConfig.parse(config).diff_ids)
         is_reversed = not image.base and len(image.layers) > 1 and image.stack == image.layers[::-1] != image.layers
-        if changes and stated != diff_ids and (stated or not manifest.is_component):
+        if stated != diff_ids and (stated or not manifest.is_component) and manifest.layers == manifest.real_layers:
             # As Aos delivers a service, its config does not list the shared layers. Other tools need them, in order.
             step_by = -1 if is_reversed else 1
             rootfs = {"type": "layers", "diff_ids": diff_ids[::step_by]}
-            config = _edited(config, {"rootfs": rootfs, "history": None})
+            config = edited(config, {"rootfs": rootfs, "history": None})
             changes["layers"] = [layer.to_json() for layer in layers[::step_by]]
             changes["config"] = Descriptor.of(manifest.config.media_type or oci.CONFIG, config).to_json()
         elif is_reversed:
-            self._store.progress.note("its first layer is the top one; import it with --layer-order aos")
+            self.notes.append("its first layer is the top one; import it with --layer-order aos")
         self._add(Descriptor.of(manifest.config.media_type, config), lambda: [config])
 
         if not changes:
@@ -119,7 +133,7 @@ class Outgoing:
             # Embedded, it survives a copy by a tool that does not know the key.
             embedded = base64.b64encode(self._content.document(image.item_config)).decode()
             changes |= {"aosService": None, "aosItemConfig": manifest.item_config.to_json() | {"data": embedded}}
-        data = _edited(data, changes) if changes else data
+        data = edited(data, changes) if changes else data
         return Descriptor.of(manifest.media_type, data)._replace(platform=image.platform)
 
     def _layer(self, image: Image, manifest: oci.Manifest, blob: Descriptor, layer: Layer) -> Descriptor:
@@ -181,10 +195,3 @@ def _measured(media_type: str, chunks: Chunks) -> Blob:
 def _checked(chunks: Chunks, digest: Digest, size: int) -> Iterator[bytes]:
     with step(f"the store is damaged; `ocistore verify` says where. The content {digest.short}"):
         yield from verified(chunks(), digest, size)
-
-
-def _edited(document: bytes, changes: dict[str, object]) -> bytes:
-    """With some keys replaced, in whatever letter case they were. None deletes one."""
-    replaced = {key.lower() for key in changes}
-    kept = {key: value for key, value in Fields.parse(document, "it").original.items() if key.lower() not in replaced}
-    return dump_json(kept | {key: value for key, value in changes.items() if value is not None})

@@ -16,7 +16,7 @@ from ocistore.transfer.outgoing import Blob, Outgoing
 from ocistore.transfer.registry import Registry, tag_for
 
 _KEEPER = "application/vnd.ocistore.item-config.v1"
-_EMPTY = Blob(Descriptor.of(oci.EMPTY, oci.EMPTY_BLOB), lambda: [oci.EMPTY_BLOB])
+_EMPTY = Blob.of(oci.EMPTY_BLOB, oci.EMPTY)
 
 
 def push(store: Store, registry: Registry, item: Item, outgoing: Outgoing, bases: Sequence[Item]) -> None:

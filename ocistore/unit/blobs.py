@@ -1,0 +1,64 @@
+"""Protocol 7: an item is an OCI index, whose blobs are packages of their own or lie in a registry."""
+
+from collections.abc import Iterable, Mapping
+
+from ocistore.errors import NotFoundError
+from ocistore.formats.chunks import all_chunks
+from ocistore.spec import limits
+from ocistore.spec.digest import Digest
+from ocistore.spec.names import ItemName
+from ocistore.spec.oci import Descriptor
+from ocistore.store.layout import Kind, Ref
+from ocistore.store.store import Store
+from ocistore.transfer.source import Source
+from ocistore.unit.courier import Courier
+from ocistore.unit.desired import Package
+
+
+class BlobSource(Source):
+    """`packages` are the `blobUrls` replies. What they lack comes from the store, or else from `registry`."""
+
+    def __init__(
+        self, store: Store, courier: Courier, packages: Mapping[Digest, Package], index: Digest, registry: Source | None
+    ) -> None:
+        self._content, self._courier, self._packages, self._registry = store.content, courier, packages, registry
+        if registry and index not in packages:
+            self.root = Descriptor("", index, registry.root.size, data=registry.root.data)
+        else:
+            limits.check(self._package(index).size, 2 * limits.DOCUMENT_SIZE, "the size of its index")
+            self.root = Descriptor("", index, courier.deliver(packages[index]).size)
+
+    def name(self) -> ItemName | None:
+        return None
+
+    def has(self, descriptor: Descriptor) -> bool:
+        return self._registry is not None or descriptor.digest in self._packages
+
+    def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
+        """Returns once all that are packages have been verified."""
+        others = [blob for blob in blobs if blob.digest not in self._packages]
+        if self._registry:
+            self._registry.expect(others, keep)
+        elif others:
+            raise _lacking([blob.digest for blob in others])
+        packages = [self._packages[blob.digest] for blob in blobs if blob.digest in self._packages]
+        self._courier.order(packages, keep)
+        for package in packages:
+            self._courier.deliver(package)
+
+    def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
+        is_document = "json" in descriptor.media_type
+        if is_document and self._content.is_sound(Kind.BLOB, descriptor.digest.raw):
+            return [self._content.document(descriptor.digest)]
+        if self._registry and descriptor.digest not in self._packages:
+            return self._registry.read(descriptor)
+        return all_chunks(self._courier.deliver(self._package(descriptor.digest)).file)
+
+    def _package(self, digest: Digest) -> Package:
+        if digest not in self._packages:
+            raise _lacking([digest])
+        return self._packages[digest]
+
+
+def _lacking(digests: list[Digest]) -> NotFoundError:
+    return NotFoundError(f"no blobUrls reply has {', '.join(digests)}; add it to --blob-urls, or name a --registry")

@@ -1,0 +1,199 @@
+"""A deployment bundle's `config.yaml`, and its translation into an item config and an image config."""
+
+import json
+import operator
+import re
+import shlex
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import NamedTuple
+
+import semver
+import yaml
+
+from ocistore.errors import FormatError, shown
+from ocistore.spec import limits
+from ocistore.spec.fields import Fields
+from ocistore.spec.names import ITEM_TYPES, ItemName
+from ocistore.spec.platform import Platform
+from ocistore.spec.unit_config import parse_semver
+
+_WHAT = "config.yaml"
+_COMPARISONS = {
+    ">=": operator.ge,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    ">": operator.gt,
+    "<": operator.lt,
+}
+_RENAMED = {"cpuLimit": "cpuDMIPSLimit", "uploadSpeedLimit": "uploadSpeed", "downloadSpeedLimit": "downloadSpeed"}
+_AS_THEY_ARE = (
+    "hostname",
+    "skipResourceLimits",
+    "balancingPolicy",
+    "runtimes",
+    "runParameters",
+    "offlineTTL",
+    "permissions",
+    "sysctl",
+)
+
+
+class Dependency(NamedTuple):
+    name: str
+    versions: str
+    constraints: tuple[tuple[str, semver.Version], ...]
+    with_prereleases: bool
+
+    def allows(self, name: ItemName) -> bool:
+        if name.name != self.name or not semver.Version.is_valid(name.version):
+            return False
+        version = semver.Version.parse(name.version)
+        if (
+            version.prerelease
+            and not self.with_prereleases
+            and not any(bound.prerelease for _, bound in self.constraints)
+        ):
+            return False
+        return all(_COMPARISONS[comparison](version, bound) for comparison, bound in self.constraints)
+
+
+class BundleImage(NamedTuple):
+    platform: Platform | None
+    path: str
+    media_type: str
+    config: Mapping[str, object]
+
+
+class BundleItem(NamedTuple):
+    type: str
+    name: ItemName
+    images: tuple[BundleImage, ...]
+    item_config: Mapping[str, object]
+    state_path: str | None
+    dependencies: tuple[Dependency, ...]
+
+
+def parse_bundle_config(data: bytes) -> list[BundleItem]:
+    fields = Fields(_load_yaml(data), _WHAT)
+    if fields.integer("schemaVersion") not in (None, 2):
+        raise fields.error("schemaVersion", "must be 2")
+    items = [_item(entry, fields.section("publisher").text("author")) for entry in fields.sections("items")]
+    limits.check(len(items), limits.UPDATE_ITEMS, "the number of items in the bundle")
+    if not items or len({item.name for item in items}) < len(items):
+        raise fields.error("items", "must list at least one item, and none twice")
+    return items
+
+
+def _load_yaml(data: bytes) -> object:
+    budget = limits.YAML_VALUES
+
+    def plain(value: object) -> object:
+        """As JSON would have it. An alias counts each time that it is used."""
+        nonlocal budget
+        budget -= 1 + (len(value) // 100 if isinstance(value, str) else 0)
+        limits.check(limits.YAML_VALUES - budget, limits.YAML_VALUES, f"the number of values in {_WHAT}")
+        if isinstance(value, dict):
+            return {str(key): plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        return value if isinstance(value, int | float | None) else str(value)
+
+    try:
+        return plain(yaml.safe_load(data.decode(json.detect_encoding(data))))
+    except UnicodeDecodeError as error:
+        raise FormatError(f"{_WHAT}: line {data.count(10, 0, error.start) + 1} is not UTF-8 or UTF-16 text") from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it does not parse"
+        raise FormatError(f"{_WHAT} is not YAML: {problem}{f' at line {mark.line + 1}' if mark else ''}") from None
+
+
+def _identity(fields: Fields) -> str:
+    identity = fields.section("identity")
+    identity.require(key := identity.first("codename", "id"))
+    return identity.text(key)
+
+
+def _item(fields: Fields, author: str) -> BundleItem:
+    fields.require("version")
+    codename, version, configuration = _identity(fields), str(fields.raw("version")), fields.section("configuration")
+    fields.converted("version", parse_semver, version)
+    images = tuple(
+        _image(image, configuration, codename, fields.text("sourceFolder")) for image in fields.sections("images")
+    )
+    if not images:
+        raise fields.error("images", "is missing")
+    has_state = configuration.section("state").flag("required")
+    return BundleItem(
+        fields.section("identity").choice("type", ITEM_TYPES),
+        fields.converted("identity", lambda name: ItemName.of(name, version), codename),
+        images,
+        _item_config(configuration) | ({"author": author} if author else {}),
+        f"{fields.text('sourceFolder') or codename}/default_state.dat" if has_state else None,
+        tuple(map(_dependency, fields.sections("dependencies"))),
+    )
+
+
+def _image(fields: Fields, configuration: Fields, codename: str, folder: str) -> BundleImage:
+    machine = fields.section("archInfo")
+    machine.require("architecture")
+    architecture, own = machine.text("architecture"), fields.text("path") or fields.text("sourceFolder")
+    platform = Platform.of(fields.section("osInfo").text("os"), architecture, str(machine.raw("variant") or ""))
+    source = fields if fields.raw("cmd") else configuration
+    try:
+        command = source.texts("cmd") if isinstance(source.raw("cmd"), list) else shlex.split(source.text("cmd"))
+    except ValueError:
+        raise source.error("cmd", "has a quote that is not closed") from None
+    ports = configuration.raw("exposedPorts")
+    config: dict[str, object] = {
+        "Env": [*configuration.texts("env"), *fields.texts("env")],
+        "Cmd": command,
+        "WorkingDir": fields.text("workingDir") or configuration.text("workingDir"),
+        "ExposedPorts": {str(port): {} for port in ports} if isinstance(ports, list) else None,
+    }
+    return BundleImage(
+        None if platform.architecture in ("any", "all", "noarch") else platform,
+        f"{folder if folder or own else codename}/{own or architecture}",
+        fields.text("mediaType"),
+        {key: value for key, value in config.items() if value},
+    )
+
+
+def _item_config(fields: Fields) -> dict[str, object]:
+    def sizes(key: str) -> dict[str, int]:
+        section = fields.section(key)
+        return {
+            _RENAMED.get(name, name): section.converted(name, _size, text) for name, text in fields.mapping(key).items()
+        }
+
+    alerts = dict(fields.section("alertRules").original)
+    if isinstance(storage := alerts.pop("storage", None), dict):
+        alerts["partitions"] = [storage | {"name": "storage"}]
+    config = {key: fields.raw(key) for key in _AS_THEY_ARE} | {
+        "quotas": sizes("quotas"),
+        "requestedResources": sizes("requestedResources"),
+        "resources": [
+            {"name": each.text("name"), "mode": each.text("mode", "r")} for each in fields.sections("resources")
+        ],
+        "allowedConnections": {connection: {} for connection in fields.texts("allowedConnections")},
+        "alertRules": alerts,
+    }
+    return {key: value for key, value in config.items() if value}
+
+
+def _size(text: str) -> int:
+    match = re.fullmatch(r"\s*(\d{1,20}(?:\.\d{1,9})?)\s*(?:([KMGT])(I?))?B?\s*", text.upper(), re.ASCII)
+    if not match:
+        raise FormatError(f"{shown(text)} is not a size, such as 4096, 10K or 512MiB")
+    return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** " KMGT".index(match[2] or " "))
+
+
+def _dependency(fields: Fields) -> Dependency:
+    fields.require("versions")
+    versions, constraints = str(fields.raw("versions")), []
+    for part in map(str.strip, versions.split(",")):
+        comparison = next((sign for sign in _COMPARISONS if part.startswith(sign)), "")
+        bound = fields.converted("versions", parse_semver, part.removeprefix(comparison or "=").strip())
+        constraints.append((comparison or "==", bound))
+    return Dependency(_identity(fields), versions, tuple(constraints), fields.flag("includePreRelease"))

@@ -1,0 +1,254 @@
+"""The desired status, in protocols 4 to 7, and protocol 7's `blobUrls` replies."""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from functools import partial
+from typing import NamedTuple
+
+from ocistore.errors import FormatError, IntegrityError, shown, step
+from ocistore.spec import limits
+from ocistore.spec.digest import Digest
+from ocistore.spec.fields import Fields, load_json
+from ocistore.spec.names import ITEM_TYPES, ItemName
+from ocistore.spec.pem import text_of
+from ocistore.unit.schedule import Schedule
+
+Decrypt = Callable[[bytes], object]
+"""Gives the JSON in a CMS envelope."""
+
+_WHAT = "the desired status"
+_SECTIONS = "services", "layers", "components", "items", "instances", "sotaSchedule", "fotaSchedule"
+
+
+@dataclass(frozen=True)
+class Encryption:
+    block_algorithm: str
+    iv: bytes
+    key: bytes = field(repr=False)
+    wrapping: str | None = None
+    """How the key is encrypted for the unit; None if it is not."""
+
+
+class Signature(NamedTuple):
+    chain: str
+    algorithm: str
+    value: bytes
+    time: datetime
+
+
+class Package(NamedTuple):
+    """A file to download. The size and the checksums are of it as it is served."""
+
+    urls: tuple[str, ...]
+    size: int
+    checksums: tuple[bytes, ...]
+    """Of 256 bits, and perhaps of 512."""
+    encryption: Encryption | None
+    signature: Signature | None
+
+    @property
+    def key(self) -> str:
+        return self.checksums[0].hex()
+
+
+class Entry(NamedTuple):
+    """An item that the unit should have."""
+
+    type: str
+    name: ItemName
+    package: Package | None
+    """None in protocol 7."""
+    digest: Digest | None
+    """Of a layer's blob, or in protocol 7 of the item's index."""
+    is_increment: bool
+    reported: Mapping[str, object]
+    """What the unit status repeats."""
+
+
+class Instances(NamedTuple):
+    item: str
+    subject: str
+    number: int
+
+
+class Desired(NamedTuple):
+    protocol: int
+    """7, or 5 for any of the earlier ones."""
+    lists: Mapping[str, tuple[Entry, ...]]
+    """By item type. A list that is absent has no key."""
+    instances: tuple[Instances, ...] | None
+    unit_config: object
+    schedules: Mapping[str, Schedule]
+    """By item type."""
+    chains: Mapping[str, tuple[str, ...]]
+    certificates: Mapping[str, bytes]
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [entry for entries in self.lists.values() for entry in entries]
+
+
+def parse_desired(data: bytes, decrypt: Decrypt) -> Desired:
+    outer = _unwrap(data, decrypt)
+    sections = {key: _opened(outer, key, decrypt) for key in _SECTIONS}
+    fields, config_key = Fields(sections, _WHAT), outer.first("unitConfig", "boardConfig")
+    if not any(key in outer for key in (*_SECTIONS, config_key)):
+        raise FormatError("it is not a desired status: it has no services, layers, components, items or instances")
+    if "items" in fields:
+        items = [_item(entry) for entry in fields.sections("items")]
+        lists = {kind: tuple(entry for entry in items if entry.type == kind) for kind in ITEM_TYPES}
+    else:
+        lists = {
+            kind: tuple(map(partial(_packaged, kind), fields.sections(f"{kind}s")))
+            for kind in ITEM_TYPES
+            if f"{kind}s" in fields
+        }
+    try:
+        unit_config = _opened(outer, config_key, decrypt)
+    except FormatError:  # It is recorded, whatever it is.
+        unit_config = outer.raw(config_key)
+    sota, fota = (Schedule.read(fields.section(key)) for key in ("sotaSchedule", "fotaSchedule"))
+    chains, certificates = reversed(outer.sections("certificateChains")), reversed(outer.sections("certificates"))
+    desired = Desired(
+        7 if "items" in fields else 5,
+        lists,
+        tuple(map(_instances, fields.sections("instances"))) if "instances" in fields else None,
+        unit_config,
+        {"service": sota, "layer": sota, "component": fota},
+        {chain.text("name"): tuple(map(str.upper, chain.texts("fingerprints"))) for chain in chains},
+        {each.text("fingerprint").upper(): each.base64("certificate") for each in certificates},
+    )
+    _check_entries(desired)
+    return desired
+
+
+def parse_blob_urls(data: bytes) -> dict[Digest, Package]:
+    """From one reply, a list of them, or several one after the other; bare or in their envelopes."""
+    packages = {}
+    for value in _json_values(text_of(data)):
+        for message in value if isinstance(value, list) else [value]:
+            reply = Fields(message, "the blobUrls reply")
+            for entry in (reply.section("data") if "data" in reply else reply).sections("items"):
+                packages[entry.digest("digest")] = _package(entry, "decryptInfo", "signInfo")
+    return packages
+
+
+def _json_values(text: str) -> Iterator[object]:
+    decoder, at, space = json.JSONDecoder(), 0, re.compile(r"\s*")
+    while (blank := space.match(text, at)) and blank.end() < len(text):
+        try:
+            value, at = decoder.raw_decode(text, blank.end())
+        except (ValueError, RecursionError) as error:
+            raise FormatError(f"the blobUrls replies are not JSON: {error}") from None
+        yield value
+
+
+def _unwrap(data: bytes, decrypt: Decrypt) -> Fields:
+    with step(_WHAT):
+        fields = Fields(decrypt(data) if data[:1] == b"\x30" and data[1:2] >= b"\x80" else load_json(data, "it"), "it")
+    if "data" in fields:
+        kind = fields.section("header").text("messageType")
+        fields = Fields(_opened(fields, "data", decrypt), _WHAT)
+        if (kind := kind or fields.text("messageType")) not in ("", "desiredStatus"):
+            raise FormatError(f"it is a message of the type {shown(kind)}, not a desired status")
+    return Fields(fields.original, _WHAT)
+
+
+def _opened(fields: Fields, key: str, decrypt: Decrypt) -> object:
+    """A section is JSON, or a string of JSON, or a CMS envelope in base64."""
+    value = fields.raw(key)
+    if not isinstance(value, str):
+        return value
+    if not value.strip():
+        return None
+    if value.lstrip()[0] in "[{":
+        return load_json(fields.text(key).encode(), f"{_WHAT}'s {key}")
+    der = fields.base64(key)
+    with step(f"{_WHAT}'s {key}"):
+        return decrypt(der)
+
+
+def _check_entries(desired: Desired) -> None:
+    limits.check(len(desired.entries), limits.UPDATE_ITEMS, "the number of items in the desired status")
+    limits.check(sum(each.number for each in desired.instances or ()), limits.INSTANCES, "the number of instances")
+    seen = set()
+    for entry in desired.entries:
+        if entry.name in seen:
+            raise FormatError(f"{_WHAT} lists {entry.name} twice")
+        seen.add(entry.name)
+
+
+def _name(fields: Fields, identity: str, version: str) -> ItemName:
+    return fields.converted("id", lambda text: ItemName.of(text, version), identity)
+
+
+def _identity(fields: Fields) -> str:
+    return fields.text("id") or fields.text("codename")
+
+
+def _item(fields: Fields) -> Entry:
+    identity = fields.section("item")
+    fields.require("version")
+    name, kind = _name(identity, _identity(identity), fields.text("version")), identity.choice("type", ITEM_TYPES)
+    return Entry(kind, name, None, fields.digest("indexDigest"), False, {})
+
+
+def _packaged(kind: str, fields: Fields) -> Entry:
+    fields.require("id", fields.first("aosVersion", "version"))
+    name = _name(fields, fields.text("id"), fields.text("version") or str(fields.integer("aosVersion")))
+    package = _package(fields, "decryptionInfo", "signs")
+    notes = fields.raw("annotations") if kind == "component" else None
+    notes = (
+        load_json(notes.encode(errors="replace"), "a component's annotations")
+        if isinstance(notes, str) and notes
+        else notes
+    )
+    is_increment = Fields(notes or {}, "a component's annotations").text("type") == "incremental"
+    reported = {key: fields.raw(key) for key in ("aosVersion", "version", "vendorVersion") if key in fields}
+    return Entry(kind, name, package, fields.digest("digest") if kind == "layer" else None, is_increment, reported)
+
+
+def _package(fields: Fields, encryption_key: str, signature_key: str) -> Package:
+    fields.require("urls", "size", "sha256")
+    checksums = tuple(
+        _checksum(fields, key, size) for key, size in (("sha256", 32), ("sha512", 64)) if fields.text(key)
+    )
+    encryption = signature = None
+    if encryption_key in fields:
+        info = fields.section(encryption_key)
+        wrapping = info.text("asymAlg") if encryption_key == "decryptionInfo" else None
+        encryption = Encryption(info.text("blockAlg"), info.base64("blockIv"), info.base64("blockKey"), wrapping)
+    if signature_key in fields:
+        info = fields.section(signature_key)
+        signature = Signature(
+            info.text("chainName"), info.text("alg"), info.base64("value"), _time(info.text("trustedTimestamp"))
+        )
+    return Package(fields.texts("urls"), fields.integer("size", 2**48) or 0, checksums, encryption, signature)
+
+
+def _checksum(fields: Fields, key: str, size: int) -> bytes:
+    text = fields.text(key)
+    value = bytes.fromhex(text) if re.fullmatch(f"[0-9a-fA-F]{{{2 * size}}}", text) else fields.base64(key)
+    if len(value) != size:
+        raise fields.error(key, f"must be {size} bytes, in base64 or hex")
+    return value
+
+
+def _time(text: str) -> datetime:
+    try:
+        time = datetime.fromisoformat(text)
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise IntegrityError(f"a signature's trustedTimestamp must be a time, not {shown(text, 40)}") from None
+
+
+def _instances(fields: Fields) -> Instances:
+    number = fields.integer("numInstances")
+    return Instances(
+        fields.text("serviceId") or _identity(fields.section("item")),
+        fields.text("subjectId") or _identity(fields.section("subject")),
+        1 if number is None else number,
+    )

@@ -1,0 +1,51 @@
+"""Reading certificates and private keys from the user's files. No message quotes what is in one."""
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey, RSAPublicKey
+from cryptography.hazmat.primitives.serialization import load_der_private_key
+
+from ocistore.errors import IntegrityError, UsageError, shown
+from ocistore.spec.fields import read_document
+from ocistore.spec.pem import der_blocks, text_of
+
+
+def load_certificates(path: str) -> list[x509.Certificate]:
+    data = read_document(path, "the certificates")
+    try:
+        if found := list(map(x509.load_der_x509_certificate, der_blocks(data, "CERTIFICATE"))):
+            return found
+    except (ValueError, x509.InvalidVersion):
+        pass
+    raise UsageError(f"{path} must hold whole certificates, as PEM or DER")
+
+
+def load_key(path: str) -> RSAPrivateKey:
+    data = read_document(path, "the key")
+    if "ENCRYPTED" in text_of(data):
+        raise UsageError(f"the key in {path} has a passphrase; remove it with `openssl pkey`")
+    try:
+        (der,) = der_blocks(data, "PRIVATE KEY")
+        key = load_der_private_key(der, None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise UsageError(f"{path} must hold one whole private key with no passphrase, as PEM or DER") from None
+    if not isinstance(key, RSAPrivateKey):
+        raise UsageError(f"the key in {path} is not RSA, which is all that AosCore uses")
+    return key
+
+
+def rsa_key_of(certificate: x509.Certificate) -> RSAPublicKey:
+    try:
+        key = certificate.public_key()
+    except (ValueError, UnsupportedAlgorithm):
+        key = None
+    if not isinstance(key, RSAPublicKey) or key.key_size < 2048:
+        raise IntegrityError(f"the certificate {subject_of(certificate)} has no RSA key of 2048 bits or more")
+    return key
+
+
+def subject_of(certificate: x509.Certificate) -> str:
+    try:
+        return shown(certificate.subject.rfc4514_string(), 80)
+    except (ValueError, TypeError):
+        return "with a broken name"

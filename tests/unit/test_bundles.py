@@ -1,0 +1,158 @@
+"""Deployment bundles, made by AosEdge's own aos-signer."""
+
+import json
+import os
+import tarfile
+
+import pytest
+
+from ocistore import FormatError
+from ocistore.spec.names import ItemName
+from ocistore.unit.bundle_config import parse_bundle_config
+from tests.kit import keys
+from tests.kit.commands import run
+from tests.kit.firmware import FULL, squash, write_tree
+from tests.kit.images import HOST, busybox_layer
+from tests.kit.tars import file, tar
+
+SERVICE = f"""
+  - identity: {{type: service, codename: hello}}
+    version: 1.0.0
+    sourceFolder: hello
+    images:
+      - {{sourceFolder: native, archInfo: {{architecture: {HOST}}}, env: [WHO=image], cmd: "/bin/sh 'greet them.sh'"}}
+      - {{sourceFolder: other, archInfo: {{architecture: riscv64}}, cmd: /other}}
+    configuration:
+      env: [WHO=item, GREETING=hello]
+      workingDir: /app
+      hostname: edge
+      state: {{filename: first.dat, required: true}}
+      allowedConnections: [peer/80/tcp]
+      quotas: {{cpuLimit: 5000, ramLimit: 64MiB, stateLimit: 10K, uploadSpeedLimit: 10K}}
+    dependencies:
+      - {{identity: {{type: layer, codename: busybox}}, versions: ">=1.0.0,<2.0.0"}}
+"""
+LAYER = f"""
+  - identity: {{type: layer, codename: busybox}}
+    version: 1.35.0
+    images: [{{path: busybox.tar, archInfo: {{architecture: {HOST}}}}}]
+"""
+COMPONENT = f"""
+  - identity: {{type: component, codename: rootfs}}
+    version: 5.0.0
+    images: [{{path: tree.squashfs, mediaType: {FULL}, archInfo: {{architecture: {HOST}}}}}]
+"""
+
+
+@pytest.fixture(scope="module")
+def developer(tmp_path_factory):
+    made = keys.identity(
+        tmp_path_factory.mktemp("developer"), "developer", extensions=["subjectAltName=URI:urn:aos:domain:localhost"]
+    )
+    run(
+        "openssl",
+        "pkcs12",
+        "-export",
+        "-passout",
+        "pass:",
+        "-inkey",
+        made.key,
+        "-in",
+        made.cert,
+        "-out",
+        made.key.with_suffix(".p12"),
+    )
+    return made
+
+
+@pytest.fixture
+def sign(developer, tmp_path):
+    files = {
+        "hello/native/app/greet them.sh": "echo $GREETING $WHO $(hostname) $(cat /state.dat)",
+        "hello/other/other": "",
+    }
+    project = write_tree(
+        tmp_path / "project", files | {"hello/first.dat": "first state", "busybox.tar": busybox_layer()}
+    )
+
+    def make(*items):
+        (project / "config.yaml").write_text(
+            f"schemaVersion: 2\npublish: {{tlsKey: {developer.key.with_suffix('.p12')}}}\nitems:{''.join(items)}"
+        )
+        run("aos-signer", "sign", "--skip-check-version", cwd=project, env=os.environ | {"HOME": str(tmp_path)})
+        return project / "batch.tar.gz"
+
+    return make
+
+
+@pytest.mark.privileged("aos-signer", "openssl", "runc", "busybox")
+def test_a_bundle_imports_and_runs(sign, developer, cli, tmp_path):
+    bundle = sign(SERVICE, LAYER)
+    imported = cli.configure(runtimeDir=str(tmp_path / "run")).json("import", bundle, "--cert", developer.cert)
+    assert (imported["name"], [each["type"] for each in imported["others"]]) == ("hello", ["layer"])
+    assert cli("run", "hello") == "hello image edge first state\n"
+    config = cli.json("inspect", "hello")["images"][0]["itemConfig"]
+    assert config["quotas"] == {"cpuDMIPSLimit": 5000, "ramLimit": 2**26, "stateLimit": 10_000, "uploadSpeed": 10_000}
+    assert config["allowedConnections"] == {"peer/80/tcp": {}} and cli.json("verify") == []
+    again = cli.attempt("import", "-", "--json", input=bundle.read_bytes())
+    assert b"unverified" in again.stderr and json.loads(again.stdout)["digest"] == imported["digest"]
+
+
+@pytest.mark.needs("aos-signer", "openssl", "busybox", "mksquashfs")
+def test_a_bundle_waits_whole_for_its_dependencies(sign, cli, image, tmp_path):
+    squash(write_tree(tmp_path / "project/tree", {"a": ""}))
+    bundle = sign(COMPONENT, SERVICE)
+    cli("import", image(busybox_layer()), "busybox:2.0.0", "--type", "layer")
+    assert "waiting for its dependencies: hello:1.0.0 needs busybox >=1.0.0,<2.0.0" in cli.fails(6, "import", bundle)
+    assert cli.names() == ["busybox:2.0.0"]
+    cli("import", image(busybox_layer()), "busybox:1.1.0", "--type", "layer")
+    assert cli("import", bundle).startswith("Installed rootfs:5.0.0")
+    assert cli.json("inspect", "rootfs")["images"][0]["layers"][0]["mediaType"] == FULL
+
+
+@pytest.mark.needs("aos-signer", "openssl", "busybox")
+def test_a_tampered_bundle_is_refused(sign, developer, pki, cli, image):
+    with tarfile.open(sign(LAYER)) as archive:
+        parts = {each.name[2:]: archive.extractfile(each).read() for each in archive if each.isfile()}
+    unsigned = b"eyJhbGciOiJub25lIn0." + parts["package.sign"].split(b".")[1] + b"."
+    for changes, cert in [
+        ({}, pki.stranger.cert),
+        ({"config.yaml": parts["config.yaml"].replace(b"1.35.0", b"9.35.0")}, developer.cert),
+        ({"batch.tar.gz": tar(file("busybox.tar", tar()))}, developer.cert),
+        ({"package.sign": unsigned}, developer.cert),
+        ({"package.sign": b"garbage"}, developer.cert),
+        ({"package.sign": None}, developer.cert),
+    ]:
+        bundle = tar(*(file(name, data) for name, data in (parts | changes).items() if data))
+        assert "bundle" in cli.fails(4, "import", "-", "--cert", cert, input=bundle)
+    assert "no signature to check" in cli.fails(2, "import", image(), "--cert", developer.cert) and cli.names() == []
+
+
+@pytest.mark.parametrize(
+    ("versions", "allowed"),
+    [
+        (">=1.0.0, <2.0.0", ["1.0.0", "1.10.0"]),
+        ("1.10.0", ["1.10.0"]),
+        ("!=1.0.0", ["1.10.0", "2.0.0"]),
+        (">2.0.0-a", ["2.0.0-rc.1", "2.0.0"]),
+    ],
+)
+def test_a_constraint_allows_just_its_versions(versions, allowed):
+    (item,) = parse_bundle_config(f"items:{SERVICE}".replace(">=1.0.0,<2.0.0", versions).encode("utf-16"))
+    candidates = ["1.0.0", "1.10.0", "2.0.0-rc.1", "2.0.0", "latest"]
+    assert [each for each in candidates if item.dependencies[0].allows(ItemName("busybox", each))] == allowed
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("items:\n\t- a", "at line 2"),
+        (f"items:{SERVICE}".replace("1.0.0\n", "1.0\n"), r"items\[0\].version is wrong"),
+        (f"items:{SERVICE}".replace("64MiB", "plenty"), "quotas.ramLimit is wrong"),
+        (f"items:{SERVICE}".replace(">=1", "^1"), "versions is wrong"),
+        ("a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60)), "past the limit"),
+    ],
+)
+def test_a_wrong_config_is_refused_naming_the_place(text, message):
+    with pytest.raises(FormatError, match=message):
+        parse_bundle_config(text.encode())
