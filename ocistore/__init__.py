@@ -3,27 +3,10 @@
 Every name here is a promise. The modules below are not: they may change in any release.
 """
 
+from typing import TYPE_CHECKING
+
+from ocistore.api.item import Item
 from ocistore.api.store import Store
-from ocistore.api.values import (
-    Bundle,
-    Change,
-    Damage,
-    Freed,
-    ImageDetails,
-    Imported,
-    Item,
-    ItemDetails,
-    ItemStatus,
-    LayerDetails,
-    PartitionAlert,
-    PartitionUsage,
-    Published,
-    UnitConfig,
-    UnitStatus,
-    Update,
-    Usage,
-    Written,
-)
 from ocistore.errors import (
     FormatError,
     IntegrityError,
@@ -36,6 +19,27 @@ from ocistore.errors import (
 )
 from ocistore.progress import Progress
 from ocistore.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from ocistore.api.values import (
+        Bundle,
+        Change,
+        Damage,
+        Freed,
+        ImageDetails,
+        Imported,
+        ItemDetails,
+        ItemStatus,
+        LayerDetails,
+        PartitionAlert,
+        PartitionUsage,
+        Published,
+        UnitConfig,
+        UnitStatus,
+        Update,
+        Usage,
+        Written,
+    )
 
 __all__ = [
     "Bundle",
@@ -68,3 +72,12 @@ __all__ = [
     "Written",
     "__version__",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """The values are loaded when first used: defining them all would take a fifth of a short command's time."""
+    if name not in __all__:
+        raise AttributeError(f"module 'ocistore' has no attribute {name!r}")
+    from ocistore.api import values
+
+    return getattr(values, name)

@@ -1,8 +1,9 @@
 """The store's own records, as public values."""
 
-from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
 from ocistore.api import values
+from ocistore.api.item import summaries
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import path_name
@@ -10,23 +11,8 @@ from ocistore.store.items import Image, Item
 from ocistore.store.layout import Kind
 from ocistore.store.store import Deleted, Store
 
-
-def summaries(store: Store, items: list[Item]) -> list[values.Item]:
-    return [
-        values.Item(
-            name=item.name.name,
-            version=item.name.version,
-            type=item.record.type,
-            digest=str(item.record.digest),
-            size=item.record.size,
-            state="outdated" if standing.outdated else "installed",
-            platforms=tuple(str(image.platform) for image in item.record.images if image.platform),
-            installed_at=_time(item.installed_at),
-            last_used=_time(item.last_used),
-            holds=tuple(map(str, standing.holds)),
-        )
-        for item, standing in zip(items, store.life.standings(items), strict=True)
-    ]
+if TYPE_CHECKING:
+    from ocistore.unit.update import Outcome
 
 
 def details(store: Store, item: Item) -> values.ItemDetails:
@@ -106,6 +92,18 @@ def unit_config(store: Store, node_id: str | None, node_type: str | None) -> val
     )
 
 
+def update(outcome: "Outcome", free: int) -> values.Update:
+    return values.Update(
+        install=tuple(map(str, outcome.install)),
+        keep=tuple(map(str, outcome.keep)),
+        retire=tuple(map(str, outcome.retire)),
+        download=outcome.download,
+        free=free,
+        waiting=outcome.waiting,
+        postponed=tuple(map(str, outcome.postponed)),
+    )
+
+
 def unit_status(store: Store) -> values.UnitStatus:
     from ocistore.unit import status
     from ocistore.unit.journal import Journal
@@ -143,7 +141,3 @@ def _image(store: Store, image: Image) -> values.ImageDetails:
         image_config=document(image.config),
         item_config=document(image.item_config) if image.item_config else None,
     )
-
-
-def _time(seconds: float) -> datetime:
-    return datetime.fromtimestamp(int(seconds), UTC)

@@ -1,26 +1,13 @@
 """The one class that programs use. Each method imports what it needs, so that no command pays for another's."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from ocistore.api import describe
-from ocistore.api.values import (
-    Bundle,
-    Change,
-    Damage,
-    Freed,
-    Imported,
-    Item,
-    ItemDetails,
-    Published,
-    UnitConfig,
-    UnitStatus,
-    Update,
-    Usage,
-    Written,
-)
+from ocistore.api.item import Item, summaries
 from ocistore.errors import NotFoundError, UsageError, one_of, shown, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.fields import read_document
@@ -30,6 +17,9 @@ from ocistore.spec.settings import load_settings
 from ocistore.spec.versions import version_key
 from ocistore.store import items as records
 from ocistore.store import store as core
+
+if TYPE_CHECKING:
+    from ocistore.api import values
 
 Path = str | os.PathLike[str]
 
@@ -78,8 +68,9 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
-    ) -> Imported:
+    ) -> values.Imported:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
+        from ocistore.api import values
         from ocistore.transfer.files import Files
         from ocistore.transfer.importing import import_items
         from ocistore.transfer.install import ImportOptions
@@ -101,24 +92,28 @@ class Store:
             return import_bundle(self._store, files, options)
 
         location, access = Location.parse(os.fspath(source)), Access(tls_verify, _text(cert_dir), _text(authfile))
-        first, *others = describe.summaries(
+        first, *others = summaries(
             self._store, import_items(self._store, location, item, options, access, import_bundle)
         )
-        return Imported(**vars(first), others=tuple(others))
+        return values.Imported(**vars(first), others=tuple(others))
 
     @system_errors()
     def items(self) -> list[Item]:
         """All items, by name and version."""
-        items = describe.summaries(self._store, self._store.catalog.items())
+        items = summaries(self._store, self._store.catalog.items())
         return sorted(items, key=lambda item: (item.name, version_key(item.version)))
 
     @system_errors()
-    def inspect(self, item: str) -> ItemDetails:
+    def inspect(self, item: str) -> values.ItemDetails:
+        from ocistore.api import describe
+
         return describe.details(self._store, self._store.catalog.find(item))
 
     @system_errors()
-    def remove(self, *items: str) -> Freed:
+    def remove(self, *items: str) -> values.Freed:
         """Delete all of the items, or none if one is unknown or held."""
+        from ocistore.api import describe
+
         return describe.freed(self._store.remove(self._find(items)))
 
     @system_errors()
@@ -136,37 +131,43 @@ class Store:
         return self._change(items, self._store.catalog.retire)
 
     @system_errors()
-    def gc(self, *, dry_run: bool = False) -> Freed:
+    def gc(self, *, dry_run: bool = False) -> values.Freed:
         """Delete expired items, and all that nothing refers to."""
+        from ocistore.api import describe
+
         return describe.freed(self._store.gc(dry_run=dry_run))
 
     @system_errors()
-    def usage(self) -> Usage:
+    def usage(self) -> values.Usage:
         """What `ocistore df` shows."""
+        from ocistore.api import describe
+
         return describe.usage(self._store)
 
     @system_errors()
-    def verify(self, *items: str, repair: bool = False) -> list[Damage]:
+    def verify(self, *items: str, repair: bool = False) -> list[values.Damage]:
         """Hash the items, or all if none is named, and return the damage found. `repair` also drops what is damaged."""
+        from ocistore.api import values
         from ocistore.store import verify
 
         check = verify.repair if repair else verify.verify
         found = check(self._store, self._find(items) or self._store.catalog.items())
         return [
-            Damage(item=str(item.name), path=os.fsdecode(damage.path) or None, problem=damage.problem)
+            values.Damage(item=str(item.name), path=os.fsdecode(damage.path) or None, problem=damage.problem)
             for item, damage in found
         ]
 
     @system_errors()
-    def diff(self, old: str, new: str, *, times: bool = False, platform: str | None = None) -> list[Change]:
+    def diff(self, old: str, new: str, *, times: bool = False, platform: str | None = None) -> list[values.Change]:
         """The paths that differ between two trees. One that differs only in its time is listed only with `times`."""
+        from ocistore.api import values
         from ocistore.tree.compare import compare
 
         items, content = [self._store.catalog.find(item) for item in (old, new)], self._store.content
         with self._store.using(*items):
             before, after = (content.tree(_image_for(item, platform).stack) for item in items)
             return [
-                Change(
+                values.Change(
                     path=os.fsdecode(b"/" + change.path),
                     kind="deleted" if change.new is None else "added" if change.old is None else "modified",
                     aspects=change.aspects,
@@ -176,8 +177,11 @@ class Store:
             ]
 
     @system_errors()
-    def delta(self, old: str, new: str, file: Path, *, format: str = "patch", platform: str | None = None) -> Written:
+    def delta(
+        self, old: str, new: str, file: Path, *, format: str = "patch", platform: str | None = None
+    ) -> values.Written:
         """Write the update from one item to another: our `patch`, or the increment of `aos`."""
+        from ocistore.api import values
         from ocistore.delta.increment import write_increment
         from ocistore.delta.maker import write_delta
         from ocistore.transfer.output import output_file, size_of
@@ -186,7 +190,7 @@ class Store:
         before, after = map(self._store.catalog.find, (old, new))
         with self._store.using(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
             write(self._store, before, after, _image_for(after, platform), output)
-        return Written(destination=os.fspath(file), size=size_of(os.fspath(file)), digest=None)
+        return values.Written(destination=os.fspath(file), size=size_of(os.fspath(file)), digest=None)
 
     @system_errors()
     def export(
@@ -199,8 +203,9 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
-    ) -> Written:
+    ) -> values.Written:
         """Write an item as an image, with all its platforms, or as its merged tree."""
+        from ocistore.api import values
         from ocistore.transfer.exporting import export_item
         from ocistore.transfer.location import Access, Location
 
@@ -210,7 +215,9 @@ class Store:
         )
         images = (_image_for(found, platform),) if platform else found.record.images
         access = Access(tls_verify, _text(cert_dir), _text(authfile))
-        return Written(**export_item(self._store, found, images, Location.parse(destination), bases, access)._asdict())
+        return values.Written(
+            **export_item(self._store, found, images, Location.parse(destination), bases, access)._asdict()
+        )
 
     @system_errors()
     def mount(
@@ -266,15 +273,16 @@ class Store:
         instance: int = 0,
         runtime: str | None = None,
         network: str = "none",
-    ) -> Bundle:
+    ) -> values.Bundle:
         """Make `directory` an OCI runtime bundle, which holds the item until it is released."""
+        from ocistore.api import values
         from ocistore.runtime.bundle import prepare
         from ocistore.runtime.config import Launch
 
         launch = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network).checked()
         found = self._store.catalog.find(item)
         prepared = prepare(self._store, found, os.path.realpath(directory), launch)
-        return Bundle(
+        return values.Bundle(
             directory=prepared.bundle.directory,
             item=str(found.name),
             engine=prepared.engine,
@@ -313,7 +321,7 @@ class Store:
         return run(self._store, self._store.catalog.find(item), launch)
 
     @system_errors()
-    def set_unit_config(self, file: Path) -> UnitConfig:
+    def set_unit_config(self, file: Path) -> values.UnitConfig:
         """Install a unit configuration. Its version must be higher than that of a sound installed one."""
         from ocistore.store.unit_config import install_unit_config
 
@@ -321,8 +329,10 @@ class Store:
         return self.unit_config()
 
     @system_errors()
-    def unit_config(self, *, node_id: str | None = None, node_type: str | None = None) -> UnitConfig:
+    def unit_config(self, *, node_id: str | None = None, node_type: str | None = None) -> values.UnitConfig:
         """The unit configuration as it applies to a node; by default, to this one."""
+        from ocistore.api import describe
+
         return describe.unit_config(self._store, node_id, node_type)
 
     @system_errors()
@@ -341,8 +351,9 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
-    ) -> Update:
+    ) -> values.Update:
         """Bring the store to the desired status in a file or at a URL. With none, go on with the update under way."""
+        from ocistore.api import describe
         from ocistore.unit.journal import Means
         from ocistore.unit.requests import make_request
         from ocistore.unit.update import apply
@@ -353,14 +364,13 @@ class Store:
         request = partial(make_request, self._store, _text(source), _text(blob_urls), means)
         free = self._store.space["downloads"].headroom().bytes
         outcome = apply(self._store, request, trigger=trigger, dry_run=dry_run)
-        install, keep, retire = (tuple(map(str, names)) for names in (outcome.install, outcome.keep, outcome.retire))
-        return Update(
-            install=install, keep=keep, retire=retire, download=outcome.download, free=free, waiting=outcome.waiting
-        )
+        return describe.update(outcome, free)
 
     @system_errors()
-    def status(self) -> UnitStatus:
+    def status(self) -> values.UnitStatus:
         """How far each item of the desired status has come."""
+        from ocistore.api import describe
+
         return describe.unit_status(self._store)
 
     @system_errors()
@@ -373,15 +383,16 @@ class Store:
         units: Sequence[Path],
         url: str = "",
         platform: str | None = None,
-    ) -> Published:
+    ) -> values.Published:
         """Write packages that are signed with `key`, and a desired status for each of the `units`' certificates."""
+        from ocistore.api import values
         from ocistore.unit.publish import Publisher
 
         found = sorted(self._find(items), key=lambda item: item.record.type != "layer")
         publisher = Publisher(self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url)
         for item in found:
             publisher.add(item, _image_for(item, platform))
-        return Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
+        return values.Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
 
     @cached_property
     def _store(self) -> core.Store:
@@ -393,7 +404,7 @@ class Store:
     def _change(self, items: tuple[str, ...], change: Callable[[list[int]], None]) -> list[Item]:
         def find_and_change() -> list[Item]:
             change([item.id for item in self._find(items)])
-            return describe.summaries(self._store, self._find(items))
+            return summaries(self._store, self._find(items))
 
         changed = self._store.catalog.database.write(find_and_change)
         self._store.tidy()

@@ -2,28 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import datetime
 
-
-@dataclass(frozen=True, kw_only=True)
-class Item:
-    name: str
-    version: str
-    type: str
-    """`service`, `layer` or `component`."""
-    digest: str
-    """Of the index or manifest that the item was imported by."""
-    size: int
-    """The bytes of its layers, uncompressed and before any sharing."""
-    state: str
-    """`installed` or `outdated`."""
-    platforms: tuple[str, ...]
-    installed_at: datetime
-    last_used: datetime
-    holds: tuple[str, ...]
-
-    def __str__(self) -> str:
-        return f"{self.name}:{self.version}"
+from ocistore.api.item import Item
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,6 +158,8 @@ class Update:
     """The bytes that are free for downloads, with no eviction."""
     waiting: str | None
     """What installing waits for, if any of it does."""
+    postponed: tuple[str, ...]
+    """Those of `install` and `retire` that wait."""
 
 
 @dataclass(frozen=True, kw_only=True)

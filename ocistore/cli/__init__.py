@@ -1,5 +1,7 @@
 """The command line: parse arguments, call one method of the API, print."""
 
+import importlib
+import io
 import os
 import signal
 import sys
@@ -7,22 +9,28 @@ from typing import NoReturn
 
 import click
 
-from ocistore.cli import delivery, deltas, items, mounts, runtimes, space, unit_config
+from ocistore.cli import delivery, deltas, items, mounts, runtimes, space, system, unit_config
 from ocistore.cli.group import ocistore
 from ocistore.cli.output import complain
 from ocistore.errors import OcistoreError, system_errors
 
-for _module in (items, mounts, runtimes, space, deltas, delivery, unit_config):
+for _module in (items, mounts, runtimes, space, deltas, delivery, unit_config, system):
     for _command in _module.COMMANDS:
         ocistore.add_command(_command)
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM cleans up as Ctrl-C does."""
+    """SIGTERM and SIGHUP clean up as Ctrl-C does. Its argument is the signal."""
 
 
 def main() -> NoReturn:
-    signal.signal(signal.SIGTERM, _terminate)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A device's locale may be plain ASCII.
+    if is_completing := "_OCISTORE_COMPLETE" in os.environ:
+        importlib.import_module("ocistore.cli.completion")
     try:
         with system_errors():
             code = ocistore.main(prog_name="ocistore", standalone_mode=False)
@@ -34,17 +42,22 @@ def main() -> NoReturn:
         error.show()
         code = error.exit_code
     except (click.Abort, KeyboardInterrupt) as error:
-        _die_of(signal.SIGTERM if isinstance(error.__cause__ or error, _Terminated) else signal.SIGINT)
+        cause = error.__cause__ or error
+        _die_of(cause.args[0] if isinstance(cause, _Terminated) else signal.SIGINT)
     except BrokenPipeError:
         _die_of(signal.SIGPIPE)
+    except SystemExit:  # click exits by itself only after completing, or on a closed pipe.
+        if not is_completing:
+            _die_of(signal.SIGPIPE)
+        raise
     sys.exit(code)
 
 
-def _terminate(*_frame: object) -> NoReturn:
-    raise _Terminated
+def _terminate(number: int, _frame: object) -> NoReturn:
+    raise _Terminated(number)
 
 
-def _die_of(number: signal.Signals) -> NoReturn:
+def _die_of(number: int) -> NoReturn:
     """End as the signal would have ended us, so that a shell's loop or pipeline sees why."""
     signal.signal(number, signal.SIG_DFL)
     os.kill(os.getpid(), number)

@@ -1,14 +1,18 @@
 """Commands for AosCore's delivery: applying a desired status, reporting on it, and publishing one."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ocistore.api.store import Store
-from ocistore.api.values import Update
 from ocistore.cli.group import access_options, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import plural, report, size, table
+
+if TYPE_CHECKING:
+    from ocistore.api.values import Update
 
 _FILE = click.Path(readable=False)
 
@@ -51,12 +55,9 @@ def _plan(update: Update) -> Iterator[str]:
 
 
 def _result(update: Update) -> Iterator[str]:
-    if update.waiting:
-        yield f"Downloaded; waiting for {update.waiting}. `ocistore status` shows each item"
-        return
-    yield from (f"Installed {item}" for item in update.install)
-    yield from (f"Retired {item}" for item in update.retire)
-    yield "The store is at the desired status"
+    yield from (f"{'Downloaded' if item in update.postponed else 'Installed'} {item}" for item in update.install)
+    yield from (f"Retired {item}" for item in update.retire if item not in update.postponed)
+    yield f"The rest is waiting for {update.waiting}" if update.waiting else "The store is at the desired status"
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """The `ocistore` command itself, and what its subcommands share."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -67,7 +68,8 @@ def complete_item(context: click.Context, _parameter: click.Parameter, start: st
     options = context.find_root().params
     try:
         with Store(options.get("root"), config=options.get("config")) as store:
-            return [str(item) for item in store.items() if str(item).startswith(start)]
+            items = store.items() if os.path.isdir(store.root) else []  # Pressing Tab must not make a store.
+        return [str(item) for item in items if str(item).startswith(start)]
     except OcistoreError:
         return []
 

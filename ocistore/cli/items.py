@@ -1,17 +1,22 @@
 """Commands that install, show, remove and verify items."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from ocistore.api.item import Item
 from ocistore.api.store import Store
-from ocistore.api.values import ImageDetails, Item, ItemDetails
 from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import ago, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES
+
+if TYPE_CHECKING:
+    from ocistore.api.values import ImageDetails, ItemDetails
 
 
 @click.command("import", short_help="Verify and install an image (also: pull).")

@@ -36,9 +36,14 @@ def mount(store: Store, /, directory: str | None, foreground: bool, as_json: boo
 
     if foreground:
         from ocistore.cli.log import log_to_stderr
+        from ocistore.linux.systemd import notify_ready
+
+        def ready(point: str) -> None:
+            announce(point)
+            notify_ready()
 
         log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
-        store.serve(directory, ready=announce, **options)
+        store.serve(directory, ready=ready, **options)
     else:
         announce(store.mount(directory, **options))
 

@@ -1,14 +1,19 @@
 """Commands about the unit configuration."""
 
+from __future__ import annotations
+
 import json
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 
 from ocistore.api.store import Store
-from ocistore.api.values import UnitConfig
 from ocistore.cli.group import json_option, pass_store
 from ocistore.cli.output import report, table
+
+if TYPE_CHECKING:
+    from ocistore.api.values import UnitConfig
 
 
 @click.group("unit-config")

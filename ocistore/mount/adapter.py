@@ -5,6 +5,7 @@ import functools
 import logging
 import os
 from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pyfuse3
@@ -120,7 +121,12 @@ class Adapter(pyfuse3.Operations):
     def open(self, inode: int, flags: int, ctx: RequestContext) -> pyfuse3.FileInfo:
         if flags & os.O_ACCMODE != os.O_RDONLY:
             raise FUSEError(errno.EROFS)
-        return pyfuse3.FileInfo(fh=self._view.open(inode), keep_cache=True)
+        handle = self._view.open(inode)
+        # Handing a small file to the kernel now saves it asking. If that fails, it asks, and gets the error then.
+        with suppress(OSError, OcistoreError):
+            if content := self._view.first_read(handle):
+                pyfuse3.notify_store(inode, 0, content)
+        return pyfuse3.FileInfo(fh=handle, keep_cache=True)
 
     @_handler
     def read(self, fh: int, off: int, size: int) -> bytes:

@@ -1,5 +1,6 @@
 """Serving a mount, in this process, until it is unmounted or told to stop."""
 
+import gc
 import logging
 import os
 import resource
@@ -14,6 +15,7 @@ import trio
 from ocistore.errors import OcistoreError
 from ocistore.linux.mounts import mount_at
 from ocistore.mount.adapter import Adapter
+from ocistore.mount.bursts import serve_in_bursts
 from ocistore.mount.chores import Chores
 from ocistore.mount.control import SUBTYPE, MountOptions, mount_number
 from ocistore.mount.keeper import Keeper
@@ -29,6 +31,9 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
     """`ready` is called once the mount answers. pyfuse3 allows one mount for each process."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    # Trees are many small objects with no cycles, which the collector would walk again and again as they load.
+    gc.freeze()
+    gc.set_threshold(100_000)
     view = View(store, options.group, verify_reads=options.verify_reads)
     adapter = Adapter(view, store.layout.root)
     with store.leases() as presence:
@@ -66,6 +71,7 @@ async def _serve(
                 chores = Chores(store, view.tenancy)
                 chores.start(tasks)
                 Keeper(store, view, adapter).start(tasks, chores.tidy)
+                serve_in_bursts()
                 await pyfuse3.main()
                 tasks.cancel_scope.cancel()
         finally:

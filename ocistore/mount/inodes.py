@@ -31,6 +31,8 @@ class Anchor:
         """A node of the tree has this plus its number as its inode number; the root has the anchor's."""
         self.known = array("q")
         """The kernel's references to each node."""
+        self.opened: set[int] = set()
+        """The nodes that have been opened since the kernel came to know them."""
         mode = stat.S_IFDIR | 0o755 if isinstance(place, Folder) else place.file_type
         self.stand_in = own_node(mode, place.item.installed_at if place.item else time.time())
         """A folder's attributes. For a graft, what a listing shows until its tree is loaded."""
@@ -98,6 +100,8 @@ class Inodes:
         anchor.references -= count
         if node.number:
             anchor.known[node.number] -= count
+            if not anchor.known[node.number]:
+                anchor.opened.discard(node.number)
         if anchor.references <= 0 and anchor is not self.root:
             del self.anchors[anchor.number]
             self.unload(anchor)
@@ -106,7 +110,7 @@ class Inodes:
         if anchor.tree is not None:
             position = self._loaded.index(anchor)
             del self._bases[position], self._loaded[position]
-            anchor.tree, anchor.known = None, array("q")
+            anchor.tree, anchor.known, anchor.opened = None, array("q"), set()
             self._unloaded(anchor)
 
     @property

@@ -27,6 +27,7 @@ FOREVER, BRIEFLY, NOT_AT_ALL = 10**9, 0.5, 0
 # Our copy of the catalog is stale once its file has been written. File times are coarse, so also after this long.
 _FRESH = 0.2
 _MOST_PROVEN = 100_000
+_SMALL = 128 << 10
 
 
 class Wait(Exception):
@@ -155,6 +156,14 @@ class View:
         self.tenancy.used.add(anchor.item_id)
         self.tenancy.opened(anchor.item_id)
         return handle
+
+    def first_read(self, handle: int) -> bytes:
+        """A small file's content, if this is its first open: then no read of it can be under way."""
+        file = self._files[handle]
+        if file.node.size > _SMALL or file.node.number in file.anchor.opened:
+            return b""
+        file.anchor.opened.add(file.node.number)
+        return self.read(handle, 0, file.node.size)
 
     def read(self, handle: int, offset: int, size: int) -> bytes:
         file = self._files[handle]

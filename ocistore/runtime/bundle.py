@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, shown
 from ocistore.linux import mounts
+from ocistore.linux.files import replacing
 from ocistore.runtime.config import Config, Launch
 from ocistore.runtime.host import choose_runtime
 from ocistore.runtime.rootfs import Rootfs
 from ocistore.runtime.service import Service
 from ocistore.runtime.volumes import Volume, attach, volumes_of
+from ocistore.spec.fields import read_document
 from ocistore.spec.node import Runtime
 from ocistore.store.items import Bundle, Item
 from ocistore.store.leases import turn
@@ -19,6 +21,9 @@ from ocistore.store.life import mounted
 from ocistore.store.store import Store
 
 _CONFIG, _ROOTFS, _SCRATCH = "config.json", "rootfs", ".ocistore"
+_MADE = "made"
+"""In the scratch directory, it says that the bundle's own was not there before."""
+_ENGINE = "io.ocistore.engine"
 
 
 class Prepared(NamedTuple):
@@ -48,11 +53,14 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", service.instance_id)
         with turn(store.layout, f"instance {bundle.instance if volumes else bundle.source}"):
             _refuse_second(store, bundle, has_volumes=bool(volumes))
+            is_new = not os.path.exists(directory)
             _clear(store, directory)
             try:
                 engine = _build(store, service, config, launch, volumes, bundle)
+                if is_new:
+                    os.mkdir(f"{directory}/{_SCRATCH}/{_MADE}")
             except BaseException:
-                _take_down(store, directory)
+                _take_down(store, directory, is_ours=is_new)
                 raise
     if not config.arguments:
         store.progress.note(f"{item.name} has no command of its own, so process.args is empty")
@@ -67,6 +75,9 @@ def release(store: Store, directory: str) -> None:
         bundle = _recorded(store, directory)
         if bundle and bundle.source in running_sources():
             raise StateError(f"a container is running from {directory}; stop it first")
+        points = [entry.point for entry in mounts.mount_table() if bundle and entry.source == bundle.source]
+        if points and f"{directory}/{_ROOTFS}" not in points:
+            raise StateError(f"its rootfs is now mounted on {points[0]}; release the directory that has it")
         _take_down(store, directory)
     store.tidy()
 
@@ -103,8 +114,8 @@ def _build(
     engine = rootfs.mount(launch.engine)
 
     notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
-    with open(f"{bundle.directory}/{_CONFIG}", "x") as file:
-        json.dump(config.document(table, notes | {"io.ocistore.engine": engine}), file, indent=2)
+    with replacing(f"{bundle.directory}/{_CONFIG}") as file:
+        file.write(json.dumps(config.document(table, notes | {_ENGINE: engine}), indent=2).encode())
     return engine
 
 
@@ -128,19 +139,20 @@ def _clear(store: Store, directory: str) -> None:
     os.chmod(directory, 0o700)
 
 
-def _take_down(store: Store, directory: str) -> None:
+def _take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
     """Nothing is deleted that we did not make."""
     from ocistore.mount.control import await_daemon, our_mount
 
-    daemon = our_mount(f"{directory}/{_SCRATCH}/store")
+    bundle, daemon = _recorded(store, directory), our_mount(f"{directory}/{_SCRATCH}/store")
+    is_ours |= os.path.exists(f"{directory}/{_SCRATCH}/{_MADE}")
     for name in (_ROOTFS, _SCRATCH):
         if mounts.mount_at(f"{directory}/{name}"):
             mounts.unmount(f"{directory}/{name}", lazy=True)
-    if bundle := _recorded(store, directory):
+    if bundle:
         store.catalog.drop_bundle(bundle)
-    with suppress(FileNotFoundError):
+    if _has_our_config(directory):
         os.unlink(f"{directory}/{_CONFIG}")
-    for path in (f"{directory}/{_ROOTFS}", f"{directory}/{_SCRATCH}", directory):
+    for path in (f"{directory}/{_ROOTFS}", f"{directory}/{_SCRATCH}", *([directory] if is_ours else ())):
         with suppress(OSError):
             os.rmdir(path)
     if daemon and not store.catalog.bundles():  # Otherwise it may be serving one of those.
@@ -148,11 +160,24 @@ def _take_down(store: Store, directory: str) -> None:
 
 
 def _recorded(store: Store, directory: str) -> Bundle | None:
-    return next((bundle for bundle in store.catalog.bundles() if bundle.directory == directory), None)
+    """By its mount if it has one, since a bundle may have been moved."""
+    entry, bundles = mounts.mount_at(f"{directory}/{_ROOTFS}"), store.catalog.bundles()
+    return next(
+        (each for each in bundles if (each.source == entry.source if entry else each.directory == directory)), None
+    )
 
 
 def _is_bundle(store: Store, directory: str) -> bool:
-    if _recorded(store, directory):
-        return True
-    # One that has lapsed is no longer recorded. One that is mounted and not recorded is another store's.
-    return os.path.isdir(f"{directory}/{_SCRATCH}") and not mounts.mount_at(f"{directory}/{_ROOTFS}")
+    """One that has lapsed is no longer recorded. One that is mounted and not recorded is another store's."""
+    return bool(_recorded(store, directory)) or (
+        os.path.isdir(f"{directory}/{_SCRATCH}")
+        and _has_our_config(directory)
+        and not mounts.mount_at(f"{directory}/{_ROOTFS}")
+    )
+
+
+def _has_our_config(directory: str) -> bool:
+    try:
+        return _ENGINE.encode() in read_document(f"{directory}/{_CONFIG}", "it")
+    except OcistoreError:
+        return False

@@ -38,6 +38,8 @@ class Rootfs:
                 os.makedirs(os.path.dirname(place) if path in files else place, exist_ok=True)
                 if path in files:
                     os.mknod(place)
+        for directory, _, _ in os.walk(self._mount_points):  # Whatever our umask is.
+            os.chmod(directory, 0o755)
 
     def mount(self, engine: str) -> str:
         """Returns the engine that was used."""

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import signal
 import subprocess
 import threading
@@ -28,8 +29,7 @@ def run(store: Store, item: Item, launch: Launch) -> int:
     """Returns the container's exit code."""
     require_root()
     with _bundle_directory(store) as directory:
-        prepared = prepare(store, item, directory, launch, to_run=True)
-        container = _Container(prepared)
+        container = _Container(prepare(store, item, directory, launch, to_run=True))
         with _handling(container.signal):
             try:
                 return container.run()
@@ -48,12 +48,15 @@ def _bundle_directory(store: Store) -> Iterator[str]:
             with suppress(OSError, StateError, NotFoundError), opened(bundle.directory) as fd:
                 fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 release(store, bundle.directory)
+                os.rmdir(bundle.directory)
     os.makedirs(directory, 0o700)
     try:
         with opened(directory) as fd:
             fcntl.flock(fd, fcntl.LOCK_EX)
             yield directory
     finally:
+        with suppress(NotFoundError):  # It is still a bundle only if a signal came before its container started.
+            release(store, directory)
         with suppress(OSError):
             os.rmdir(directory)
 
@@ -89,11 +92,14 @@ class _Container:
         self._command = program, *arguments
         deadline = None
         # The runtime passes signals on to the container.
-        with subprocess.Popen([*self._command, "run", "--bundle", self._directory, self._id]) as runtime:
+        with subprocess.Popen([*self._command, "run", "--bundle", self._directory, self._id], umask=0o022) as runtime:
             while runtime.returncode is None:
                 while self._pending:
                     number = self._pending.pop(0)
-                    runtime.send_signal(self._stop_signal if number == signal.SIGTERM else number)
+                    if number == signal.SIGTERM != self._stop_signal:  # It keeps some, such as SIGWINCH, to itself.
+                        self._tell("kill", self._id, str(int(self._stop_signal)))
+                    else:
+                        runtime.send_signal(number)
                     if number in _STOPPING:
                         deadline = time.monotonic() + (0 if deadline else _GRACE)
                 if deadline and time.monotonic() >= deadline:
@@ -111,7 +117,9 @@ class _Container:
         subprocess.run([*self._command, *arguments], stdin=subprocess.DEVNULL, capture_output=True, check=False)
 
 
-def _signal_number(name: str) -> int:
-    if name.isdecimal() and int(name[:3]) in signal.valid_signals():
-        return int(name[:3])
-    return signal.Signals.__members__.get(f"SIG{name.upper().removeprefix('SIG')}", signal.SIGTERM)
+def _signal_number(text: str) -> int:
+    """From a number or a name, such as TERM, SIGWINCH or SIGRTMIN+3."""
+    match = re.fullmatch(r"(?:SIG)?([A-Z][A-Z0-9]*)?([+-]?[0-9]{1,2})?", text.upper())
+    base = signal.Signals.__members__.get(f"SIG{match[1]}", 0) if match else 0
+    number = base + int(match[2] or 0) if match else 0
+    return number if number in signal.valid_signals() else signal.SIGTERM

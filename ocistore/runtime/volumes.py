@@ -22,6 +22,7 @@ from ocistore.spec.resources import Mount
 from ocistore.store.store import Store
 
 _STATE_FILE = "state.dat"
+_INODE_SIZE = 256
 _OPTIONS = "nosuid,nodev,noatime,noinit_itable"
 
 
@@ -76,20 +77,32 @@ def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
     return Mount(destination, "bind", source, ("bind", "rw", "nosuid", "nodev"))
 
 
+class _Content(NamedTuple):
+    size: int = 0
+    inodes: int = 0
+
+    @classmethod
+    def of(cls, directory: str) -> "_Content":
+        size, inodes = (run_program("du", "-s", unit, directory, package="coreutils") for unit in ("-B1", "--inodes"))
+        return cls(int(size.split()[0]), int(inodes.split()[0]))
+
+
 def _settle(store: Store, volume: Volume, scratch: str) -> str:
     """Returns the path of the one form that is left."""
     directory, name = os.path.split(volume.path)
-    draft, wanted = f"{volume.path}.draft", _form(volume.path, volume.limit)
+    draft, wanted = f"{volume.path}.draft", f"{volume.path}.{volume.limit}.ext4" if volume.limit else volume.path
     _delete(draft)
-    forms = [f"{directory}/{each}" for each in os.listdir(directory) if re.fullmatch(rf"{name}(\.\d+\.ext4)?", each)]
+    forms = [
+        f"{directory}/{each}" for each in os.listdir(directory) if re.fullmatch(rf"{name}(\.\d+(\.over)?\.ext4)?", each)
+    ]
     if wanted not in forms:
         with _opened(forms[0], f"{scratch}/old") if forms else nullcontext() as old:
-            used = int(run_program("du", "-sk", old, package="coreutils").split()[0]) * KIB if old else 0
-            limit = volume.limit and max(volume.limit, used)  # A lower quota stops new writes, and loses nothing.
-            wanted = _form(volume.path, limit)
+            content = _Content.of(old) if old else _Content()
+            if volume.limit and content.size > volume.limit:  # It keeps all, and is copied again once that fits.
+                wanted = f"{volume.path}.{volume.limit}.over.ext4"
             if wanted not in forms:
                 try:
-                    _make(store, volume._replace(limit=limit), draft, old, used, scratch)
+                    _make(store, volume, draft, old, content, scratch)
                     os.rename(draft, wanted)
                 finally:
                     _delete(draft)
@@ -101,9 +114,9 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
     return wanted
 
 
-def _make(store: Store, volume: Volume, path: str, old: str | None, used: int, scratch: str) -> None:
-    geometry = _Geometry(volume.limit or 0)
-    need = max(used, volume.reserved) + (geometry.overhead if volume.limit else 0)
+def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Content, scratch: str) -> None:
+    geometry = _Geometry(volume.limit or 0, content)
+    need = max(content.size, volume.reserved) + (geometry.overhead if volume.limit else 0)
     with store.reserve(f"{volume.kind}s", need) as reservation:
         if volume.limit:
             geometry.format(path, need)
@@ -113,7 +126,7 @@ def _make(store: Store, volume: Volume, path: str, old: str | None, used: int, s
             if old:
                 run_program("cp", "-a", f"{old}/.", new, package="coreutils")
             if volume.limit:
-                _leave_free(os.path.dirname(new), volume.limit - used)
+                _leave_free(os.path.dirname(new), max(0, volume.limit - (_Content.of(new).size if old else 0)))
         sync_filesystem(path)
         reservation.accept()
 
@@ -121,7 +134,7 @@ def _make(store: Store, volume: Volume, path: str, old: str | None, used: int, s
 def _set_aside(store: Store, volume: Volume, image: str) -> None:
     """The reservation is real blocks of the image, so it outlasts this process."""
     status = os.stat(image)
-    wanted = min(status.st_size, _Geometry(volume.limit or 0).overhead + volume.reserved)
+    wanted = min(status.st_size, _Geometry(volume.limit or 0, _Content()).overhead + volume.reserved)
     if disk_bytes(status) < wanted:
         with (
             store.reserve(f"{volume.kind}s", wanted - disk_bytes(status)) as reservation,
@@ -132,15 +145,19 @@ def _set_aside(store: Store, volume: Volume, image: str) -> None:
 
 
 class _Geometry:
-    def __init__(self, limit: int) -> None:
-        self._limit, self._block = limit, KIB if limit < 64 * MIB else 4 * KIB
+    def __init__(self, limit: int, content: _Content) -> None:
+        self._block = KIB if limit < 64 * MIB else 4 * KIB
+        # Content may grow by a block for each file as it is copied, since the old form's blocks may be smaller.
+        self._room = max(limit, content.size + content.inodes * self._block)
+        self._inodes = 256 + content.inodes + limit // (4 * KIB)
         self._journal = min(max(self._block // KIB, limit // 64 // MIB), 64)  # In MiB; at least 1,024 blocks.
-        self.overhead = (2 * self._journal if limit < 2 * MIB else self._journal) * MIB + limit // 14 + MIB // 2
+        journal = self._journal * MIB * (2 if limit < 2 * MIB else 1)  # It may take at most half.
+        self.overhead = journal + self._inodes * _INODE_SIZE + self._room // 25 + MIB // 4
 
     def format(self, path: str, allocated: int) -> None:
         with opened(path, os.O_RDWR | os.O_CREAT | os.O_EXCL) as fd:
-            os.ftruncate(fd, self._limit + self.overhead)
-            options = f"-qF -m0 -b{self._block} -i8192 -I256 -Jsize={self._journal} -O^resize_inode"
+            os.ftruncate(fd, self._room + self.overhead)
+            options = f"-qF -m0 -b{self._block} -N{self._inodes} -I{_INODE_SIZE} -Jsize={self._journal} -O^resize_inode"
             layout = "-Epacked_meta_blocks=1,lazy_journal_init=1,lazy_itable_init=1"
             run_program("mkfs.ext4", *options.split(), layout, path, package="e2fsprogs")
             os.posix_fallocate(fd, 0, allocated)
@@ -152,10 +169,6 @@ def _leave_free(root: str, size: int) -> None:
     if (excess := status.f_bavail - -(-size // status.f_frsize)) > 0:
         with opened(f"{root}/ballast", os.O_WRONLY | os.O_CREAT) as fd:
             os.posix_fallocate(fd, 0, excess * status.f_frsize)
-
-
-def _form(path: str, limit: int | None) -> str:
-    return f"{path}.{limit}.ext4" if limit else path
 
 
 def _mount(image: str, point: str) -> str:

@@ -34,7 +34,7 @@ class Download:
         if self.file.size > wanted.size:
             os.ftruncate(self.file.fd, 0)
             self.file.size = 0
-        self.was_resumed = self.file.size > 0
+        self.resumed_at = self.file.size
         self._changed = threading.Condition()
         self._error: BaseException | None = None
         self._closed = False
@@ -120,6 +120,9 @@ class Downloads:
         for _ in range(min(len(queue), store.settings.link.connections)):
             # Daemons, since one may be waiting on a dead link, and Ctrl-C must not.
             threading.Thread(target=self._work, args=(queue, reservation), name="download", daemon=True).start()
+
+    def have_grown(self) -> bool:
+        return any(download.file.size > download.resumed_at for download in self._downloads.values())
 
     def would_cover(self, shortage: NoSpaceError) -> bool:
         """Whether an import would fit without these on its partition."""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ocistore.errors import UsageError
+from ocistore.errors import UsageError, shown
 from ocistore.spec.digest import Digest
 from ocistore.spec.reference import Reference
 from ocistore.store.items import Image, Item
@@ -41,6 +41,8 @@ def export_item(
         name: str | Reference = location.reference or tag
         if transport == "docker-archive":
             name = _tagged(location.reference or _repository(item.name.name), tag)
+        if name.digest if isinstance(name, Reference) else not re.fullmatch(r"\w[\w.:@+/-]*", name, re.ASCII):
+            raise UsageError(f"{shown(location.reference)} cannot be an image's tag")
         with Outgoing(store, item, images) as outgoing:
             if transport == "oci":
                 write_directory(outgoing, path, str(name), store.progress)

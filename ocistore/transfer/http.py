@@ -194,7 +194,7 @@ def refusal(response: httpx.Response, reason: str = "") -> OcistoreError:
 def parse_url(text: str, base: httpx.URL | None = None) -> httpx.URL:
     try:
         url = base.join(text) if base else httpx.URL(text)
-        if url.host and (url.port or 0) < 1 << 16:
+        if url.host and "%" not in url.host and (url.port or 0) < 1 << 16:
             return url
     except (httpx.InvalidURL, ValueError):
         pass

@@ -1,7 +1,8 @@
 """Installing an image from any source, as one item."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from ocistore.errors import UsageError
@@ -44,7 +45,7 @@ def item_name(source: Source, text: str | None) -> ItemName:
 
 
 class Plan:
-    """An image whose documents have been read, and whose bases have been found."""
+    """An image whose documents have been read."""
 
     def __init__(self, store: Store, source: Source, name: ItemName, options: ImportOptions) -> None:
         self._store, self._source, self._name, self._options = store, source, name, options
@@ -55,9 +56,6 @@ class Plan:
         """They must be in use while it is built."""
         self.shortcuts: dict[Digest, Callable[[Writer], Image]] = {}
         """For a manifest, a way to get its image without its layers."""
-        self._below = [self._base(documents) for documents in self.selection.images]
-        if options.base and not self.bases:
-            raise UsageError("--base is for an increment or a delta, and this image is neither")
 
     @property
     def keeps_blobs(self) -> bool:
@@ -80,14 +78,21 @@ class Plan:
         return missing, present
 
     def install(self) -> Item:
+        below = [self._base(documents, {}) for documents in self.selection.images]
+        if self._options.base and not any(below):
+            raise UsageError("--base is for an increment or a delta, and this image is neither")
         self.announce()
-        return commit(self._store, self._name, self._source.root.digest, self.build, self.bases)
+        return commit(self._store, self._name, self._source.root.digest, partial(self._build, below), self.bases)
 
     def announce(self) -> None:
         needs = [self.needs(documents) for documents in self.selection.images if documents.digest not in self.shortcuts]
         self._source.expect([blob for blobs, _ in needs for blob in blobs], [ref for _, refs in needs for ref in refs])
 
-    def build(self, writer: Writer) -> Record:
+    def build(self, writer: Writer, alongside: Mapping[ItemName, Record]) -> Record:
+        """As one of several items. An increment's base may be among those that have been built before it."""
+        return self._build([self._base(documents, alongside) for documents in self.selection.images], writer)
+
+    def _build(self, stacks: list[Stack], writer: Writer) -> Record:
         importer = Importer(writer, self._source, self._store.progress, keep_blobs=self.keeps_blobs)
 
         def image(documents: Documents, below: Stack) -> Image:
@@ -97,7 +102,7 @@ class Plan:
                 documents, below, first_layer_on_top=self._options.first_layer_on_top
             )
 
-        images = tuple(map(image, self.selection.images, self._below))
+        images = tuple(map(image, self.selection.images, stacks))
         indexes = tuple(map(writer.add_document, self.selection.indexes))
         return Record(self._options.type or self.selection.item_type, self._source.root.digest, indexes, images)
 
@@ -108,7 +113,7 @@ class Plan:
                 return image_record(writer, documents, image.layers, image.stack, image.content_digest)
         return None
 
-    def _base(self, documents: Documents) -> Stack:
+    def _base(self, documents: Documents, alongside: Mapping[ItemName, Record]) -> Stack:
         layers = documents.manifest.real_layers
         if not layers or layers[0].media_type != components.INCREMENT:
             return ()
@@ -116,7 +121,7 @@ class Plan:
             if image.manifest == documents.digest and image.base and not self._options.base:
                 return image.base
         lineage = Lineage.read(documents.manifest.annotations)
-        found = find_base(self._store, self._options.base, lineage, self._name, documents.platform)
+        found = find_base(self._store, self._options.base, lineage, self._name, documents.platform, alongside=alongside)
         self.bases.append(found.item)
         return found.image.stack
 

@@ -12,6 +12,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.items import Item
 from ocistore.store.layout import Kind, Ref
+from ocistore.store.partials import delete_partials, downloaded
 from ocistore.store.store import Store
 from ocistore.transfer.deltas import DeltaSource, apply_delta, delta_base
 from ocistore.transfer.downloads import Downloads, Wanted
@@ -46,7 +47,7 @@ class RegistrySource(Source):
             yield from super().read(descriptor)
         except IntegrityError:
             download = self.downloads.get(descriptor.digest.hex)
-            self.had_bad_partial |= bool(download and download.was_resumed)
+            self.had_bad_partial |= bool(download and download.resumed_at)
             self.downloads.discard([descriptor.digest.hex])
             raise
 
@@ -67,11 +68,16 @@ def pull(store: Store, source: RegistrySource, name: ItemName, options: ImportOp
     try:
         item = _by_deltas(store, source, plan, options)
     except OcistoreError as error:
-        store.progress.note(f"fetching the layers, since the delta failed ({error})")
+        if type(error) is OcistoreError and source.downloads.have_grown():
+            raise  # The link has given out, and the rest of the delta will cost less than the layers.
+        store.progress.note(f"fetching the layers, since no delta could be used ({error})")
         source.downloads.discard()
         item, plan, source.streams = None, Plan(store, source, name, options), False
     item = item or _persevering(source, plan.install)
     source.downloads.discard()
+    delete_partials(
+        store.settings, [blob.digest.hex for each in plan.selection.images for blob in each.manifest.layers]
+    )
     return item
 
 
@@ -91,14 +97,17 @@ def _persevering(source: RegistrySource, install: Callable[[], Item]) -> Item:
 
 
 def _by_deltas(store: Store, source: RegistrySource, plan: Plan, options: ImportOptions) -> Item | None:
+    def rest(blob: Descriptor) -> int:
+        return max(0, blob.size - downloaded(store.settings, blob.digest.hex))
+
     for documents in () if plan.keeps_blobs else plan.selection.images:
         # Only a service's delta can be proven against a manifest's digest.
         if source.registry.reference.digest and documents.manifest.is_component:
             continue
-        missing = sum(blob.size for blob in plan.needs(documents)[0])
-        offers = [offer for offer in (_offers(store, source, documents) if missing else ()) if offer[0].size < missing]
+        missing = sum(map(rest, plan.needs(documents)[0]))
+        offers = [offer for offer in (_offers(store, source, documents) if missing else ()) if rest(offer[0]) < missing]
         if offers:
-            blob, holder = min(offers, key=lambda offer: offer[0].size)
+            blob, holder = min(offers, key=lambda offer: rest(offer[0]))
             with store.using(holder):
                 source.expect([blob], [])
             delta = DeltaSource(partial(source.read, blob), blob.size)

@@ -40,7 +40,7 @@ class BlobSource(Source):
         if self._registry:
             self._registry.expect(others, keep)
         elif others:
-            raise _lacking([blob.digest for blob in others])
+            raise lacking([blob.digest for blob in others])
         packages = [self._packages[blob.digest] for blob in blobs if blob.digest in self._packages]
         self._courier.order(packages, keep)
         for package in packages:
@@ -56,9 +56,9 @@ class BlobSource(Source):
 
     def _package(self, digest: Digest) -> Package:
         if digest not in self._packages:
-            raise _lacking([digest])
+            raise lacking([digest])
         return self._packages[digest]
 
 
-def _lacking(digests: list[Digest]) -> NotFoundError:
+def lacking(digests: list[Digest]) -> NotFoundError:
     return NotFoundError(f"no blobUrls reply has {', '.join(digests)}; add it to --blob-urls, or name a --registry")

@@ -5,6 +5,7 @@ import os
 import stat
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 
 from ocistore.errors import FormatError, NotFoundError, StateError, shown, step
 from ocistore.formats.chunks import ChunkReader, sha256_of
@@ -42,30 +43,27 @@ def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[It
     check_bundle(files, options.cert, store.progress)
     items = parse_bundle_config(read_document(files, CONFIG))
     installed = {item.name: item for item in store.catalog.items()}
-    needs = _resolve(items, [*installed, *(item.name for item in items)])
-    bases = {
-        (item.name, image.platform): find_base(store, options.base, Lineage(), item.name, image.platform)
-        for item in items
-        for image in _chosen(item, options)
-        if image.media_type == components.INCREMENT
-    }
+    types = {name: item.record.type for name, item in installed.items()} | {item.name: item.type for item in items}
+    needs = _resolve(items, types)
 
     def build(writer: Writer) -> dict[ItemName, Record]:
         builder, records = _Builder(store, writer, files), dict[ItemName, Record]()
-        for item in sorted(items, key=lambda item: item.type != "layer"):
-            known = {name: each.record for name, each in installed.items()} | records
-            below = [known[name] for name in needs[item.name] if name in known and known[name].type == "layer"]
+        for item in _in_order(items, needs):
+            layers = [name for name in needs[item.name] if types[name] == "layer" and item.type != "component"]
+            below = [records.get(name) or installed[name].record for name in layers]
             with step(str(item.name)):
                 images = []
                 for image in _chosen(item, options):
-                    base = bases.get((item.name, image.platform))
-                    shared = _layers(below, image.platform) if item.type == "service" else ()
-                    images.append(builder.image(item, image, shared, base.image.stack if base else ()))
+                    base: Stack = ()
+                    if image.media_type == components.INCREMENT:
+                        base = find_base(
+                            store, options.base, Lineage(), item.name, image.platform, alongside=records
+                        ).image.stack
+                    images.append(builder.image(item, image, _layers(below, image.platform), base))
                 records[item.name] = made_record(writer, item.type, images, builder.item_config(item))
         return {item.name: records[item.name] for item in items}
 
-    used = [installed[name] for names in needs.values() for name in names if name in installed]
-    with store.using(*used, *(base.item for base in bases.values())):
+    with store.using(*(installed[name] for names in needs.values() for name in names if name in installed)):
         added = store.install(build, thorough=any(item.name in installed for item in items))
     store.tidy()
     if not options.cert:
@@ -73,18 +71,35 @@ def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[It
     return added
 
 
-def _resolve(items: list[BundleItem], available: list[ItemName]) -> dict[ItemName, list[ItemName]]:
+def _resolve(items: list[BundleItem], available: dict[ItemName, str]) -> dict[ItemName, list[ItemName]]:
     """For each item, the highest version that meets each of its dependencies."""
     needs, unmet = {item.name: list[ItemName]() for item in items}, []
     for item in items:
         for dependency in item.dependencies:
-            if allowed := [name for name in available if name != item.name and dependency.allows(name)]:
+            if allowed := [
+                name for name in available if name != item.name and dependency.allows(name, available[name])
+            ]:
                 needs[item.name].append(max(allowed, key=lambda name: version_key(name.version)))
             else:
                 unmet.append(f"{item.name} needs {dependency.name} {dependency.versions}")
     if unmet:
         raise StateError(f"the bundle is waiting for its dependencies: {'; '.join(unmet)}. Import those first")
     return needs
+
+
+def _in_order(items: list[BundleItem], needs: dict[ItemName, list[ItemName]]) -> list[BundleItem]:
+    """Each comes after the layers that it needs, and after the lower versions that it may be an increment of."""
+    by_name = {item.name: item for item in sorted(items, key=lambda item: version_key(item.name.version))}
+    layers = {
+        name: [each for each in needs[name] if each in by_name and by_name[each].type == "layer"] for name in by_name
+    }
+    try:
+        order = TopologicalSorter(
+            {name: layers[name] for name in by_name if by_name[name].type != "component"}
+        ).static_order()
+        return [*map(by_name.__getitem__, order), *(item for item in by_name.values() if item.type == "component")]
+    except CycleError:
+        raise FormatError("the bundle's layers depend on each other in a circle") from None
 
 
 def _chosen(item: BundleItem, options: ImportOptions) -> list[BundleImage]:
@@ -108,7 +123,7 @@ def _layers(records: list[Record], platform: Platform | None) -> Stack:
         if image is None or any(layer.form is not Form.TAR for layer in image.stack):
             raise NotFoundError(f"a layer that it depends on is not installed as a tar for {platform}")
         stack += image.stack
-    return stack
+    return tuple(dict.fromkeys(stack))  # Two layers may be built on the same one.
 
 
 class _Builder(Source):

@@ -42,12 +42,14 @@ _AS_THEY_ARE = (
 
 class Dependency(NamedTuple):
     name: str
+    type: str
+    """Empty for any."""
     versions: str
     constraints: tuple[tuple[str, semver.Version], ...]
     with_prereleases: bool
 
-    def allows(self, name: ItemName) -> bool:
-        if name.name != self.name or not semver.Version.is_valid(name.version):
+    def allows(self, name: ItemName, item_type: str) -> bool:
+        if name.name != self.name or self.type not in ("", item_type) or not semver.Version.is_valid(name.version):
             return False
         version = semver.Version.parse(name.version)
         if (
@@ -196,4 +198,5 @@ def _dependency(fields: Fields) -> Dependency:
         comparison = next((sign for sign in _COMPARISONS if part.startswith(sign)), "")
         bound = fields.converted("versions", parse_semver, part.removeprefix(comparison or "=").strip())
         constraints.append((comparison or "==", bound))
-    return Dependency(_identity(fields), versions, tuple(constraints), fields.flag("includePreRelease"))
+    kind = fields.section("identity").text("type")
+    return Dependency(_identity(fields), kind, versions, tuple(constraints), fields.flag("includePreRelease"))

@@ -75,7 +75,7 @@ class Courier:
                 return self._verify(package, download, signer, key)
             except IntegrityError as error:
                 self._downloads.discard([package.key])
-                first += not download.was_resumed  # What an earlier try left may have been spoiled here.
+                first += not download.resumed_at  # What an earlier try left may have been spoiled here.
                 if not isinstance(error, _Mismatch) or first >= len(package.urls):
                     raise IntegrityError(str(error)) from None
 

@@ -10,6 +10,8 @@ from ocistore.store.catalog import AWAITED, DUE, Catalog
 from ocistore.store.items import Hold
 
 _STANDING, _REQUEST = "update", "update request"
+TIMEOUT = 7
+"""AosCore's code for an update whose ttl has run out."""
 
 
 class Means(NamedTuple):
@@ -64,6 +66,8 @@ class Journal:
     began: float = 0
     """By the store's own clock."""
     triggered: bool = False
+    revived: list[int] = field(default_factory=list)
+    """The retired items that it holds. They are retired again if it does not come to pass."""
     instances: list[tuple[str, str, int]] = field(default_factory=list)
     unit_config: object = None
     unit_config_error: str | None = None
@@ -79,11 +83,14 @@ class Journal:
         """The items that it names are held from now on, and no others."""
 
         def change() -> None:
-            named = {item.id for line in (*self.reached, *self.pending) if (item := catalog.by_name(line.item))}
+            lines = (*self.reached, *(line for line in self.pending if line.error_code != TIMEOUT))
+            named = {item.id: item for line in lines if (item := catalog.by_name(line.item))}
             held = {item_id for item_id, holds in catalog.holds().items() if Hold.DESIRED in holds}
-            if held != named:
-                catalog.let_go(list(held - named), Hold.DESIRED)
-                catalog.hold(list(named - held), Hold.DESIRED)
+            if held != named.keys():
+                catalog.let_go(list(held - named.keys()), Hold.DESIRED)
+                catalog.retire([item_id for item_id in self.revived if item_id in held and item_id not in named])
+                catalog.hold(list(named.keys() - held), Hold.DESIRED)
+            self.revived = [item_id for item_id, item in named.items() if item.retired or item_id in self.revived]
             catalog.write_note(_STANDING, asdict(self))
 
         catalog.database.write(change)

@@ -1,7 +1,6 @@
 """What is in the verified packages of protocols 4 to 6: a service, a shared layer, or a component."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, IntegrityError, NotFoundError
@@ -11,6 +10,7 @@ from ocistore.formats.tar import BLOCK
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
+from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
 from ocistore.store.items import Image, Item, Layer, Record, chain_digest
@@ -33,7 +33,8 @@ from ocistore.unit.documents import Made, made_record
 class Ready(NamedTuple):
     """An item that can be installed now."""
 
-    build: Callable[[Writer], Record]
+    build: Callable[[Writer, Mapping[ItemName, Record]], Record]
+    """It is also given the items that have been built before it."""
     bases: Iterable[Item] = ()
     """They must be in use while it is built."""
 
@@ -41,7 +42,8 @@ class Ready(NamedTuple):
 class SharedLayers:
     """The layer items, by the digest of their blob. Those of an update are added as they are built."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, entries: Iterable[Entry]) -> None:
+        self.desired = {entry.digest for entry in entries}
         self.installed: dict[Digest, Item] = {}
         self.layers: dict[Digest, Layer] = {}
         self.held_by: set[tuple[Digest, int]] = set()
@@ -59,17 +61,20 @@ def open_package(store: Store, entry: Entry, package: Delivered, shared: SharedL
     if entry.type == "component":
         media_type = component_type(package.file.read(0, BLOCK), is_increment=entry.is_increment)
         source = BareComponent(package.file, Descriptor(media_type, package.digest, package.size))
-        plan = Plan(store, source, entry.name, ImportOptions())
-        return Ready(plan.build, plan.bases)
+        return Ready(Plan(store, source, entry.name, ImportOptions()).build)
     files = Archive(inflating(package.file), "the package")
     if entry.type == "layer":
-        return Ready(partial(_layer, store, files, _layer_blob(files, entry), shared))
+        blob = _layer_blob(files, entry)
+        return Ready(lambda writer, _: _layer(store, files, blob, shared, writer))
     service = ManifestDirectory(files, "")
     selection = select(service, Platform.host(), all_platforms=True)
     (documents,) = selection.images
     blobs = documents.manifest.real_layers
+    for blob in blobs[1:]:
+        if not (service.has(blob) or blob.digest in shared.layers or blob.digest in shared.desired):
+            raise NotFoundError(f"it needs the layer {blob.digest}, which is neither desired nor installed")
 
-    def build(writer: Writer) -> Record:
+    def build(writer: Writer, _alongside: object) -> Record:
         image = _service_image(writer, Importer(writer, service, store.progress), service, documents, shared)
         return Record("service", service.root.digest, tuple(map(writer.add_document, selection.indexes)), (image,))
 
@@ -92,13 +97,11 @@ def _service_image(
         diff_id = stated[number] if is_listed and stated[number] != blob.digest else None
         if source.has(blob) or not number:
             layers.append(importer.layer(blob, diff_id))
-        elif blob.digest in shared.layers:
+        else:
             layers.append(shared.layers[blob.digest])
             require_base(writer, layers[-1:])
             if diff_id not in (None, layers[-1].digest):
                 raise IntegrityError(f"the diff_id of the layer {blob.digest} should be {diff_id}, but is not")
-        else:
-            raise NotFoundError(f"it needs the layer {blob.digest}, which is neither desired nor installed")
     stack = importer.stack((), tuple(reversed(layers)))
     return image_record(writer, documents, tuple(layers), stack, chain_digest(stack))
 

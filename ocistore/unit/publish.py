@@ -41,6 +41,8 @@ class Publisher:
         self, store: Store, directory: str, key: str, chain: Sequence[str], units: Sequence[str], url: str
     ) -> None:
         self._store, self._directory, self._url = store, directory, url and f"{url.rstrip('/')}/"
+        if url and not url.startswith(("http://", "https://")):
+            raise UsageError("--url must start with https:// or http://")
         self._key, self._time = load_key(key), datetime.now(UTC).replace(microsecond=0)
         found = [certificate for path in chain for certificate in load_certificates(path)]
         self._chain = sorted(found, key=lambda each: each.public_key() != self._key.public_key())

@@ -7,6 +7,7 @@ from contextlib import closing
 
 from ocistore.errors import NotFoundError, OcistoreError, system_errors
 from ocistore.spec.fields import read_document
+from ocistore.spec.pem import text_of
 from ocistore.store.store import Store
 from ocistore.transfer.http import Http, body_of, parse_url, refusal
 from ocistore.transfer.location import Access
@@ -17,15 +18,15 @@ _FILES = "ca", "key", "cert", "cert_dir", "authfile"
 
 
 def make_request(store: Store, source: str | None, blob_urls: str | None, means: Means) -> Request:
-    """With no source it is the update under way, with whatever is given now in place of what was given then."""
+    """With no source it is the update under way, with further replies, and other means where they are given."""
     given = {name: value for name, value in means._asdict().items() if value != Means._field_defaults[name]}
     given |= {name: os.path.abspath(given[name]) for name in _FILES if name in given}
-    replies = read_document(blob_urls, "the blobUrls replies") if blob_urls else b""
+    replies = f"{text_of(read_document(blob_urls, 'the blobUrls replies'))}\n".encode() if blob_urls else b""
     if source is None:
         earlier = load_request(store.catalog)
         if earlier is None:
             raise NotFoundError("no update is under way; name a desired status")
-        return earlier._replace(blob_urls=replies or earlier.blob_urls, means=earlier.means._replace(**given))
+        return earlier._replace(blob_urls=earlier.blob_urls + replies, means=earlier.means._replace(**given))
     settings = store.settings
     means = Means(settings.ca_file or None, settings.key_file or None, settings.cert_file or None)._replace(**given)
     if source.startswith(("http://", "https://")):

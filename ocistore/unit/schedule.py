@@ -36,6 +36,8 @@ class Schedule(NamedTuple):
                 if start > finish:
                     raise slot.error("start", "is after the slot's end; a slot cannot cross midnight")
                 slots.append(Slot(weekday, start, finish))
+        if not fields.text("type") and fields.sections("timetable"):
+            raise fields.error("type", "is missing; it must be timetable for the timetable to count")
         if kind == "timetable" and not slots:
             raise fields.error("timetable", "is empty")
         return cls(kind, fields.duration("ttl") or 30 * DAY, tuple(slots))

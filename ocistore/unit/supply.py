@@ -13,7 +13,7 @@ from ocistore.transfer.install import ImportOptions, Plan
 from ocistore.transfer.location import Access
 from ocistore.transfer.pull import RegistrySource
 from ocistore.transfer.registry import connect
-from ocistore.unit.blobs import BlobSource
+from ocistore.unit.blobs import BlobSource, lacking
 from ocistore.unit.courier import Courier
 from ocistore.unit.desired import Entry, Package, parse_blob_urls, parse_desired
 from ocistore.unit.envelope import open_envelope
@@ -60,6 +60,8 @@ class Supply:
     def inspect(self, entry: Entry) -> None:
         """Refuse now what would be refused after its download. An index's signature covers all that it lists."""
         package = entry.package or (self._blobs.get(entry.digest) if entry.digest else None)
+        if entry.digest and not package and not self._means.registry:
+            raise lacking([entry.digest])
         if not (package and package.signature) and not self._means.allow_unsigned:
             raise IntegrityError("it is not signed; --allow-unsigned trusts the desired status alone")
         if package:
@@ -76,11 +78,11 @@ class Supply:
         options = ImportOptions(type=entry.type, keep_blobs=self._store.settings.keep_layer_blobs)
         plan = Plan(self._store, source, entry.name, options)
         plan.announce()
-        return Ready(plan.build, plan.bases)
+        return Ready(plan.build)
 
     @cached_property
     def _shared(self) -> SharedLayers:
-        return SharedLayers(self._store)
+        return SharedLayers(self._store, self.desired.entries)
 
     def _registry(self, entry: Entry) -> RegistrySource | None:
         if not self._means.registry:

@@ -85,6 +85,7 @@ def validate_chain(
             verifier.verify(leaf, others)
     except (verification.VerificationError, x509.ExtensionNotFound, *_BROKEN) as error:
         reason = str(error).removeprefix("validation failed: ").partition(" (encountered")[0][:200]
+        reason = "no issuer of it leads there" if "no interior errors" in reason else reason
         raise IntegrityError(
             f"the certificate {subject_of(leaf)} has no valid chain to the unit's CA at {time}: {reason}"
         ) from None

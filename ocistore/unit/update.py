@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
@@ -13,6 +13,7 @@ from ocistore.errors import OcistoreError, StateError, step, system_errors
 from ocistore.spec.fields import dump_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.unit_config import UnitConfig
+from ocistore.spec.versions import VersionKey, version_key
 from ocistore.store.catalog import AWAITED, DUE
 from ocistore.store.items import Record
 from ocistore.store.leases import turn
@@ -21,11 +22,13 @@ from ocistore.store.store import Store
 from ocistore.store.unit_config import install_unit_config, load_unit_config
 from ocistore.store.writer import Writer
 from ocistore.unit.desired import Entry
-from ocistore.unit.journal import Journal, Line, Request, drop_request, load_request, save_request
+from ocistore.unit.journal import TIMEOUT, Journal, Line, Request, drop_request, load_request, save_request
 from ocistore.unit.packages import Ready
 from ocistore.unit.supply import Supply
 
 _RETRY, _LONGEST_SLEEP = 600, 3600
+_CONFIG = "configuration"
+"""Stands, among the item types, for the instances and the unit configuration."""
 
 
 class Timeout(StateError):
@@ -36,7 +39,7 @@ _AOS_CODES = {
     errors.NoSpaceError: 3,
     errors.NotFoundError: 5,
     errors.FormatError: 6,
-    Timeout: 7,
+    Timeout: TIMEOUT,
     errors.StateError: 9,
     errors.IntegrityError: 10,
 }
@@ -49,6 +52,8 @@ class Outcome(NamedTuple):
     download: int
     """The bytes that were still to come when it began."""
     waiting: str | None
+    postponed: list[ItemName]
+    """Those to install or retire that wait."""
 
 
 def apply(
@@ -71,12 +76,18 @@ class _Update:
         if earlier is None or earlier.document != request.document:
             journal.began, journal.triggered, journal.pending = store.catalog.now(), False, []
         journal.triggered |= trigger
-        # Shared layers come first, since services are built on them.
-        self._missing = sorted(filter(supply.is_missing, desired.entries), key=lambda entry: entry.type != "layer")
+        self._missing = sorted(filter(supply.is_missing, desired.entries), key=_build_order)
         self._downloaded = {line.item for line in journal.pending if line.state == "downloaded"}
         self._lines = {entry.name: _line(entry, is_missing=entry in self._missing) for entry in desired.entries}
 
-        self._changing = {kind for kind in desired.lists if self._changes(kind)}
+        for line in journal.reached:
+            if line.type not in desired.lists and line.item in self._lines:
+                raise StateError(
+                    f"{line.item} is a desired {line.type}, and cannot also be a {self._lines[line.item].type}"
+                )
+
+        self._schedules = {**desired.schedules, _CONFIG: desired.schedules["service"]}
+        self._changing = set(filter(self._changes, (*desired.lists, _CONFIG)))
         self._waits = self._find_waits()
         packages = supply.packages(self._missing)
         self._awaited = sorted({package.key for package in packages})
@@ -86,6 +97,7 @@ class _Update:
             self._dropped(desired.lists),
             sum(max(0, package.size - downloaded(store.settings, package.key)) for package in set(packages)),
             self._waiting,
+            self._postponed(self._waits),
         )
 
     def carry_out(self) -> None:
@@ -100,7 +112,7 @@ class _Update:
         )
         self._waits = self._find_waits()  # Downloading takes time, in which a slot may open or close.
         unready = {entry.type for entry in self._missing if entry.name not in ready}
-        self._install([kind for kind in self._desired.lists if kind not in {*self._waits, *unready}], ready)
+        self._install([kind for kind in (*self._desired.lists, _CONFIG) if kind not in {*self._waits, *unready}], ready)
 
     @property
     def _waiting(self) -> str | None:
@@ -109,7 +121,14 @@ class _Update:
     def _find_waits(self) -> dict[str, tuple[str, float]]:
         return {kind: wait for kind in self._changing if (wait := self._wait(kind))}
 
+    def _postponed(self, kinds: Collection[str]) -> list[ItemName]:
+        return [*(entry.name for entry in self._missing if entry.type in kinds), *self._dropped(kinds)]
+
     def _changes(self, kind: str) -> bool:
+        if kind == _CONFIG:
+            instances, config = self._desired.instances, self._desired.unit_config
+            known = tuple(map(tuple, self._journal.instances))
+            return instances not in (None, known) or config not in (None, self._journal.unit_config)
         reached = {line.item for line in self._journal.reached if line.type == kind}
         return reached != {entry.name for entry in self._desired.lists[kind]} or any(
             entry.type == kind for entry in self._missing
@@ -117,7 +136,7 @@ class _Update:
 
     def _wait(self, kind: str) -> tuple[str, float] | None:
         """What it waits for, and how long until it is worth looking again."""
-        schedule, now = self._desired.schedules[kind], datetime.now()
+        schedule, now = self._schedules[kind], datetime.now()
         if schedule.type == "trigger" and not self._journal.triggered:
             return "`ocistore apply --trigger`", _LONGEST_SLEEP
         opens = schedule.opens_at(now)
@@ -129,7 +148,7 @@ class _Update:
             package and downloaded(self._store.settings, package.key) < package.size
         )
 
-    def _dropped(self, kinds: Iterable[str]) -> list[ItemName]:
+    def _dropped(self, kinds: Collection[str]) -> list[ItemName]:
         return [line.item for line in self._journal.reached if line.type in kinds and line.item not in self._lines]
 
     def _begin(self) -> None:
@@ -148,9 +167,10 @@ class _Update:
 
     def _refuse_expired(self) -> None:
         age = self._catalog.now() - self._journal.began
-        if any(age > self._desired.schedules[kind].ttl for kind in self._changing):
+        if any(age > self._schedules[kind].ttl for kind in self._changing):
             try:
-                with self._blaming(*self._missing):
+                reached = {line.item for line in self._journal.reached}
+                with self._blaming(*(entry for entry in self._desired.entries if entry.name not in reached)):
                     raise Timeout("update timeout: its ttl has run out; apply it again to start afresh")
             finally:
                 self._catalog.database.write(lambda: drop_request(self._catalog))
@@ -172,10 +192,10 @@ class _Update:
         entries = [entry for entry in self._missing if entry.type in kinds]
 
         def build(writer: Writer) -> dict[ItemName, Record]:
-            records = {}
+            records: dict[ItemName, Record] = {}
             for entry in entries:
                 with step(str(entry.name)):
-                    records[entry.name] = ready[entry.name].build(writer)
+                    records[entry.name] = ready[entry.name].build(writer, records)
             return records
 
         def record() -> None:
@@ -207,7 +227,7 @@ class _Update:
             pending=[] if is_done else [line for line in lines if line.type not in kinds],
             waiting=self._waiting,
         )
-        if "service" not in self._waits:
+        if _CONFIG in kinds:
             if self._desired.instances is not None:
                 journal.instances = list(self._desired.instances)
             if self._desired.unit_config is not None:
@@ -217,12 +237,12 @@ class _Update:
         if is_done:
             drop_request(self._catalog)
         else:
-            left = min(self._desired.schedules[kind].ttl for kind in self._changing) - (
-                self._catalog.now() - journal.began
-            )
+            left = min(self._schedules[kind].ttl for kind in self._changing) - (self._catalog.now() - journal.began)
             sleep = min((wait[1] for wait in self._waits.values()), default=0)
             self._catalog.write_note(DUE, time.time() + min(sleep, left + 1, _LONGEST_SLEEP))
-        self.outcome = self.outcome._replace(waiting=journal.waiting)
+        self.outcome = self.outcome._replace(
+            waiting=journal.waiting, postponed=self._postponed(self._changing.difference(kinds))
+        )
 
     def _set_unit_config(self) -> str | None:
         """Returns why it could not be installed. That stops no item."""
@@ -264,6 +284,11 @@ class _Update:
             if named and len(entries) == 1:
                 error.args = (f"{entries[0].name}: {error}",)
             raise
+
+
+def _build_order(entry: Entry) -> tuple[bool, VersionKey]:
+    """Services are built on shared layers, and increments on lower versions."""
+    return entry.type != "layer", version_key(entry.name.version)
 
 
 def _line(entry: Entry, *, is_missing: bool) -> Line:

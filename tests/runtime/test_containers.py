@@ -10,7 +10,7 @@ import pytest
 
 from ocistore.linux import mounts
 from tests.kit.cases import CAP_NET_RAW
-from tests.kit.commands import run
+from tests.kit.commands import eventually, run
 from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.privileged("runc", "busybox", "mkfs.ext4")
@@ -118,14 +118,39 @@ def test_run_exits_as_the_container_did_and_cleans_up(engine, cli, service, tmp_
     assert "no command" in cli.fails(2, "run", "app") and nothing_is_left(cli, tmp_path)
 
 
-def test_signals_are_passed_on_and_a_second_stop_kills(cli, service, tmp_path):
-    service(config={"StopSignal": "SIGUSR2"})
-    script = "trap 'echo hup' HUP; trap 'echo stop' USR2; echo ready; while :; do sleep 0.05; done"
+@pytest.mark.parametrize(("stop", "trapped"), [("SIGWINCH", "WINCH"), ("RTMIN+3", "37"), ("", "TERM")])
+def test_signals_are_passed_on_and_a_second_stop_kills(stop, trapped, cli, service, tmp_path):
+    service(config={"StopSignal": stop})
+    script = f"trap 'echo hup' HUP; trap 'echo stop' {trapped}; echo ready; while :; do sleep 0.05; done"
     with cli.start("run", "app", "--", "sh", "-c", script, stdout=subprocess.PIPE) as process:
-        for expected, number in ((b"ready\n", signal.SIGHUP), (b"hup\n", signal.SIGTERM), (b"stop\n", signal.SIGINT)):
+        for expected, number in ((b"ready\n", signal.SIGHUP), (b"hup\n", signal.SIGTERM), (b"stop\n", signal.SIGTERM)):
             assert process.stdout.readline() == expected
             process.send_signal(number)
     assert process.returncode == 137 and nothing_is_left(cli, tmp_path)
+
+
+def test_a_hang_up_while_it_prepares_leaves_nothing(cli, service, tmp_path):
+    service(quotas={"storageLimit": 5000, "stateLimit": 5000})
+    with cli.start("run", "app", "--engine", "fuse", "--", "true") as process:
+        eventually(lambda: list(tmp_path.glob("run/*/.ocistore/state")))
+        process.send_signal(signal.SIGHUP)
+    assert nothing_is_left(cli, tmp_path)
+
+
+@pytest.mark.parametrize("flags", [[], ["--read-only"]])
+def test_the_callers_umask_does_not_reach_the_container(flags, cli, service):
+    service(config={"User": "app", "WorkingDir": "/made/here"})
+    assert cli("run", "app", *flags, "--", "ls", "/made", umask=0o077) == "here\n"
+
+
+@pytest.mark.parametrize(("before", "after", "large"), [(32 << 20, 1 << 20, 0), (60 << 20, 64 << 20, 56_000_000)])
+def test_many_small_files_survive_a_change_of_quota(before, after, large, service, shell):
+    service(version="1", quotas={"storageLimit": before})
+    shell(f"cd /storage; for n in $(seq 4000); do echo >$n; done; head -c {large} /dev/zero | tr '\\0' x >large")
+    service(version="2", quotas={"storageLimit": after})
+    script = "ls /storage | wc -l; head -c 9000 /dev/urandom >/storage/more || echo full; rm /storage/*"
+    assert shell(script, item="app:2").split() == ["4001", "full"]
+    assert shell("head -c 9000 /dev/urandom >/storage/more && echo room", item="app:2") == "room\n"
 
 
 def test_a_terminal_is_passed_on(cli, service):

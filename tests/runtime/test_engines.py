@@ -138,10 +138,20 @@ def test_a_hold_lasts_until_release_or_until_its_mount_is_gone(cli, store, servi
 
 def test_a_directory_with_other_content_is_left_alone(cli, service, tmp_path):
     service()
-    write_tree(tmp_path / "mine", {"config.json": "mine"})
+    write_tree(tmp_path / "mine", {"config.json": "mine", ".ocistore": None})
     assert "not empty" in cli.fails(6, "prepare", "app", tmp_path / "mine")
     cli.fails(3, "release", tmp_path / "mine")
-    assert outline(tmp_path / "mine") == {"config.json": "mine"}
+    assert outline(tmp_path / "mine") == {"config.json": "mine", ".ocistore": "/"}
+
+
+def test_a_bundle_that_was_moved_is_released_where_it_is(cli, service, tmp_path):
+    service()
+    (tmp_path / "first").mkdir()
+    cli("prepare", "app", tmp_path / "first")
+    (tmp_path / "first").rename(tmp_path / "second")
+    assert "second/rootfs" in cli.fails(6, "release", tmp_path / "first")
+    cli("release", tmp_path / "second")
+    assert os.listdir(tmp_path / "second") == [] and cli.json("ls")[0]["holds"] == []
 
 
 def test_a_kernel_container_outlives_ocistore_its_items_name_and_gc(cli, store, service, tmp_path):

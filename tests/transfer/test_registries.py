@@ -253,6 +253,23 @@ def test_a_pull_falls_back_to_the_missing_layers(fault, registry, serve, cli, tm
     assert 300_000 < front.sent < 320_000 and cli.json("verify", "app:2") == []
 
 
+@pytest.mark.usefixtures("versions")
+def test_a_delta_that_the_link_cut_is_resumed(registry, serve, cli):
+    def answer(request):
+        status, body, headers = request.relayed(registry)
+        if "Range" in request.headers:
+            return request.reply(*((503,) if is_down else (status, body, headers)))
+        return request.reply(status, body, headers, cut=500 if body.startswith(b"ocistore-delta") else None)
+
+    cli("push", "app:2", f"docker://{registry}/app", "--delta-from", "app:1")
+    cli.configure(downloader={"retries": 1, "retryDelay": 0})("rm", "app:2")
+    front, is_down = serve(answer), True
+    assert "503" in cli.fails(1, "pull", f"docker://{front.host}/app:2", "app:2")
+    is_down = False
+    cli("pull", f"docker://{front.host}/app:2", "app:2")
+    assert front.sent < 15_000 and front.log[-1][2]["Range"] == "bytes=500-"
+
+
 @pytest.mark.needs("mksquashfs")
 def test_a_components_delta_is_taken_by_tag_and_not_by_digest(registry, serve, store, tmp_path):
     for version in "12":

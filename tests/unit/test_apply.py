@@ -153,14 +153,53 @@ def test_an_interrupted_apply_keeps_the_old_items_and_goes_on_where_it_stopped(c
 def test_a_service_without_its_layer_installs_nothing(cloud, apply, store):
     with pytest.raises(ocistore.NotFoundError, match="app:1: it needs the layer sha256:"):
         apply(services=[cloud.service("fine", 1), cloud.service("app", 1, None, tar(file("shared")))])
-    assert states(store) == {} and reported(store) == {"fine:1": "pending", "app:1": "error"}
+    assert states(store) == {} and reported(store) == {"fine:1": "downloaded", "app:1": "error"}
+
+
+@pytest.mark.needs("mksquashfs")
+def test_an_increments_base_may_come_in_the_same_update(cloud, apply, store, tmp_path):
+    def firmware(version, form):
+        image = squash(write_tree(tmp_path / version, {version: ""})).read_bytes()
+        return {"id": "os", "version": version, "annotations": {"type": form}} | cloud.seal(image)
+
+    apply(components=[firmware("10", "incremental"), firmware("1", "full"), firmware("2", "incremental")])
+    assert [change.path for change in store.diff("os:1", "os:10")] == ["/10", "/2"]
+
+
+def test_an_item_of_an_absent_list_is_not_replaced(cloud, apply, store):
+    apply(services=[cloud.service("app", 1)])
+    with pytest.raises(ocistore.StateError, match="app:1 is a desired service"):
+        apply(components=[{"id": "app", "aosVersion": 1} | cloud.seal(b"raw")])
+
+
+def test_the_unit_configuration_waits_with_the_services(apply, store):
+    assert apply(unitConfig={"formatVersion": "7", "version": "2.0.0"}, sotaSchedule={"type": "trigger"}).waiting
+    assert store.unit_config().state == "absent"
+    assert not store.apply(trigger=True).waiting and store.unit_config().version == "2.0.0"
+
+
+@pytest.mark.parametrize("end", ["cancelled", "timed out"])
+def test_a_rollback_that_does_not_come_to_pass_leaves_its_item_retired(end, cloud, apply, store):
+    one, two = cloud.service("app", 1), cloud.service("app", 2)
+    for entry in (one, two):
+        apply(services=[entry])
+    assert apply(services=[one], sotaSchedule={"type": "trigger", "ttl": 1}).postponed == ("app:2",)
+    assert states(store) == {"app:1": "desired", "app:2": "desired"}
+    if end == "cancelled":
+        apply(services=[two])
+    else:
+        time.sleep(1)
+        with pytest.raises(ocistore.StateError, match="timeout"):
+            store.apply(trigger=True)
+        assert reported(store) == {"app:2": "installed", "app:1": "error"}
+    assert states(store) == {"app:1": "outdated", "app:2": "desired"}
 
 
 def test_firmware_waits_for_its_trigger_while_services_go_in(cloud, apply, cli, store, web):
     sections = {"services": [cloud.service("app", 1)], "fotaSchedule": {"type": "trigger"}}
     sections["components"] = [{"id": "boot", "aosVersion": 1} | cloud.seal(b"raw image")]
     for _ in range(2):
-        assert "--trigger" in apply(**sections).waiting
+        assert apply(**sections).postponed == ("boot:1",)
     cli.configure(updateItemTtl=0)("gc")
     assert reported(store) == {"app:1": "installed", "boot:1": "downloaded"} and cli.names() == ["app:1"]
     assert "Installed boot:1" in cli("apply", "--trigger") and len(web.log) == 2
@@ -248,7 +287,8 @@ def test_protocol_7_takes_blobs_from_its_replies(version_7, cloud, apply, store)
     with pytest.raises(ocistore.NotFoundError, match=source.layers[1]["digest"]):
         apply(replies(entry for entry in blobs if entry["digest"] != source.layers[1]["digest"]), items=[item])
     assert store.status().document["items"][0]["state"] == "failed"
-    apply(replies(blobs), items=[item], instances=[{"item": {"id": "app"}, "subject": {"id": "fleet"}}])
+    store.apply(**replies(entry for entry in blobs if entry["digest"] == source.layers[1]["digest"]))
+    apply(items=[item], instances=[{"item": {"id": "app"}, "subject": {"id": "fleet"}}])
     assert store.inspect("app").digest == item["indexDigest"] and store.verify() == []
     unit = store.status().document
     assert unit["items"] == [{"item": {"id": "app", "type": "service"}, "version": "1.0.0", "state": "installed"}]

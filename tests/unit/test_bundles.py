@@ -140,7 +140,8 @@ def test_a_tampered_bundle_is_refused(sign, developer, pki, cli, image):
 def test_a_constraint_allows_just_its_versions(versions, allowed):
     (item,) = parse_bundle_config(f"items:{SERVICE}".replace(">=1.0.0,<2.0.0", versions).encode("utf-16"))
     candidates = ["1.0.0", "1.10.0", "2.0.0-rc.1", "2.0.0", "latest"]
-    assert [each for each in candidates if item.dependencies[0].allows(ItemName("busybox", each))] == allowed
+    assert [each for each in candidates if item.dependencies[0].allows(ItemName("busybox", each), "layer")] == allowed
+    assert not item.dependencies[0].allows(ItemName("busybox", allowed[0]), "component")
 
 
 @pytest.mark.parametrize(
@@ -156,3 +157,12 @@ def test_a_constraint_allows_just_its_versions(versions, allowed):
 def test_a_wrong_config_is_refused_naming_the_place(text, message):
     with pytest.raises(FormatError, match=message):
         parse_bundle_config(text.encode())
+
+
+@pytest.mark.needs("aos-signer", "openssl", "busybox")
+def test_a_layers_own_dependencies_lie_below_it(sign, store, tmp_path):
+    write_tree(tmp_path / "project", {"base/from-base": ""})
+    base = LAYER.replace("codename: busybox", "codename: base").replace("busybox.tar", "base")
+    needing = LAYER + "    dependencies: [{identity: {type: layer, codename: base}, versions: 1.35.0}]\n"
+    store.import_image(sign(SERVICE, needing, base))
+    assert "from-base" in run("tar", "-tf", store.export("hello", f"tar:{tmp_path}/tree.tar").destination).split()

@@ -1,0 +1,50 @@
+"""An item, as the API returns it. It stands apart from the other values, so that `ls` loads only this one."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from ocistore.store import items as records
+from ocistore.store.store import Store
+
+
+@dataclass(frozen=True, kw_only=True)
+class Item:
+    name: str
+    version: str
+    type: str
+    """`service`, `layer` or `component`."""
+    digest: str
+    """Of the index or manifest that the item was imported by."""
+    size: int
+    """The bytes of its layers, uncompressed and before any sharing."""
+    state: str
+    """`installed` or `outdated`."""
+    platforms: tuple[str, ...]
+    installed_at: datetime
+    last_used: datetime
+    holds: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.name}:{self.version}"
+
+
+def summaries(store: Store, items: list[records.Item]) -> list[Item]:
+    return [
+        Item(
+            name=item.name.name,
+            version=item.name.version,
+            type=item.record.type,
+            digest=str(item.record.digest),
+            size=item.record.size,
+            state="outdated" if standing.outdated else "installed",
+            platforms=tuple(str(image.platform) for image in item.record.images if image.platform),
+            installed_at=_time(item.installed_at),
+            last_used=_time(item.last_used),
+            holds=tuple(map(str, standing.holds)),
+        )
+        for item, standing in zip(items, store.life.standings(items), strict=True)
+    ]
+
+
+def _time(seconds: float) -> datetime:
+    return datetime.fromtimestamp(int(seconds), UTC)

@@ -1,0 +1,41 @@
+"""Commands that fit ocistore into a system: its systemd units, and shell completion."""
+
+import click
+
+from ocistore.cli.group import json_option
+from ocistore.cli.output import report
+
+
+@click.command("install-units", short_help="Write the systemd units.")
+@click.argument("directory", metavar="[DIR]", default="/etc/systemd/system", type=click.Path(readable=False))
+@json_option
+def install_units(directory: str, as_json: bool) -> None:
+    """Write ocistore.service, which keeps the store mounted, and ocistore-run@.service, which runs an item.
+
+    DIR defaults to /etc/systemd/system.
+
+    \b
+    Example:
+      ocistore install-units && systemctl enable --now ocistore
+    """
+    from ocistore.linux import systemd
+
+    paths = systemd.install_units(directory)
+    report(paths, as_json, (f"Wrote {path}" for path in paths))
+
+
+@click.command(short_help="Print the script for shell completion.")
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that completes commands, flags and item names.
+
+    \b
+    Example:
+      ocistore completion bash > /etc/bash_completion.d/ocistore
+    """
+    from ocistore.cli.completion import script
+
+    print(script(shell))
+
+
+COMMANDS = install_units, completion
