@@ -3,11 +3,11 @@ import os
 import platform
 import sys
 
-from benchmarks import delivery, fidelity, firmware, housekeeping, importing, measure, pulling, reading
+from benchmarks import delivery, fidelity, firmware, housekeeping, importing, measure, pulling, reading, scaling
 
 BENCHMARKS = {
     name: run
-    for module in (fidelity, importing, housekeeping, firmware, reading, pulling, delivery)
+    for module in (fidelity, importing, housekeeping, firmware, reading, pulling, delivery, scaling)
     for name, run in module.BENCHMARKS.items()
 }
 

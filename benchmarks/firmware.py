@@ -1,6 +1,7 @@
 """Deltas and SquashFS: the size of an update, the cost of applying it, and reading an image in place."""
 
 import os
+from functools import partial
 
 from benchmarks import images
 from benchmarks.importing import ours
@@ -56,8 +57,12 @@ def applying(rounds):
         kinds = {"service": [*map(layout, _AGES)], "component": [images.squashfs(tar(age).name) for age in _AGES]}
         for kind, (old, new) in kinds.items():
             with scratch() as work:
-                sources = {"delta": make_delta(work, old, new), "whole image": new}
-                times = medians({name: lambda s=s, old=old: ours(s, old) for name, s in sources.items()}, rounds)
+                sources = {
+                    "delta": (make_delta(work, old, new), old),
+                    "whole image": (new, old),
+                    "into an empty store": (new,),
+                }
+                times = medians({name: partial(ours, *each) for name, each in sources.items()}, rounds)
             show(f"{label} {kind}", times)
             target(f"share of the import's time, {label} {kind}", times["delta"] / times["whole image"], at_most=1)
 

@@ -7,6 +7,7 @@ import random
 import shutil
 import sys
 import tarfile
+from contextlib import ExitStack
 
 from benchmarks.measure import HOME, run, scratch
 
@@ -126,4 +127,39 @@ def large_file_image(path, age):
         size = file.tell()
         file.seek(0)
         write_tar(path.with_name("layer.tar"), [("large", (size, file))])
+    write_layout(path, path.with_name("layer.tar"))
+
+
+@kept()
+def zstd_image(path):
+    run(
+        "skopeo",
+        "copy",
+        "--dest-compress-format",
+        "zstd",
+        f"oci:{os_image('new')}:1",
+        f"dir:{path}.dir",
+        "--dest-compress",
+    )
+    run("skopeo", "copy", "--preserve-digests", f"dir:{path}.dir", f"oci:{path}:1")
+
+
+@kept()
+def layered_image(path):
+    """The OS image, cut into 10 layers of about one size. A hard link stays with its target."""
+    parts = [path.with_name(f"{number}.tar") for number in range(10)]
+    with tarfile.open(os_tar("new")) as whole, ExitStack() as stack:
+        layers, places = [stack.enter_context(tarfile.open(part, "w")) for part in parts], {}
+        for member in whole:
+            place = places[member.linkname] if member.islnk() else member.offset * 10 // os_tar("new").stat().st_size
+            places[member.name] = place
+            layers[place].addfile(member, whole.extractfile(member) if member.isfile() else None)
+    write_layout(path, *parts)
+
+
+@kept()
+def many_files(path, count, per_directory):
+    """Each file has a small content of its own."""
+    names = (f"usr/{number // per_directory}/file-{number}" for number in range(count))
+    write_tar(path.with_name("layer.tar"), ((name, name.encode()) for name in names))
     write_layout(path, path.with_name("layer.tar"))

@@ -81,6 +81,11 @@ def store_mounted(root, point):
         run(*ocistore(root, "umount", point))
 
 
+def drop_caches():
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
 def disk_usage(path):
     return int(run("du", "-sx", "--block-size=1", path).split()[0]) / MB
 

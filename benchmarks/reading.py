@@ -1,10 +1,22 @@
 """Reading a rootfs, on each engine and on its peers, and the cost of preparing one."""
 
 from contextlib import contextmanager
+from functools import partial
 
 from benchmarks import images
 from benchmarks.importing import durable
-from benchmarks.measure import medians, mounted, ocistore, run, scratch, seconds, show, store_mounted, target
+from benchmarks.measure import (
+    drop_caches,
+    medians,
+    mounted,
+    ocistore,
+    run,
+    scratch,
+    seconds,
+    show,
+    store_mounted,
+    target,
+)
 
 WORKS = {
     "start python3": lambda root: seconds("chroot", root, "/usr/bin/python3", "-B", "-c", "pass"),
@@ -15,7 +27,7 @@ WORKS = {
 
 
 class Roots:
-    """Each way to mount an image afresh. What lies beneath is in the page cache, for all alike."""
+    """Each way to mount an image afresh."""
 
     def __init__(self, work):
         self._work, self._store = work, work / "store"
@@ -47,20 +59,27 @@ class Roots:
 
 
 def _compare(rounds, mounters, limits):
-    """The first mounter is ours, and the last the peer."""
+    """The first mounter is ours, and the second the peer. The target is for a fresh mount."""
     with scratch() as directory:
         roots = Roots(directory)
         for (label, work), limit in zip(WORKS.items(), limits, strict=True):
 
-            def fresh(mounter, label=label, work=work):
+            def measure(mounter, cold, label=label, work=work):
                 with mounter(roots, "large" if "GB" in label else "os") as root:
-                    return work(root)
+                    if cold:
+                        drop_caches()
+                    return work(root) if cold else (work(root), work(root))
 
-            contenders = {name: lambda mounter=mounter: fresh(mounter) for name, mounter in mounters.items()}
-            times = medians(contenders, rounds * 5 if label == "start python3" else rounds)
-            show(label, times)
-            own, *_, peer = times.values()
-            target(f"share of the peer's time, {label}", own / peer, at_most=limit)
+            def compare(cold, count):
+                return medians({name: partial(measure, mounter, cold) for name, mounter in mounters.items()}, count)
+
+            compare(False, 1)  # It fills the page cache.
+            times = compare(False, rounds * 5 if label == "start python3" else rounds)
+            show(f"{label}, fresh mount", {name: pair[0] for name, pair in times.items()})
+            show(f"{label}, again", {name: pair[1] for name, pair in times.items()})
+            show(f"{label}, nothing cached", compare(True, rounds))
+            own, peer = times.values()
+            target(f"share of the peer's time, {label}", own[0] / peer[0], at_most=limit)
 
 
 def kernel(rounds):

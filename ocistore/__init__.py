@@ -3,10 +3,9 @@
 Every name here is a promise. The modules below are not: they may change in any release.
 """
 
+import importlib
 from typing import TYPE_CHECKING
 
-from ocistore.api.item import Item
-from ocistore.api.store import Store
 from ocistore.errors import (
     FormatError,
     IntegrityError,
@@ -21,13 +20,14 @@ from ocistore.progress import Progress
 from ocistore.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from ocistore.api.item import Imported, Item
+    from ocistore.api.store import Store
     from ocistore.api.values import (
         Bundle,
         Change,
         Damage,
         Freed,
         ImageDetails,
-        Imported,
         ItemDetails,
         ItemStatus,
         LayerDetails,
@@ -75,9 +75,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """The values are loaded when first used: defining them all would take a fifth of a short command's time."""
+    """The API is loaded when it is first used, so that a short command pays only for its own part of it."""
     if name not in __all__:
         raise AttributeError(f"module 'ocistore' has no attribute {name!r}")
-    from ocistore.api import values
-
-    return getattr(values, name)
+    module = {"Store": "store", "Item": "item", "Imported": "item"}.get(name, "values")
+    return getattr(importlib.import_module(f"ocistore.api.{module}"), name)

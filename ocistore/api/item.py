@@ -1,4 +1,4 @@
-"""An item, as the API returns it. It stands apart from the other values, so that `ls` loads only this one."""
+"""An item, as the API returns it. It stands apart from the other values, so that `ls` and `import` load no more."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -26,6 +26,12 @@ class Item:
 
     def __str__(self) -> str:
         return f"{self.name}:{self.version}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imported(Item):
+    others: tuple[Item, ...]
+    """The further items of a deployment bundle."""
 
 
 def summaries(store: Store, items: list[records.Item]) -> list[Item]:

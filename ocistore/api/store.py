@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
-from ocistore.api.item import Item, summaries
+from ocistore.api.item import Imported, Item, summaries
 from ocistore.errors import NotFoundError, UsageError, one_of, shown, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.fields import read_document
@@ -68,9 +68,8 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
-    ) -> values.Imported:
+    ) -> Imported:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
-        from ocistore.api import values
         from ocistore.transfer.files import Files
         from ocistore.transfer.importing import import_items
         from ocistore.transfer.install import ImportOptions
@@ -95,7 +94,7 @@ class Store:
         first, *others = summaries(
             self._store, import_items(self._store, location, item, options, access, import_bundle)
         )
-        return values.Imported(**vars(first), others=tuple(others))
+        return Imported(**vars(first), others=tuple(others))
 
     @system_errors()
     def items(self) -> list[Item]:

@@ -7,12 +7,6 @@ from ocistore.api.item import Item
 
 
 @dataclass(frozen=True, kw_only=True)
-class Imported(Item):
-    others: tuple[Item, ...]
-    """The further items of a deployment bundle."""
-
-
-@dataclass(frozen=True, kw_only=True)
 class LayerDetails:
     media_type: str
     digest: str

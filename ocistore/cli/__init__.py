@@ -1,5 +1,6 @@
 """The command line: parse arguments, call one method of the API, print."""
 
+import gc
 import importlib
 import io
 import os
@@ -9,14 +10,9 @@ from typing import NoReturn
 
 import click
 
-from ocistore.cli import delivery, deltas, items, mounts, runtimes, space, system, unit_config
 from ocistore.cli.group import ocistore
 from ocistore.cli.output import complain
 from ocistore.errors import OcistoreError, system_errors
-
-for _module in (items, mounts, runtimes, space, deltas, delivery, unit_config, system):
-    for _command in _module.COMMANDS:
-        ocistore.add_command(_command)
 
 
 class _Terminated(KeyboardInterrupt):
@@ -24,6 +20,9 @@ class _Terminated(KeyboardInterrupt):
 
 
 def main() -> NoReturn:
+    # We make many small objects and hardly any cycles, so the collector's usual pace only walks them in vain.
+    gc.freeze()
+    gc.set_threshold(100_000)
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _terminate)

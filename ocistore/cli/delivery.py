@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.api.store import Store
 from ocistore.cli.group import access_options, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import plural, report, size, table
 
 if TYPE_CHECKING:
+    from ocistore.api.store import Store
     from ocistore.api.values import Update
 
 _FILE = click.Path(readable=False)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.api.store import Store
 from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import report, size
 
 if TYPE_CHECKING:
+    from ocistore.api.store import Store
     from ocistore.api.values import Change, Written
 
 

@@ -1,13 +1,14 @@
 """The `ocistore` command itself, and what its subcommands share."""
 
 import functools
+import importlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import click
 
-from ocistore.api.store import Store
+import ocistore as api
 from ocistore.cli.output import TerminalProgress
 from ocistore.errors import OcistoreError
 from ocistore.version import VERSION
@@ -18,12 +19,24 @@ T = TypeVar("T")
 ALIASES = {"pull": "import", "push": "export"}
 
 
+_MODULES = "items", "mounts", "runtimes", "space", "deltas", "delivery", "unit_config", "system"
+
+
 class _Group(click.Group):
+    """Loads its modules only as far as the command that is asked for."""
+
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return super().get_command(ctx, ALIASES.get(cmd_name, cmd_name))
+        name = ALIASES.get(cmd_name, cmd_name)
+        return next((command for command in self._load() if command.name == name), None)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+        return [str(command.name) for command in self._load()]
+
+    def _load(self) -> Iterator[click.Command]:
+        for module in _MODULES:
+            for command in importlib.import_module(f"ocistore.cli.{module}").COMMANDS:
+                self.add_command(command)
+                yield command
 
 
 @click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -53,12 +66,12 @@ def global_options() -> dict[str, Any]:
     return click.get_current_context().find_root().params
 
 
-def pass_store(command: Callable[Concatenate[Store, P], T]) -> Callable[P, T]:
+def pass_store(command: Callable[Concatenate["api.Store", P], T]) -> Callable[P, T]:
     @functools.wraps(command)
     def run(*arguments: P.args, **named: P.kwargs) -> T:
         options = global_options()
         progress = TerminalProgress(quiet=options["quiet"], verbose=options["verbose"])
-        with Store(options["root"], config=options["config"], progress=progress) as store:
+        with api.Store(options["root"], config=options["config"], progress=progress) as store:
             return command(store, *arguments, **named)
 
     return run
@@ -67,7 +80,7 @@ def pass_store(command: Callable[Concatenate[Store, P], T]) -> Callable[P, T]:
 def complete_item(context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
     options = context.find_root().params
     try:
-        with Store(options.get("root"), config=options.get("config")) as store:
+        with api.Store(options.get("root"), config=options.get("config")) as store:
             items = store.items() if os.path.isdir(store.root) else []  # Pressing Tab must not make a store.
         return [str(item) for item in items if str(item).startswith(start)]
     except OcistoreError:

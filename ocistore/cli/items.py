@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.api.item import Item
-from ocistore.api.store import Store
 from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import ago, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES
 
 if TYPE_CHECKING:
+    from ocistore.api.item import Item
+    from ocistore.api.store import Store
     from ocistore.api.values import ImageDetails, ItemDetails
 
 

@@ -1,13 +1,17 @@
 """Commands that mount and unmount the store."""
 
+from __future__ import annotations
+
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.api.store import Store
 from ocistore.cli.group import global_options, json_option, pass_store
 from ocistore.cli.output import report
+
+if TYPE_CHECKING:
+    from ocistore.api.store import Store
 
 _directory = click.argument("directory", metavar="[DIR]", required=False, type=click.Path(readable=False))
 

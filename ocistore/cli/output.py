@@ -1,6 +1,5 @@
 """Printing. Results go to standard output, the rest to standard error, and no image's text reaches a terminal raw."""
 
-import dataclasses
 import json
 import sys
 import threading
@@ -47,7 +46,6 @@ def report(value: object, as_json: bool, lines: Iterable[str]) -> None:
 def _plain(value: object) -> object:
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%dT%H:%M:%SZ")
-    assert dataclasses.is_dataclass(value)
     return {_camel_case(name): field for name, field in vars(value).items()}
 
 

@@ -1,13 +1,17 @@
 """Commands that hand an item to a container runtime."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ocistore.api.store import Store
 from ocistore.cli.group import item_argument, json_option, pass_store
 from ocistore.cli.output import report
+
+if TYPE_CHECKING:
+    from ocistore.api.store import Store
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ocistore.api.item import Item
-from ocistore.api.store import Store
 from ocistore.cli.group import item_argument, json_option, pass_store
 from ocistore.cli.output import plural, report, size, table
 
 if TYPE_CHECKING:
+    from ocistore.api.item import Item
+    from ocistore.api.store import Store
     from ocistore.api.values import PartitionAlert, PartitionUsage, Usage
 
 _items = item_argument("items", metavar="ITEM...", nargs=-1, required=True)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ocistore.api.store import Store
 from ocistore.cli.group import json_option, pass_store
 from ocistore.cli.output import report, table
 
 if TYPE_CHECKING:
+    from ocistore.api.store import Store
     from ocistore.api.values import UnitConfig
 
 

@@ -1,28 +1,28 @@
 """Applying a delta, as a stream into the store, and proving the result."""
 
 from collections.abc import Iterator
-from contextlib import closing
-from functools import partial
+from contextlib import closing, nullcontext
 
 import zstandard
 
 from ocistore.delta.base import NEW, SAME, Base
 from ocistore.delta.listing import decode_listing, tree_digest
-from ocistore.delta.patch import read_patch
+from ocistore.delta.patch import WINDOW, read_patch
+from ocistore.delta.proof import Proof
 from ocistore.delta.wire import Payload, damaged, number, read_number
 from ocistore.errors import IntegrityError
-from ocistore.formats.chunks import CHUNK, ZEROS, ChunkReader, Tally
+from ocistore.formats.chunks import CHUNK, ZEROS, ChunkReader
 from ocistore.formats.squashfs.image import SquashFile
 from ocistore.formats.tar import Member, TarReader
-from ocistore.formats.threads import Worker
+from ocistore.formats.threads import read_ahead
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
-from ocistore.store.content import ContentStore, backing
+from ocistore.store.content import backing
 from ocistore.store.items import Form, Layer, Stack
 from ocistore.store.layer_index import IndexBuilder, LayerIndex, Section
 from ocistore.store.layout import Kind
 from ocistore.store.tree_index import encode_tree
-from ocistore.store.unpack import store_content
+from ocistore.store.unpack import Contents
 from ocistore.store.writer import Writer
 from ocistore.tree.entry import Entry
 from ocistore.tree.merge import Merge
@@ -36,7 +36,7 @@ class Applier:
     def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
         self._writer, self._base, self._stream = writer, base, stream
         self._last = self._files = self._holes = 0
-        self._steps = bytearray()
+        self._steps, self._contents = bytearray(), Contents(writer)
 
     def tars(self, diff_ids: tuple[Digest, ...]) -> Stack:
         """The layers of a service. The delta holds those that the base lacks."""
@@ -58,6 +58,7 @@ class Applier:
                 else:
                     changed.append(self._store_sparse(entry, self._chunks(old, entry.size)))
                     entries[position] = entry._replace(content=changed[-1])
+        self._contents.flush()
         promised, of_kept = self._stream.exactly(32), self._stream.exactly(32)
         if promised != tree_digest(listing + self._steps, changed) or not self._are_right(kept, of_kept, base_stack):
             raise IntegrityError(f"the files that the delta gives are not those that it promises: {_REMEDY}")
@@ -90,7 +91,7 @@ class Applier:
         for chunk in self._metadata(limits.DELTA_FRAMING):
             framing.add(chunk)
         builder = IndexBuilder()
-        with _Proof(self._writer.content) as proof:
+        with Proof() as proof:
 
             def keep(data: bytes) -> None:
                 builder.add_framing(data)
@@ -101,27 +102,27 @@ class Applier:
                 builder.add_entry(
                     member.entry, self._content(member, proof) if member.entry.size else b"", member.extents
                 )
-        if proof.tally.digest != diff_id:
-            raise IntegrityError(
-                f"the delta gives a layer with the diff_id {proof.tally.digest}, not {diff_id}: {_REMEDY}"
-            )
-        index = builder.finish(diff_id, proof.tally.size)
+            self._contents.flush()
+            found = proof.finish()
+        if found != diff_id:
+            raise IntegrityError(f"the delta gives a layer with the diff_id {found}, not {diff_id}: {_REMEDY}")
+        index = builder.finish(diff_id, proof.size)
         self._writer.add_layer(index)
         return index
 
-    def _content(self, member: Member, proof: "_Proof") -> bytes:
+    def _content(self, member: Member, proof: Proof) -> bytes:
         how, old = self._step()
         if how != SAME or old is None:
             return self._store(member, map(proof.add, self._chunks(old, member.stored)))
         _same_size(old, member.entry)
         if isinstance(old.content, bytes) and member.extents is None:
-            proof.add_stored(old)
+            proof.add_file(self._writer.content.locate(Kind.OBJECT, old.content), old.size)
             return old.content
         return self._store(member, map(proof.add, self._writer.content.chunks(old.content, old.size, member.extents)))
 
     def _store(self, member: Member, chunks: Iterator[bytes]) -> bytes:
         self._files += 1
-        return store_content(self._writer, ChunkReader(chunks), member, ("delta", self._files))
+        return self._contents.add(ChunkReader(chunks), member, ("delta", self._files))
 
     def _store_sparse(self, entry: Entry, chunks: Iterator[bytes]) -> bytes:
         """A SquashFS keeps no run of zeros, so its successor must not grow by them."""
@@ -155,50 +156,12 @@ class Applier:
             yield from map(bytes, self._stream.pieces(size))
             return
         with closing(self._writer.content.open(old.content, old.size)) as reader:
-            yield from read_patch(self._stream, reader, old.size, size)
+            windows = read_patch(self._stream, reader, old.size, size)
+            with read_ahead(windows, depth=1) if size > WINDOW else nullcontext(windows) as chunks:
+                yield from chunks
 
 
 def _same_size(old: Entry, new: Entry) -> Entry:
     if old.size != new.size:
         raise damaged("it takes a file from the base that has another size")
     return old
-
-
-class _Proof(Worker):
-    """Hashes the tar that the delta stands for, on a second core. It reads the unchanged files there too."""
-
-    _BATCH = 1 << 20
-
-    def __init__(self, content: ContentStore) -> None:
-        super().__init__(capacity=24 << 20)
-        self._content = content
-        self._batch: list[bytes | Entry] = []
-        self._work = self._memory = 0
-        self.tally = Tally()
-
-    def add(self, data: bytes) -> bytes:
-        self._queue(data, len(data), len(data))
-        return data
-
-    def add_stored(self, entry: Entry) -> None:
-        self._queue(entry, entry.size, 0)
-
-    def finish(self) -> None:
-        self._flush()
-        super().finish()
-
-    def _queue(self, part: bytes | Entry, work: int, memory: int) -> None:
-        self._batch.append(part)
-        self._work += work + 64
-        self._memory += memory + 64
-        if self._work >= self._BATCH:
-            self._flush()
-
-    def _flush(self) -> None:
-        self.submit(partial(self._hash, self._batch), self._memory)
-        self._batch, self._work, self._memory = [], 0, 0
-
-    def _hash(self, batch: list[bytes | Entry]) -> None:
-        for part in batch:
-            for chunk in (part,) if isinstance(part, bytes) else self._content.chunks(part.content, part.size):
-                self.tally.add(chunk)

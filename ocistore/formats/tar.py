@@ -5,9 +5,11 @@ Every byte that is not a file's content is *framing*. The reader hands that out 
 contents together give back the exact tar.
 """
 
+import functools
 import os
 import stat
 import struct
+import zlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
@@ -211,6 +213,7 @@ def _text(field: bytes) -> bytes:
     return field.partition(b"\0")[0]
 
 
+@functools.lru_cache(1024)  # Modes, owners and times repeat.
 def _number(field: bytes) -> int:
     if field[0] & 0x80:  # GNU's base 256: the rest is two's complement.
         value = int.from_bytes(field) & ~(0x80 << 8 * (len(field) - 1))
@@ -227,7 +230,9 @@ def _checksum_holds(header: bytes) -> bool:
         stated = _number(field)
     except FormatError:
         return False
-    unsigned = sum(header.translate(None, b"\0")) - sum(field) + 8 * ord(" ")
+    # Adler-32's low half is one more than the sum of up to 256 bytes, and far quicker to get.
+    total = (zlib.adler32(header[:256]) & 0xFFFF) + (zlib.adler32(header[256:]) & 0xFFFF) - 2
+    unsigned = total - sum(field) + 8 * ord(" ")
     # Old Sun tars summed signed bytes.
     return stated == unsigned or stated == unsigned - 256 * sum(byte > 127 for byte in header[:148] + header[156:])
 

@@ -64,11 +64,11 @@ def backing(content: Content) -> Ref | None:
 
 class ContentStore:
     def __init__(self, locate: Callable[[Kind, bytes], str]) -> None:
-        self._locate = locate
+        self.locate = locate
         self.cache = Cache(_CACHE_SIZE)
 
     def open_file(self, kind: Kind, raw: bytes, size: int | None = None) -> StoredFile:
-        return StoredFile(self._locate(kind, raw), size)
+        return StoredFile(self.locate(kind, raw), size)
 
     def file_chunks(self, kind: Kind, raw: bytes) -> Iterator[bytes]:
         with closing(self.open_file(kind, raw)) as file:

@@ -54,7 +54,8 @@ class LayerIndex(NamedTuple):
 
     def entries(self) -> list[Entry]:
         contents = [b"", *self.objects()]
-        return [Entry._make((*row[:9], contents[row[9]])) for row in self._rows()]
+        make = tuple.__new__  # Entry's own constructor is slow, and a container waits for this.
+        return [make(Entry, (*row[:9], contents[row[9]])) for row in self._rows()]
 
     def splices(self) -> Iterator[Splice]:
         contents = [b"", *self.objects()]

@@ -26,6 +26,7 @@ class Kind(IntEnum):
 Ref = tuple[Kind, bytes]
 """A stored file: its kind and its raw sha256."""
 
+_SHARDS = {f"{shard:02x}" for shard in range(256)}
 _DIRECTORIES = {
     Kind.OBJECT: "objects",
     Kind.BLOB: "blobs/sha256",
@@ -65,7 +66,7 @@ class Layout:
         top = f"{self.root}/{_DIRECTORIES[kind]}"
         if kind is not Kind.OBJECT:
             return [top]
-        return [entry.path for entry in os.scandir(top) if len(entry.name) == 2 and entry.is_dir()]
+        return [entry.path for entry in os.scandir(top) if entry.name in _SHARDS and entry.is_dir()]
 
     def open(self, create_catalog: Callable[[], None]) -> None:
         """Check that the root is a store that we can read, after making it one if it is missing or empty."""

@@ -42,7 +42,7 @@ class Rehearsal(Writer):
         if self._bytes > self._ceiling:
             raise Hopeless
 
-    def _claim(self, ref: Ref) -> None:
+    def _claim(self, refs: list[Ref]) -> None:
         pass
 
     def _write(self, ref: Ref, data: Buffer) -> None:

@@ -25,15 +25,27 @@ class Staging:
             os.rmdir(self.directory)
             raise
         self._alive.acquire(0)
+        self._shards: set[int] = set()
         self.needs_sweep = False
         """Set while files are in place that no row names. The directory then stays, as the sign of that."""
         self._claims = os.open(_claims(self.directory), os.O_WRONLY | os.O_APPEND)
 
     def path(self, kind: Kind, raw: bytes) -> str:
-        return f"{self.directory}/{kind.value}{raw.hex()}"
+        name = raw.hex()
+        if kind is Kind.OBJECT and raw[0] in self._shards:
+            return f"{self.directory}/{name[:2]}/{name[2:]}"
+        return f"{self.directory}/{kind:d}{name}"
 
-    def claim(self, kind: Kind, raw: bytes) -> None:
-        write_all(self._claims, bytes([kind]) + raw)
+    def shard(self, shard: int) -> str:
+        return f"{self.directory}/{shard:02x}"
+
+    def add_shard(self, shard: int) -> None:
+        """A directory of objects that the store lacks is filled here, and moved as a whole."""
+        os.mkdir(self.shard(shard))
+        self._shards.add(shard)
+
+    def claim(self, refs: list[Ref]) -> None:
+        write_all(self._claims, b"".join(bytes([kind]) + raw for kind, raw in refs))
 
     def close(self) -> None:
         os.close(self._claims)
@@ -61,7 +73,9 @@ def any_dead(layout: Layout) -> bool:
 
 def size(directory: str) -> int:
     with suppress(FileNotFoundError):
-        return sum(disk_bytes(entry.stat(follow_symlinks=False)) for entry in os.scandir(directory))
+        entries = list(os.scandir(directory))
+        inside = sum(size(entry.path) for entry in entries if entry.is_dir(follow_symlinks=False))
+        return inside + sum(disk_bytes(entry.stat(follow_symlinks=False)) for entry in entries)
     return 0
 
 

@@ -6,7 +6,7 @@ that, and only then writes the catalog's rows. So a file that is in place is who
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Self, TypeVar
 
 from ocistore.linux.files import Buffer, opened, sync_filesystem, write_all
@@ -69,7 +69,13 @@ class Transaction(Writer):
         return result
 
     def _publish(self) -> None:
-        for kind, raw in sorted(self.added):  # Objects first, so that a layer index never stands without them.
+        """Objects go first, so that a layer index never stands without them."""
+        moved = set()
+        for shard in self._new_shards:
+            with suppress(OSError):  # Another import has made it meanwhile.
+                os.rename(self._staging.shard(shard), f"{self._layout.objects}/{shard:02x}")
+                moved.add(shard)
+        for kind, raw in sorted(ref for ref in self.added if ref[0] is not Kind.OBJECT or ref[1][0] not in moved):
             source, target = self._staging.path(kind, raw), self._layout.path(kind, raw)
             try:
                 os.rename(source, target)
@@ -81,9 +87,13 @@ class Transaction(Writer):
         self._budget.pay(size, inodes)
         self._writeback.wrote(size)
 
-    def _claim(self, ref: Ref) -> None:
+    def _claim(self, refs: list[Ref]) -> None:
         with self._leases.no_sweep():
-            self._staging.claim(*ref)
+            self._staging.claim(refs)
+
+    def _add_shard(self, shard: int) -> None:
+        self._staging.add_shard(shard)
+        super()._add_shard(shard)
 
     def _write(self, ref: Ref, data: Buffer) -> None:
         fd = os.open(self._staging.path(*ref), _CREATE, _MODE)

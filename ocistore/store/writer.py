@@ -3,7 +3,7 @@
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 
 from ocistore.errors import IntegrityError
 from ocistore.formats.chunks import sha256_of, zeros
@@ -33,7 +33,9 @@ class Writer(ABC):
     def __init__(self, layout: Layout, block: int, *, thorough: bool) -> None:
         self._layout, self._block, self._thorough = layout, block, thorough
         self._stored = ContentStore(layout.path)
-        self._directories = {os.path.basename(path) for path in layout.directories(Kind.OBJECT)}
+        self._old_shards = {int(path[-2:], 16) for path in layout.directories(Kind.OBJECT)}
+        self._new_shards: set[int] = set()
+        """An object's shard is its first byte, and names its directory."""
         self.added: set[Ref] = set()
         self.found: set[Ref] = set()
         self.streams: dict[Hashable, bytes] = {}
@@ -44,7 +46,7 @@ class Writer(ABC):
     def _pay(self, size: int, inodes: int = 0) -> None: ...
 
     @abstractmethod
-    def _claim(self, ref: Ref) -> None: ...
+    def _claim(self, refs: list[Ref]) -> None: ...
 
     @abstractmethod
     def _write(self, ref: Ref, data: Buffer) -> None: ...
@@ -54,18 +56,7 @@ class Writer(ABC):
 
     def has(self, kind: Kind, raw: bytes, size: int | None = None) -> bool:
         """Whether the file is there. If so, it stays until the transaction ends."""
-        ref = kind, raw
-        if ref in self.added or ref in self.found:
-            return True
-        if not os.access(self._layout.path(kind, raw), os.F_OK):
-            return False
-        self._pay(_CLAIM_COST)
-        self._claim(ref)
-        if not self._is_usable(kind, raw, size):
-            self.repairs = True
-            return False
-        self.found.add(ref)
-        return True
+        return not self._lacking({(kind, raw): size})
 
     def stored_layer(self, diff_id: Digest) -> LayerIndex | None:
         """The layer, if it is there with all of its objects."""
@@ -86,6 +77,11 @@ class Writer(ABC):
         if not self.has(kind, raw, len(data)):
             self._add((kind, raw), data)
         return raw
+
+    def add_objects(self, contents: Mapping[bytes, bytes]) -> None:
+        """As `add` for each, by its sha256, with one claim for them all."""
+        for ref in self._lacking({(Kind.OBJECT, raw): len(data) for raw, data in contents.items()}):
+            self._add(ref, contents[ref[1]])
 
     def add_document(self, data: bytes) -> Digest:
         return Digest.from_raw(self.add(Kind.BLOB, data))
@@ -108,6 +104,15 @@ class Writer(ABC):
         raw = self.streams[key] = self._write_stream(kind, pieces)
         return raw
 
+    def _lacking(self, sizes: Mapping[Ref, int | None]) -> list[Ref]:
+        """Those that are not there. The others are claimed before they are looked at, so that no gc comes between."""
+        unknown = [ref for ref in sizes if ref not in self.added and ref not in self.found]
+        if possible := [ref for ref in unknown if ref[0] is not Kind.OBJECT or ref[1][0] in self._old_shards]:
+            self._pay(_CLAIM_COST * len(possible))
+            self._claim(possible)
+            self.found.update(ref for ref in possible if self._is_usable(*ref, sizes[ref]))
+        return [ref for ref in unknown if ref not in self.found]
+
     def _add(self, ref: Ref, data: Buffer) -> None:
         self._pay_for_file(ref, len(data) + -len(data) % self._block)
         self._write(ref, data)
@@ -115,17 +120,21 @@ class Writer(ABC):
 
     def _pay_for_file(self, ref: Ref, size: int) -> None:
         self._pay(size + _NAME_COST, 1)
-        if ref[0] is Kind.OBJECT and (directory := ref[1][:1].hex()) not in self._directories:
-            self._directories.add(directory)
+        if ref[0] is Kind.OBJECT and (shard := ref[1][0]) not in self._old_shards and shard not in self._new_shards:
             self._pay(self._block, 1)
+            self._add_shard(shard)
+
+    def _add_shard(self, shard: int) -> None:
+        self._new_shards.add(shard)
 
     def _is_usable(self, kind: Kind, raw: bytes, size: int | None) -> bool:
-        if self._thorough or size is None:
-            return self._stored.is_sound(kind, raw)
         try:
-            return os.stat(self._layout.path(kind, raw)).st_size == size
+            found = os.stat(self._layout.path(kind, raw)).st_size
         except FileNotFoundError:
             return False
+        is_usable = self._stored.is_sound(kind, raw) if self._thorough or size is None else found == size
+        self.repairs |= not is_usable
+        return is_usable
 
 
 class Hashed:

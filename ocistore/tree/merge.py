@@ -26,7 +26,8 @@ class Merge:
         """Add an OCI layer, whose deletions are `.wh.` names."""
         whiteouts, files = _split(entries)
         # A layer may link to a lower file that it also deletes, which is how a rename can look.
-        lower = {entry.link: self._find(entry.link) for entry in files if stat.S_IFMT(entry.mode) == HARD_LINK}
+        links = (entry.link for entry in files if entry.link and stat.S_IFMT(entry.mode) == HARD_LINK)
+        lower = {link: self._find(link) for link in links}
         # Whiteouts touch lower layers only, wherever they stand in the layer. So they go first.
         own = {entry.path for entry in files} if whiteouts else set()
         for children, name in [(self._lower_directory(parent, own), name) for parent, name in whiteouts]:
@@ -100,7 +101,9 @@ class Merge:
                 old.assign(entry)
                 continue
             else:
-                children[name] = Node(entry)
+                node = children[name] = Node(entry)
+                if node.children is not None:
+                    directories[entry.path] = node.children
             if old is not None and (old.children is not None or old.link):
                 directories.clear()  # Paths that led through the old node now lead elsewhere.
         return dangling
@@ -166,6 +169,8 @@ def _ancestry(path: bytes) -> Iterator[bytes]:
 
 def _split(entries: Sequence[Entry]) -> tuple[list[tuple[bytes, bytes]], list[Entry]]:
     """A layer's whiteouts, as directory and name, and its other entries."""
+    if WHITEOUT not in b"/".join([entry.path for entry in entries]):
+        return [], list(entries)
     whiteouts, files = [], []
     for entry in entries:
         if WHITEOUT not in entry.path or b"/" + WHITEOUT not in b"/" + entry.path:

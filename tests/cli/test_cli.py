@@ -68,9 +68,9 @@ def test_progress_bars_are_drawn_only_on_a_terminal(cli, image):
     assert b"\x1b[" in drawn
 
 
-@pytest.mark.parametrize("name", ocistore.commands)
+@pytest.mark.parametrize("name", ocistore.list_commands(None))
 def test_each_commands_help_has_an_example(name):
-    assert f"ocistore {name}" in ocistore.commands[name].help.partition("Example")[2]
+    assert f"ocistore {name}" in ocistore.get_command(None, name).help.partition("Example")[2]
 
 
 def test_listing_loads_nothing_heavy(cli):

@@ -37,8 +37,8 @@ def flags(command=command_line, path="ocistore"):
         choices = getattr(parameter.type, "choices", None) or [""]
         names = parameter.opts if isinstance(parameter, click.Option) else [parameter.name.upper()]
         yield from (f"{path} {name} {choice}".rstrip() for name in names for choice in choices)
-    for name, subcommand in getattr(command, "commands", {}).items():
-        yield from flags(subcommand, f"{path} {name}")
+    for name in command.list_commands(None) if isinstance(command, click.Group) else ():
+        yield from flags(command.get_command(None, name), f"{path} {name}")
 
 
 def surface():
