@@ -34,6 +34,7 @@ def _daemon(work):
 def _costs(layout, label):
     with scratch() as work:
         costs = {"import": seconds_and_peak(*ocistore(work / "store", "import", layout, "many:1"))}
+        costs |= {name: seconds_and_peak(*ocistore(work / "store", name)) for name in ("verify", "gc")}
         with _daemon(work) as memory:
             rootfs, idle = work / "mount/items/many/1/rootfs", memory("VmRSS")
             costs["first lookup"] = seconds("stat", rootfs / "usr/0/file-0"), memory("VmHWM")
@@ -43,8 +44,7 @@ def _costs(layout, label):
             show(
                 f"{label}: the daemon", {"idle": idle, "once the kernel has forgotten the tree": memory("VmRSS")}, "MB"
             )
-        run(*ocistore(work / "store", "verify"))  # It fills the page cache again.
-        return costs | {name: seconds_and_peak(*ocistore(work / "store", name)) for name in ("verify", "gc")}
+        return costs
 
 
 def entries(_rounds):

@@ -71,6 +71,11 @@ class Rootfs:
                 raise
             mounts.mount_file("erofs", image, metadata, "ro,nosuid,nodev")
         self._overlay(metadata, self._store.layout.objects)
+        try:
+            _read_any_file(self._point)
+        except OSError:
+            mounts.unmount(self._point, lazy=True)
+            raise
 
     def _through_fuse(self) -> None:
         from ocistore.mount import control
@@ -111,6 +116,20 @@ class Rootfs:
     def _directory(self, name: str) -> str:
         os.makedirs(f"{self._scratch}/{name}", exist_ok=True)
         return f"{self._scratch}/{name}"
+
+
+def _read_any_file(root: str) -> None:
+    """Overlayfs may turn metacopy off and mount all the same, as when its top layer takes no xattrs."""
+    pending = [root]
+    for directory in pending:
+        with os.scandir(directory) as entries:
+            for entry in entries:
+                if entry.is_dir(follow_symlinks=False):
+                    pending += [entry.path] if len(entry.path) < 500 else []
+                elif entry.is_file(follow_symlinks=False) and entry.stat().st_size:
+                    with opened(entry.path) as fd:
+                        os.read(fd, 1)
+                    return
 
 
 def _copy_attributes(source: str, target: str) -> None:

@@ -10,7 +10,7 @@ import pytest
 from ocistore import StateError
 from ocistore.linux import mounts
 from tests.kit.cases import CASES
-from tests.kit.commands import Cli, eventually, overwrite, run
+from tests.kit.commands import Cli, eventually, object_path, overwrite, run
 from tests.kit.firmware import squash, write_tree
 from tests.kit.snapshot import outline, snapshot, stored_files
 from tests.kit.tars import device, directory, file, symlink, tar
@@ -122,6 +122,13 @@ def test_auto_falls_back_to_fuse_and_says_so(cli, image, prepare, tmp_path):
     cli("import", squash(write_tree(tmp_path / "tree", {"a": "y"})), "firmware:1")
     bundle, config = prepare("firmware")
     assert outline(bundle / "rootfs") == {"a": "y"} and config["annotations"]["io.ocistore.engine"] == "fuse"
+
+
+def test_a_kernel_rootfs_that_mounts_but_cannot_be_read_is_not_handed_out(cli, image, tmp_path):
+    cli("import", image(tar(file("d/a", "x"))), "app:1")
+    object_path(cli.root, b"x").unlink()
+    assert "the kernel engine failed" in cli.fails(1, "prepare", "app", tmp_path / "bundle", "--engine", "kernel")
+    assert not (tmp_path / "bundle").exists()
 
 
 def test_a_hold_lasts_until_release_or_until_its_mount_is_gone(cli, store, service, prepare):
