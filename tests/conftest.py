@@ -27,10 +27,13 @@ _PRIVATE = "OCISTORE_TESTS_HAVE_A_NAMESPACE"
 
 
 def pytest_configure():
-    """Move into a mount namespace of our own, which workers inherit, so that no mount can outlive the tests."""
+    """Move into a mount namespace of our own, so that no mount can outlive the tests.
+
+    Each worker has one. Otherwise a container of one would copy, and keep alive, the mounts of another.
+    """
     os.environ.pop("OCISTORE_ROOT", None)
     os.environ.pop("OCISTORE_CONFIG", None)
-    if _PRIVATE not in os.environ and os.geteuid() == 0 and ctypes.CDLL(None).unshare(_CLONE_NEWNS) == 0:
+    if os.geteuid() == 0 and ctypes.CDLL(None).unshare(_CLONE_NEWNS) == 0:
         run("mount", "--make-rprivate", "/")
         os.environ[_PRIVATE] = "1"
 

@@ -22,13 +22,14 @@ if TYPE_CHECKING:
     from ocistore.api import values
 
 Path = str | os.PathLike[str]
+Name = str | Item
 
 
 class Store:
     """An image store, made on first use. Processes and threads may share one.
 
     `root` and `config` are the command line's `--root` and `--config`, with the same defaults. An `item` argument is
-    `NAME:VERSION`, or `NAME` when that has one version. Every failure is an `OcistoreError`.
+    an `Item`, `NAME:VERSION`, or `NAME` when that has one version. Every failure is an `OcistoreError`.
     """
 
     def __init__(
@@ -103,29 +104,29 @@ class Store:
         return sorted(items, key=lambda item: (item.name, version_key(item.version)))
 
     @system_errors()
-    def inspect(self, item: str) -> values.ItemDetails:
+    def inspect(self, item: Name) -> values.ItemDetails:
         from ocistore.api import describe
 
-        return describe.details(self._store, self._store.catalog.find(item))
+        return describe.details(self._store, self._item(item))
 
     @system_errors()
-    def remove(self, *items: str) -> values.Freed:
+    def remove(self, *items: Name) -> values.Freed:
         """Delete all of the items, or none if one is unknown or held."""
         from ocistore.api import describe
 
         return describe.freed(self._store.remove(self._find(items)))
 
     @system_errors()
-    def pin(self, *items: str) -> list[Item]:
+    def pin(self, *items: Name) -> list[Item]:
         """Hold items until they are unpinned."""
         return self._change(items, lambda ids: self._store.catalog.hold(ids, records.Hold.PINNED))
 
     @system_errors()
-    def unpin(self, *items: str) -> list[Item]:
+    def unpin(self, *items: Name) -> list[Item]:
         return self._change(items, lambda ids: self._store.catalog.let_go(ids, records.Hold.PINNED))
 
     @system_errors()
-    def retire(self, *items: str) -> list[Item]:
+    def retire(self, *items: Name) -> list[Item]:
         """Make items outdated as soon as nothing holds them. They stay usable until they are deleted."""
         return self._change(items, self._store.catalog.retire)
 
@@ -144,7 +145,7 @@ class Store:
         return describe.usage(self._store)
 
     @system_errors()
-    def verify(self, *items: str, repair: bool = False) -> list[values.Damage]:
+    def verify(self, *items: Name, repair: bool = False) -> list[values.Damage]:
         """Hash the items, or all if none is named, and return the damage found. `repair` also drops what is damaged."""
         from ocistore.api import values
         from ocistore.store import verify
@@ -157,12 +158,12 @@ class Store:
         ]
 
     @system_errors()
-    def diff(self, old: str, new: str, *, times: bool = False, platform: str | None = None) -> list[values.Change]:
+    def diff(self, old: Name, new: Name, *, times: bool = False, platform: str | None = None) -> list[values.Change]:
         """The paths that differ between two trees. One that differs only in its time is listed only with `times`."""
         from ocistore.api import values
         from ocistore.tree.compare import compare
 
-        items, content = [self._store.catalog.find(item) for item in (old, new)], self._store.content
+        items, content = [self._item(item) for item in (old, new)], self._store.content
         with self._store.using(*items):
             before, after = (content.tree(_image_for(item, platform).stack) for item in items)
             return [
@@ -177,7 +178,7 @@ class Store:
 
     @system_errors()
     def delta(
-        self, old: str, new: str, file: Path, *, format: str = "patch", platform: str | None = None
+        self, old: Name, new: Name, file: Path, *, format: str = "patch", platform: str | None = None
     ) -> values.Written:
         """Write the update from one item to another: our `patch`, or the increment of `aos`."""
         from ocistore.api import values
@@ -186,7 +187,7 @@ class Store:
         from ocistore.transfer.output import output_file, size_of
 
         write = write_increment if one_of(format, ("patch", "aos")) == "aos" else write_delta
-        before, after = map(self._store.catalog.find, (old, new))
+        before, after = map(self._item, (old, new))
         with self._store.using(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
             write(self._store, before, after, _image_for(after, platform), output)
         return values.Written(destination=os.fspath(file), size=size_of(os.fspath(file)), digest=None)
@@ -194,7 +195,7 @@ class Store:
     @system_errors()
     def export(
         self,
-        item: str,
+        item: Name,
         destination: str,
         *,
         platform: str | None = None,
@@ -209,7 +210,7 @@ class Store:
         from ocistore.transfer.location import Access, Location
 
         found, bases = (
-            self._store.catalog.find(item),
+            self._item(item),
             self._find(_texts(delta_from)),
         )
         images = (_image_for(found, platform),) if platform else found.record.images
@@ -262,7 +263,7 @@ class Store:
     @system_errors()
     def prepare(
         self,
-        item: str,
+        item: Name,
         directory: Path,
         command: Sequence[str] = (),
         *,
@@ -279,7 +280,7 @@ class Store:
         from ocistore.runtime.config import Launch
 
         launch = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network).checked()
-        found = self._store.catalog.find(item)
+        found = self._item(item)
         prepared = prepare(self._store, found, os.path.realpath(directory), launch)
         return values.Bundle(
             directory=prepared.bundle.directory,
@@ -299,7 +300,7 @@ class Store:
     @system_errors()
     def run(
         self,
-        item: str,
+        item: Name,
         command: Sequence[str] = (),
         *,
         engine: str = "auto",
@@ -317,7 +318,7 @@ class Store:
         launch = Launch(
             tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, terminal
         ).checked()
-        return run(self._store, self._store.catalog.find(item), launch)
+        return run(self._store, self._item(item), launch)
 
     @system_errors()
     def set_unit_config(self, file: Path) -> values.UnitConfig:
@@ -375,7 +376,7 @@ class Store:
     @system_errors()
     def publish(
         self,
-        *items: str,
+        *items: Name,
         to: Path,
         key: Path,
         chain: Sequence[Path],
@@ -397,10 +398,13 @@ class Store:
     def _store(self) -> core.Store:
         return core.Store(self._settings, self._progress)
 
-    def _find(self, items: Sequence[str]) -> list[records.Item]:
-        return list({item.id: item for item in map(self._store.catalog.find, items)}.values())
+    def _item(self, item: Name) -> records.Item:
+        return self._store.catalog.find(str(item))
 
-    def _change(self, items: tuple[str, ...], change: Callable[[list[int]], None]) -> list[Item]:
+    def _find(self, items: Sequence[Name]) -> list[records.Item]:
+        return list({item.id: item for item in map(self._item, items)}.values())
+
+    def _change(self, items: Sequence[Name], change: Callable[[list[int]], None]) -> list[Item]:
         def find_and_change() -> list[Item]:
             change([item.id for item in self._find(items)])
             return summaries(self._store, self._find(items))

@@ -39,6 +39,7 @@ def main() -> NoReturn:
         code = error.exit_code
     except click.ClickException as error:
         error.show()
+        _hint(error)
         code = error.exit_code
     except (click.Abort, KeyboardInterrupt) as error:
         cause = error.__cause__ or error
@@ -50,6 +51,14 @@ def main() -> NoReturn:
             _die_of(signal.SIGPIPE)
         raise
     sys.exit(code)
+
+
+def _hint(error: click.ClickException) -> None:
+    if isinstance(error, click.NoSuchOption) and error.ctx:
+        if any(error.option_name in option.opts for option in ocistore.params):
+            complain(f"{error.option_name} goes before the command")
+        elif error.ctx.command.name in ("run", "prepare"):
+            complain("put the container's command after --. A terminal is passed on with no flag")
 
 
 def _terminate(number: int, _frame: object) -> NoReturn:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ocistore.api.values import Change, Written
 
 
-@click.command()
+@click.command(short_help="List the paths that differ between two items.")
 @item_argument("old")
 @item_argument("new")
 @click.option("--times", is_flag=True, help="Also list paths that differ only in their time.")

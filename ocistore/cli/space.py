@@ -20,7 +20,14 @@ _items = item_argument("items", metavar="ITEM...", nargs=-1, required=True)
 
 def _report_items(verb: str, items: list[Item], as_json: bool) -> None:
     states = (", ".join(item.holds) or item.state for item in items)
-    report(items, as_json, (f"{verb} {item} (now {state})" for item, state in zip(items, states, strict=True)))
+    report(
+        items,
+        as_json,
+        (
+            f"{verb} {item}" + f" (now {state})" * (state != verb.lower())
+            for item, state in zip(items, states, strict=True)
+        ),
+    )
 
 
 @click.command()

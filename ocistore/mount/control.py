@@ -27,11 +27,19 @@ class MountOptions(NamedTuple):
     group: int | None = None
     verify_reads: bool = False
 
+    def flag(self, mount_number: int) -> str:
+        """What the daemon shows, so that others can tell its options."""
+        return f"mount {mount_number} {self.group} {self.verify_reads}"
+
 
 def mount(store: Store, point: str, options: MountOptions) -> bool:
     """Start a daemon, and return once the mount answers. Returns False if the store was already mounted there."""
     with turn(store.layout, "mounting"):
         if not clear_way(store, point):
+            entry = our_mount(point)
+            with store.leases() as leases:
+                if entry and options != MountOptions() and not leases.is_shown(options.flag(mount_number(entry))):
+                    raise StateError(f"the store is mounted on {point} with other options; `ocistore umount` it first")
             return False
         # A fresh interpreter, because forking is not safe in a caller that has threads.
         starter = subprocess.run(

@@ -37,8 +37,13 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
     view = View(store, options.group, verify_reads=options.verify_reads)
     adapter = Adapter(view, store.layout.root)
     with store.leases() as presence:
+
+        def announce(number: int) -> None:
+            presence.serve(number)
+            presence.show(options.flag(number), True)
+
         with closing(view.tenancy):
-            trio.run(_serve, store, view, adapter, point, options, presence.serve, ready)
+            trio.run(_serve, store, view, adapter, point, options, announce, ready)
         if view.tenancy.used:
             store.catalog.use(list(view.tenancy.used))
         store.tidy()

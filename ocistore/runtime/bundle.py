@@ -45,7 +45,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         runtime = choose_runtime(store.settings.node, wanted)
         if runtime is None and (to_run or launch.runtime):
             names = ", ".join(map(shown, wanted)) or "runc or crun"
-            raise NotFoundError(f"no runtime: {item.name} needs {names}. Install it, or describe it in the settings")
+            raise NotFoundError(f"no runtime: this node lacks {names}. Install it, or describe it in the settings")
         config, volumes = Config(service, store.settings.node, launch, runtime), volumes_of(store, service)
         if to_run and not config.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")

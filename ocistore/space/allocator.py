@@ -117,7 +117,7 @@ class Allocator:
             f"{available:,} free{f' within its limit of {self.percent}%' if limited else ''}",
             f"{gain:,} evictable",
         )
-        error = NoSpaceError(f"not enough space in {self.path}: {', '.join(figures)}. Remove or retire items")
+        error = NoSpaceError(f"not enough space in {self.path}: {', '.join(figures)}. Retire items, or free some")
         error.lacking = needed - available - gain if unit == "bytes" and not limited else None
         return error
 

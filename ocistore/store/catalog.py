@@ -117,7 +117,9 @@ class Catalog:
         if len(found) > 1:
             raise UsageError(f"{shown(text)} could be {', '.join(str(item.name) for item in found)}; name one")
         if not found:
-            raise NotFoundError(f"there is no item {shown(text)}; `ocistore ls` lists them")
+            raise NotFoundError(
+                f"there is no item {shown(text)} in {os.path.dirname(self._path)}; `ocistore ls` lists them"
+            )
         return found[0]
 
     def add(self, name: ItemName, record: Record) -> Item:

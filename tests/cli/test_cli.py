@@ -77,3 +77,12 @@ def test_listing_loads_nothing_heavy(cli):
     script = "import sys, atexit; atexit.register(lambda: print(*sys.modules)); from ocistore.cli import main; main()"
     loaded = set(run(sys.executable, "-c", script, "--root", cli.root, "ls").split())
     assert "sqlite3" in loaded and not loaded & {"trio", "pyfuse3", "cryptography", "rich", "zstandard", "httpx"}
+
+
+def test_a_flag_in_the_wrong_place_gets_a_hint(cli):
+    assert b"--root goes before the command" in cli.attempt("ls", "--root", "x").stderr
+    assert b"after --" in cli.attempt("run", "app", "ls", "-l").stderr
+
+
+def test_the_api_takes_its_own_items_for_names(store, image):
+    assert store.pin(store.import_image(image(), "app:1"))[0].holds == ("pinned",)

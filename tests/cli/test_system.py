@@ -100,7 +100,9 @@ def test_a_closed_pipe_ends_quietly(arguments, cli, store, image):
 
 def test_an_ascii_locale_is_no_failure(cli, store, image):
     store.import_image(image(), "café:1")
-    assert "caf\\xe9" in cli("ls", env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"})
+    assert "caf\\xe9" in cli(
+        "ls", env=os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": ""}
+    )
 
 
 @pytest.fixture

@@ -117,3 +117,10 @@ def test_odd_characters_in_paths_stay_text(cli, tmp_path):
     odd("mount", tmp_path / "m,o unt")
     assert os.statvfs(tmp_path / "m,o unt").f_flag & os.ST_NOSUID
     odd("umount", tmp_path / "m,o unt")
+
+
+def test_a_second_mount_does_not_pretend_to_take_other_options(cli, mount, tmp_path, cleanup):
+    assert "other options" in cli.fails(6, "mount", mount, "--verify-reads")
+    cleanup.callback(cli, "umount", tmp_path / "verified")
+    for _ in range(2):
+        assert cli("mount", tmp_path / "verified", "--verify-reads").startswith("Mounted")
