@@ -71,10 +71,11 @@ class Store:
         authfile: Path | None = None,
     ) -> Imported:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
+        from ocistore.registry.access import Access
         from ocistore.transfer.files import Files
         from ocistore.transfer.importing import import_items
         from ocistore.transfer.install import ImportOptions
-        from ocistore.transfer.location import Access, Location
+        from ocistore.transfer.location import Location
 
         options = ImportOptions(
             platform=Platform.parse(platform) if platform else None,
@@ -206,8 +207,9 @@ class Store:
     ) -> values.Written:
         """Write an item as an image, with all its platforms, or as its merged tree."""
         from ocistore.api import values
+        from ocistore.registry.access import Access
         from ocistore.transfer.exporting import export_item
-        from ocistore.transfer.location import Access, Location
+        from ocistore.transfer.location import Location
 
         found, bases = (
             self._item(item),

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ocistore.errors import UsageError, shown
+from ocistore.registry.access import Access
 from ocistore.spec.digest import Digest
 from ocistore.spec.reference import Reference
 from ocistore.store.items import Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.flatten import write_tree
 from ocistore.transfer.layout_writer import write_archive, write_directory
-from ocistore.transfer.location import Access, Location
+from ocistore.transfer.location import Location
 from ocistore.transfer.outgoing import Outgoing
 from ocistore.transfer.output import output_file, size_of
 
@@ -61,10 +62,13 @@ def _done(store: Store, outgoing: Outgoing, destination: str, size: int | None) 
 def _to_registry(
     store: Store, item: Item, images: tuple[Image, ...], reference: Reference, bases: Sequence[Item], access: Access
 ) -> Exported:
+    from ocistore.registry.client import connect
     from ocistore.transfer.push import push
-    from ocistore.transfer.registry import connect
 
-    with connect(store, reference, access, "pull,push") as registry, Outgoing(store, item, images) as outgoing:
+    with (
+        connect(reference, store.settings.link, store.progress, access, "pull,push") as registry,
+        Outgoing(store, item, images) as outgoing,
+    ):
         push(store, registry, item, outgoing, bases)
         return _done(store, outgoing, f"docker://{reference}", outgoing.size)
 

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from ocistore.errors import UsageError
+from ocistore.registry.access import Access
 from ocistore.store.items import Item
 from ocistore.store.store import Store
 from ocistore.transfer.deltas import DeltaSource, install_delta
 from ocistore.transfer.files import Files
 from ocistore.transfer.install import ImportOptions, Plan, item_name
 from ocistore.transfer.local import open_local
-from ocistore.transfer.location import Access, Location
+from ocistore.transfer.location import Location
 from ocistore.transfer.source import Source
 
 
@@ -38,11 +39,14 @@ def import_items(
 
 
 def _from_registry(store: Store, reference: str, item: str | None, options: ImportOptions, access: Access) -> Item:
+    from ocistore.registry.client import connect
     from ocistore.spec.reference import Reference
     from ocistore.transfer.downloads import Downloads
     from ocistore.transfer.pull import RegistrySource, pull
-    from ocistore.transfer.registry import connect
 
-    with connect(store, Reference.parse(reference), access) as registry, Downloads(store) as downloads:
+    with (
+        connect(Reference.parse(reference), store.settings.link, store.progress, access) as registry,
+        Downloads(store) as downloads,
+    ):
         source = RegistrySource(store, registry, downloads)
         return pull(store, source, item_name(source, item), options)

@@ -11,14 +11,6 @@ _PLAIN = ("dir", "tar", "squashfs")
 _SUFFIXES = r"(\.(tar|tgz|gz|zst|zstd|oci|squashfs|sqsh|sqfs|img))+$"
 
 
-class Access(NamedTuple):
-    """What the user says about reaching a server."""
-
-    tls_verify: bool = True
-    cert_dir: str | None = None
-    authfile: str | None = None
-
-
 class Location(NamedTuple):
     transport: str
     """Empty for a plain path, which is recognised by its content."""

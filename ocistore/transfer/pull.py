@@ -6,6 +6,7 @@ from functools import partial
 
 from ocistore.delta import wire
 from ocistore.errors import IntegrityError, NoSpaceError, NotFoundError, OcistoreError
+from ocistore.registry.client import Registry
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.names import ItemName
@@ -17,7 +18,6 @@ from ocistore.store.store import Store
 from ocistore.transfer.deltas import DeltaSource, apply_delta, delta_base
 from ocistore.transfer.downloads import Downloads, Wanted
 from ocistore.transfer.install import ImportOptions, Plan
-from ocistore.transfer.registry import Registry
 from ocistore.transfer.selection import Documents
 from ocistore.transfer.source import Source
 

@@ -7,13 +7,13 @@ from ocistore.delta import wire
 from ocistore.delta.maker import lineage_of, write_delta
 from ocistore.errors import UsageError
 from ocistore.formats.chunks import counted
+from ocistore.registry.client import Registry, tag_for
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.oci import Descriptor
 from ocistore.store.items import Item
 from ocistore.store.store import Store
 from ocistore.transfer.outgoing import Blob, Outgoing
-from ocistore.transfer.registry import Registry, tag_for
 
 _KEEPER = "application/vnd.ocistore.item-config.v1"
 _EMPTY = Blob.of(oci.EMPTY_BLOB, oci.EMPTY)

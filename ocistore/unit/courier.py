@@ -10,19 +10,19 @@ from urllib.parse import unquote
 
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
+from ocistore.crypto.cipher import Decryption, Plaintext, content_key, rejection
+from ocistore.crypto.trust import Signer, Trust
 from ocistore.errors import IntegrityError, OcistoreError, system_errors
 from ocistore.formats.chunks import CHUNK, counted, file_chunks
 from ocistore.formats.threads import Worker
 from ocistore.linux.files import opened
+from ocistore.registry.http import Http, parse_url
 from ocistore.spec.digest import Digest
 from ocistore.store.layout import Ref
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Download, Downloads, Wanted
-from ocistore.transfer.http import Http, parse_url
 from ocistore.tree.entry import Reader, clean_path
-from ocistore.unit.cipher import Decryption, Plaintext, content_key, rejection
 from ocistore.unit.desired import Package
-from ocistore.unit.trust import Signer, Trust
 
 # AosCore's checksums are SHA3, whatever their names say. Its documents say SHA-2.
 # Streams are hashed with hashlib, which lets other threads run meanwhile.

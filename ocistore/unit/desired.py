@@ -3,11 +3,12 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
 
+from ocistore.crypto.cipher import Encryption
+from ocistore.crypto.trust import Signature
 from ocistore.errors import FormatError, IntegrityError, shown, step
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
@@ -21,22 +22,6 @@ Decrypt = Callable[[bytes], object]
 
 _WHAT = "the desired status"
 _SECTIONS = "services", "layers", "components", "items", "instances", "sotaSchedule", "fotaSchedule"
-
-
-@dataclass(frozen=True)
-class Encryption:
-    block_algorithm: str
-    iv: bytes
-    key: bytes = field(repr=False)
-    wrapping: str | None = None
-    """How the key is encrypted for the unit; None if it is not."""
-
-
-class Signature(NamedTuple):
-    chain: str
-    algorithm: str
-    value: bytes
-    time: datetime
 
 
 class Package(NamedTuple):

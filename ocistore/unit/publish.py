@@ -12,6 +12,8 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, utils
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from ocistore.crypto.cipher import BLOCK, encrypted
+from ocistore.crypto.keys import load_certificates, load_key, rsa_key_of
 from ocistore.errors import UsageError
 from ocistore.formats.chunks import Tally, counted
 from ocistore.linux.files import replacing
@@ -22,8 +24,6 @@ from ocistore.spec.oci import Descriptor
 from ocistore.store.items import Form, Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.outgoing import Blob, Outgoing, tar_of
-from ocistore.unit.cipher import BLOCK, encrypted
-from ocistore.unit.keys import load_certificates, load_key, rsa_key_of
 
 Json = dict[str, object]
 

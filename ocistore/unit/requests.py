@@ -6,11 +6,11 @@ import sys
 from contextlib import closing
 
 from ocistore.errors import NotFoundError, OcistoreError, system_errors
+from ocistore.registry.access import Access
+from ocistore.registry.http import Http, body_of, parse_url, refusal
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import text_of
 from ocistore.store.store import Store
-from ocistore.transfer.http import Http, body_of, parse_url, refusal
-from ocistore.transfer.location import Access
 from ocistore.unit.journal import Means, Request, load_request
 from ocistore.unit.update import apply
 

@@ -4,23 +4,23 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Self
 
+from ocistore.crypto.envelope import open_envelope
+from ocistore.crypto.keys import load_certificates, load_key
+from ocistore.crypto.trust import Trust
 from ocistore.errors import IntegrityError
+from ocistore.registry.access import Access
+from ocistore.registry.client import connect
+from ocistore.registry.http import Http
 from ocistore.spec.reference import Reference
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Downloads
-from ocistore.transfer.http import Http
 from ocistore.transfer.install import ImportOptions, Plan
-from ocistore.transfer.location import Access
 from ocistore.transfer.pull import RegistrySource
-from ocistore.transfer.registry import connect
 from ocistore.unit.blobs import BlobSource, lacking
 from ocistore.unit.courier import Courier
 from ocistore.unit.desired import Entry, Package, parse_blob_urls, parse_desired
-from ocistore.unit.envelope import open_envelope
 from ocistore.unit.journal import Request
-from ocistore.unit.keys import load_certificates, load_key
 from ocistore.unit.packages import Ready, SharedLayers, open_package
-from ocistore.unit.trust import Trust
 
 
 class Supply:
@@ -91,5 +91,7 @@ class Supply:
         # An id comes from the message, and must not choose the host.
         host = Reference.parse(text.replace("{id}", "id")).host
         reference = Reference.parse(text.replace("{id}", entry.name.name))._replace(host=host, digest=entry.digest)
-        registry = self._resources.enter_context(connect(self._store, reference, self._access))
+        registry = self._resources.enter_context(
+            connect(reference, self._store.settings.link, self._store.progress, self._access)
+        )
         return RegistrySource(self._store, registry, self.downloads)

@@ -16,10 +16,10 @@ import httpx
 
 from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, UsageError, shown
 from ocistore.progress import Progress
+from ocistore.registry.access import Access
 from ocistore.spec import limits
 from ocistore.spec.pem import der_blocks
 from ocistore.spec.settings import Link
-from ocistore.transfer.location import Access
 from ocistore.version import VERSION
 
 T = TypeVar("T")
@@ -65,7 +65,7 @@ class Http:
 
     def __init__(self, link: Link, progress: Progress, access: Access, host: str = "", *, plain: bool = False) -> None:
         """`host` has its certificates looked for. `plain` allows HTTP anywhere, for what is signed."""
-        self._link, self._progress, self._access, self._host = link, progress, access, host
+        self._link, self._progress, self.access, self._host = link, progress, access, host
         self._plain = plain or not access.tls_verify
         self._clients: dict[tuple[bool, bool], httpx.Client] = {}
         self._lock = threading.Lock()
@@ -154,8 +154,8 @@ class Http:
     @cached_property
     def _tls(self) -> ssl.SSLContext:
         """As in Docker and podman: `*.crt` are CAs, and a `*.cert` with its `*.key` is ours."""
-        context, chosen = ssl.create_default_context(), self._access.cert_dir
-        if not self._access.tls_verify:
+        context, chosen = ssl.create_default_context(), self.access.cert_dir
+        if not self.access.tls_verify:
             context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
         if chosen and not os.path.isdir(chosen):
             raise UsageError(f"{chosen} is not a directory of certificates")

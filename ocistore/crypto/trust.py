@@ -13,12 +13,18 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from cryptography.x509 import verification
 from cryptography.x509.verification import Criticality, ExtensionPolicy
 
+from ocistore.crypto.keys import rsa_key_of, subject_of
 from ocistore.errors import IntegrityError, shown
-from ocistore.unit.desired import Signature
-from ocistore.unit.keys import rsa_key_of, subject_of
 
 _HASHES = {"SHA256": hashes.SHA256(), "SHA384": hashes.SHA384(), "SHA512": hashes.SHA512()}
 _BROKEN = ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, x509.DuplicateExtension
+
+
+class Signature(NamedTuple):
+    chain: str
+    algorithm: str
+    value: bytes
+    time: datetime
 
 
 class Signer(NamedTuple):

@@ -7,31 +7,35 @@ from functools import cached_property, partial
 import httpx
 
 from ocistore.errors import FormatError, IntegrityError, NotFoundError
+from ocistore.progress import Progress
+from ocistore.registry.access import Access
+from ocistore.registry.authorization import Authorization
+from ocistore.registry.http import Headers, Http, NotTls, body_of, parse_url, refusal, same_origin
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import DOCKER_HUB, Reference
-from ocistore.store.store import Store
-from ocistore.transfer.authorization import Authorization
-from ocistore.transfer.http import Headers, Http, NotTls, body_of, parse_url, refusal, same_origin
-from ocistore.transfer.location import Access
+from ocistore.spec.settings import Link
 
 _ACCEPT = {"Accept": ", ".join((*oci.INDEX_TYPES, *oci.MANIFEST_TYPES))}
 _REFERRER_PAGES = 10
 
 
 @contextmanager
-def connect(store: Store, reference: Reference, access: Access, actions: str = "pull") -> Iterator["Registry"]:
-    with Http(store.settings.link, store.progress, access, reference.host) as http:
-        yield Registry(http, reference, Authorization(http, reference, access.authfile, actions))
+def connect(
+    reference: Reference, link: Link, progress: Progress, access: Access, actions: str = "pull"
+) -> Iterator["Registry"]:
+    with Http(link, progress, access, reference.host) as http:
+        yield Registry(http, reference, actions)
 
 
 class Registry:
     """Safe to share between threads."""
 
-    def __init__(self, http: Http, reference: Reference, authorization: Authorization) -> None:
-        self._http, self.reference, self._authorization = http, reference, authorization
+    def __init__(self, http: Http, reference: Reference, actions: str = "pull") -> None:
+        self._http, self.reference = http, reference
+        self._authorization = Authorization(http, reference, http.access.authfile, actions)
 
     def manifest(self, target: str) -> Descriptor:
         """An index or a manifest, by tag or digest, with its bytes."""

@@ -6,6 +6,7 @@ must not learn which it was, since that would let them decrypt a package by aski
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
@@ -15,11 +16,19 @@ from cryptography.hazmat.primitives.padding import PKCS7
 
 from ocistore.errors import IntegrityError, shown
 from ocistore.tree.entry import Reader
-from ocistore.unit.desired import Encryption
 
 BLOCK = 16
 _KEY_SIZES = {"AES128": 16, "AES192": 24, "AES256": 32}
 _OAEP_HASHES = {"RSA/OAEP": hashes.SHA1(), "RSA/OAEP-256": hashes.SHA256(), "RSA/OAEP-512": hashes.SHA512()}
+
+
+@dataclass(frozen=True)
+class Encryption:
+    block_algorithm: str
+    iv: bytes
+    key: bytes = field(repr=False)
+    wrapping: str | None = None
+    """How the key is encrypted for the unit; None if it is not."""
 
 
 def rejection() -> IntegrityError:

@@ -6,10 +6,9 @@ from asn1crypto import cms
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
+from ocistore.crypto.cipher import Decryption, Encryption, content_key, rejection
 from ocistore.errors import FormatError, IntegrityError
 from ocistore.spec.fields import load_json
-from ocistore.unit.cipher import Decryption, content_key, rejection
-from ocistore.unit.desired import Encryption
 
 _MOST_TRIES = 64
 

@@ -9,10 +9,10 @@ from urllib.parse import urlencode
 import httpx
 
 from ocistore.errors import OcistoreError
+from ocistore.registry.credentials import IDENTITY_TOKEN, Credentials, find_credentials
+from ocistore.registry.http import Http, body_of, parse_url, refusal
 from ocistore.spec.fields import Fields
 from ocistore.spec.reference import Reference
-from ocistore.transfer.credentials import IDENTITY_TOKEN, Credentials, find_credentials
-from ocistore.transfer.http import Http, body_of, parse_url, refusal
 
 
 class Authorization:

@@ -1,0 +1,1 @@
+"""Keys, certificate chains, signatures and ciphers. It knows nothing of the store."""
