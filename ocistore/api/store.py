@@ -72,10 +72,10 @@ class Store:
     ) -> Imported:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
         from ocistore.registry.access import Access
-        from ocistore.transfer.files import Files
-        from ocistore.transfer.importing import import_items
-        from ocistore.transfer.install import ImportOptions
+        from ocistore.transfer.ingest.command import import_items
         from ocistore.transfer.location import Location
+        from ocistore.transfer.options import ImportOptions
+        from ocistore.transfer.sources.files import Files
 
         options = ImportOptions(
             platform=Platform.parse(platform) if platform else None,
@@ -185,7 +185,7 @@ class Store:
         from ocistore.api import values
         from ocistore.delta.increment import write_increment
         from ocistore.delta.maker import write_delta
-        from ocistore.transfer.output import output_file, size_of
+        from ocistore.transfer.export.output import output_file, size_of
 
         write = write_increment if one_of(format, ("patch", "aos")) == "aos" else write_delta
         before, after = map(self._item, (old, new))
@@ -208,7 +208,7 @@ class Store:
         """Write an item as an image, with all its platforms, or as its merged tree."""
         from ocistore.api import values
         from ocistore.registry.access import Access
-        from ocistore.transfer.exporting import export_item
+        from ocistore.transfer.export.command import export_item
         from ocistore.transfer.location import Location
 
         found, bases = (

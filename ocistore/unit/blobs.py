@@ -10,7 +10,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
-from ocistore.transfer.source import Source
+from ocistore.transfer.sources.source import Source
 from ocistore.unit.courier import Courier
 from ocistore.unit.desired import Package
 

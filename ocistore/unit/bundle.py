@@ -25,12 +25,12 @@ from ocistore.store.items import Form, Item, Layer, Record, Stack
 from ocistore.store.store import Store
 from ocistore.store.unpack import unpack
 from ocistore.store.writer import Writer
-from ocistore.transfer.bare import component_type
-from ocistore.transfer.bases import find_base
-from ocistore.transfer.files import Archive, Files, chunks_of, read_document
-from ocistore.transfer.importer import Importer
-from ocistore.transfer.install import ImportOptions
-from ocistore.transfer.source import Source
+from ocistore.transfer.ingest.bases import find_base
+from ocistore.transfer.ingest.layers import Importer
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.files import Archive, Files, chunks_of, read_document
+from ocistore.transfer.sources.firmware import component_type
+from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import HARD_LINK, Entry, clean_path
 from ocistore.unit.bundle_config import BundleImage, BundleItem, parse_bundle_config
 from ocistore.unit.bundle_signature import CONFIG, CONTENT, check_bundle

@@ -11,7 +11,7 @@ from ocistore.crypto.keys import load_certificates, rsa_key_of
 from ocistore.errors import FormatError, IntegrityError
 from ocistore.progress import Progress
 from ocistore.spec.fields import Fields
-from ocistore.transfer.files import Files, chunks_of, read_document
+from ocistore.transfer.sources.files import Files, chunks_of, read_document
 
 CONFIG, CONTENT, _SIGNATURE = "config.yaml", "batch.tar.gz", "package.sign"
 

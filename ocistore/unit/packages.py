@@ -17,13 +17,14 @@ from ocistore.store.items import Image, Item, Layer, Record, chain_digest
 from ocistore.store.layout import Kind
 from ocistore.store.store import Store
 from ocistore.store.writer import Writer
-from ocistore.transfer.bare import BareComponent, component_type
-from ocistore.transfer.files import Archive, Files, read_document
-from ocistore.transfer.importer import Importer, image_record, require_base
-from ocistore.transfer.install import ImportOptions, Plan
-from ocistore.transfer.layout import BlobFiles, ManifestDirectory
-from ocistore.transfer.selection import Documents, select
-from ocistore.transfer.source import Source
+from ocistore.transfer.ingest.image import Plan
+from ocistore.transfer.ingest.layers import Importer, image_record, require_base
+from ocistore.transfer.ingest.selection import Documents, select
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.files import Archive, Files, read_document
+from ocistore.transfer.sources.firmware import BareComponent, component_type
+from ocistore.transfer.sources.oci_layout import BlobFiles, ManifestDirectory
+from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
 from ocistore.unit.courier import Delivered
 from ocistore.unit.desired import Entry

@@ -23,7 +23,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.items import Form, Image, Item
 from ocistore.store.store import Store
-from ocistore.transfer.outgoing import Blob, Outgoing, tar_of
+from ocistore.transfer.export.image import Blob, Outgoing, tar_of
 
 Json = dict[str, object]
 

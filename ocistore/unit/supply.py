@@ -14,8 +14,9 @@ from ocistore.registry.http import Http
 from ocistore.spec.reference import Reference
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Downloads
-from ocistore.transfer.install import ImportOptions, Plan
-from ocistore.transfer.pull import RegistrySource
+from ocistore.transfer.ingest.image import Plan
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.registry import RegistrySource
 from ocistore.unit.blobs import BlobSource, lacking
 from ocistore.unit.courier import Courier
 from ocistore.unit.desired import Entry, Package, parse_blob_urls, parse_desired

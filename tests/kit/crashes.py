@@ -12,8 +12,8 @@ from pathlib import Path
 
 import ocistore.store.collector  # Loaded before forking, so that loading them is no part of the action.
 import ocistore.store.intake
-import ocistore.transfer.install
-import ocistore.transfer.local
+import ocistore.transfer.ingest.image
+import ocistore.transfer.sources.local
 from tests.kit import disks
 from tests.kit.images import Layout
 from tests.kit.snapshot import stored_files

@@ -10,7 +10,7 @@ from ocistore.spec import components, oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.source import Source
+from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
 
 

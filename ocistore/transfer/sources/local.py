@@ -19,14 +19,14 @@ from ocistore.spec.fields import Fields
 from ocistore.store.items import Form
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
-from ocistore.transfer.bare import BareComponent, component_type
-from ocistore.transfer.deltas import DeltaSource
-from ocistore.transfer.docker_archive import DockerArchive
-from ocistore.transfer.files import Archive, Directory, Files, read_document
-from ocistore.transfer.install import ImportOptions
-from ocistore.transfer.layout import ManifestDirectory, OciLayout
 from ocistore.transfer.location import Location
-from ocistore.transfer.source import Source
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.delta import DeltaSource
+from ocistore.transfer.sources.docker_archive import DockerArchive
+from ocistore.transfer.sources.files import Archive, Directory, Files, read_document
+from ocistore.transfer.sources.firmware import BareComponent, component_type
+from ocistore.transfer.sources.oci_layout import ManifestDirectory, OciLayout
+from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
 
 

@@ -14,7 +14,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json, read_document
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import Reference
-from ocistore.transfer.outgoing import Blob, Outgoing, tar_of
+from ocistore.transfer.export.image import Blob, Outgoing, tar_of
 from ocistore.version import VERSION
 
 _MARKER, _MARKER_TEXT = "oci-layout", dump_json({"imageLayoutVersion": "1.0.0"})

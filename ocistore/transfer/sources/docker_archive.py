@@ -11,9 +11,9 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.files import Files, chunks_of, read_document
-from ocistore.transfer.layout import listing, several_images
-from ocistore.transfer.source import Source
+from ocistore.transfer.sources.files import Files, chunks_of, read_document
+from ocistore.transfer.sources.oci_layout import listing, several_images
+from ocistore.transfer.sources.source import Source
 
 
 class DockerArchive(Source):

@@ -10,11 +10,11 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.reference import Reference
 from ocistore.store.items import Image, Item
 from ocistore.store.store import Store
-from ocistore.transfer.flatten import write_tree
-from ocistore.transfer.layout_writer import write_archive, write_directory
+from ocistore.transfer.export.flatten import write_tree
+from ocistore.transfer.export.image import Outgoing
+from ocistore.transfer.export.oci_layout import write_archive, write_directory
+from ocistore.transfer.export.output import output_file, size_of
 from ocistore.transfer.location import Location
-from ocistore.transfer.outgoing import Outgoing
-from ocistore.transfer.output import output_file, size_of
 
 
 class Exported(NamedTuple):
@@ -63,7 +63,7 @@ def _to_registry(
     store: Store, item: Item, images: tuple[Image, ...], reference: Reference, bases: Sequence[Item], access: Access
 ) -> Exported:
     from ocistore.registry.client import connect
-    from ocistore.transfer.push import push
+    from ocistore.transfer.export.push import push
 
     with (
         connect(reference, store.settings.link, store.progress, access, "pull,push") as registry,

@@ -13,7 +13,7 @@ from ocistore.spec.components import Lineage
 from ocistore.spec.oci import Descriptor
 from ocistore.store.items import Item
 from ocistore.store.store import Store
-from ocistore.transfer.outgoing import Blob, Outgoing
+from ocistore.transfer.export.image import Blob, Outgoing
 
 _KEEPER = "application/vnd.ocistore.item-config.v1"
 _EMPTY = Blob.of(oci.EMPTY_BLOB, oci.EMPTY)

@@ -7,12 +7,14 @@ from ocistore.errors import UsageError
 from ocistore.registry.access import Access
 from ocistore.store.items import Item
 from ocistore.store.store import Store
-from ocistore.transfer.deltas import DeltaSource, install_delta
-from ocistore.transfer.files import Files
-from ocistore.transfer.install import ImportOptions, Plan, item_name
-from ocistore.transfer.local import open_local
+from ocistore.transfer.ingest.deltas import install_delta
+from ocistore.transfer.ingest.image import Plan, item_name
 from ocistore.transfer.location import Location
-from ocistore.transfer.source import Source
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.delta import DeltaSource
+from ocistore.transfer.sources.files import Files
+from ocistore.transfer.sources.local import open_local
+from ocistore.transfer.sources.source import Source
 
 
 def import_items(
@@ -42,7 +44,8 @@ def _from_registry(store: Store, reference: str, item: str | None, options: Impo
     from ocistore.registry.client import connect
     from ocistore.spec.reference import Reference
     from ocistore.transfer.downloads import Downloads
-    from ocistore.transfer.pull import RegistrySource, pull
+    from ocistore.transfer.ingest.pull import pull
+    from ocistore.transfer.sources.registry import RegistrySource
 
     with (
         connect(Reference.parse(reference), store.settings.link, store.progress, access) as registry,

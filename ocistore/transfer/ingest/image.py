@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
 
 from ocistore.errors import UsageError
 from ocistore.spec import components
@@ -16,20 +15,11 @@ from ocistore.store.items import Form, Image, Item, Record, Stack
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.store.writer import Writer
-from ocistore.transfer.bases import find_base
-from ocistore.transfer.importer import Importer, image_record, is_stored
-from ocistore.transfer.selection import Documents, select
-from ocistore.transfer.source import Source
-
-
-class ImportOptions(NamedTuple):
-    platform: Platform | None = None
-    all_platforms: bool = False
-    keep_blobs: bool = False
-    type: str | None = None
-    first_layer_on_top: bool = False
-    base: str | None = None
-    cert: str | None = None
+from ocistore.transfer.ingest.bases import find_base
+from ocistore.transfer.ingest.layers import Importer, image_record, is_stored
+from ocistore.transfer.ingest.selection import Documents, select
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.source import Source
 
 
 def item_name(source: Source, text: str | None) -> ItemName:

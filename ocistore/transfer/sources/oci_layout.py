@@ -9,8 +9,8 @@ from ocistore.spec import oci
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.files import Files, chunks_of, read_document
-from ocistore.transfer.source import Source
+from ocistore.transfer.sources.files import Files, chunks_of, read_document
+from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
 
 

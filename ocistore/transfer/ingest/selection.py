@@ -9,7 +9,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.transfer.source import Source
+from ocistore.transfer.sources.source import Source
 
 _CONFIG_TYPES = (oci.CONFIG, oci.DOCKER_CONFIG, oci.EMPTY, "")
 

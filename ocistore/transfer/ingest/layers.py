@@ -19,8 +19,8 @@ from ocistore.store.items import Form, Image, Layer, Stack, chain_digest
 from ocistore.store.layout import Kind
 from ocistore.store.unpack import unpack
 from ocistore.store.writer import Writer
-from ocistore.transfer.selection import Documents
-from ocistore.transfer.source import Source
+from ocistore.transfer.ingest.selection import Documents
+from ocistore.transfer.sources.source import Source
 
 
 def image_record(

@@ -1,45 +1,21 @@
 """Installing an item from a delta."""
 
-from collections.abc import Callable, Iterable
-
 from ocistore.delta import wire
 from ocistore.delta.applier import Applier
 from ocistore.delta.base import Base, payload_of
-from ocistore.errors import NotFoundError
 from ocistore.formats.chunks import counted
-from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
-from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
 from ocistore.store.items import Image, Item, Record, chain_digest
 from ocistore.store.store import Store
 from ocistore.store.verify import verify
 from ocistore.store.writer import Writer
-from ocistore.transfer.bases import Found, find_base
-from ocistore.transfer.importer import image_record, require_base
-from ocistore.transfer.install import ImportOptions, commit
-from ocistore.transfer.selection import Documents, select_manifest
-from ocistore.transfer.source import Source
-
-
-class DeltaSource(Source):
-    """The documents that a delta carries. `chunks` reads the delta from its start, as often as it is called."""
-
-    def __init__(self, chunks: Callable[[], Iterable[bytes]], size: int) -> None:
-        self.chunks, self.size = chunks, size
-        self.header, _ = wire.reading(chunks())
-        self._documents = {Digest.of(document): document for document in self.header.documents}
-        if self.header.root not in self._documents:
-            raise wire.damaged("it lacks the image's index or manifest")
-        self.root, self.index = Descriptor.of("", self._documents[self.header.root]), self.header.documents[0]
-
-    def name(self) -> ItemName:
-        return self.header.name
-
-    def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
-        if descriptor.digest not in self._documents:
-            raise NotFoundError("the delta lacks it")
-        return [self._documents[descriptor.digest]]
+from ocistore.transfer.ingest.bases import Found, find_base
+from ocistore.transfer.ingest.image import commit
+from ocistore.transfer.ingest.layers import image_record, require_base
+from ocistore.transfer.ingest.selection import Documents, select_manifest
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.delta import DeltaSource
 
 
 def install_delta(store: Store, delta: DeltaSource, name: ItemName, options: ImportOptions) -> Item:

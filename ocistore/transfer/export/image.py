@@ -23,7 +23,7 @@ from ocistore.store.items import Form, Image, Item, Layer
 from ocistore.store.layout import Kind
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
-from ocistore.transfer.flatten import write_tree
+from ocistore.transfer.export.flatten import write_tree
 from ocistore.tree.entry import Entry
 
 Chunks = Callable[[], Iterable[bytes]]

@@ -1,0 +1,15 @@
+"""The choices that a user has about an import."""
+
+from typing import NamedTuple
+
+from ocistore.spec.platform import Platform
+
+
+class ImportOptions(NamedTuple):
+    platform: Platform | None = None
+    all_platforms: bool = False
+    keep_blobs: bool = False
+    type: str | None = None
+    first_layer_on_top: bool = False
+    base: str | None = None
+    cert: str | None = None

@@ -1,0 +1,1 @@
+"""What images come from: layouts, archives, firmware files, registries and deltas."""

@@ -1,0 +1,55 @@
+"""An image in a registry, whose layers come through downloads that can be resumed."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+
+from ocistore.errors import IntegrityError, NoSpaceError
+from ocistore.registry.client import Registry
+from ocistore.spec import oci
+from ocistore.spec.names import ItemName
+from ocistore.spec.oci import Descriptor
+from ocistore.store.layout import Kind, Ref
+from ocistore.store.store import Store
+from ocistore.transfer.downloads import Downloads, Wanted
+from ocistore.transfer.sources.source import Source
+
+
+class RegistrySource(Source):
+    def __init__(self, store: Store, registry: Registry, downloads: Downloads, root: Descriptor | None = None) -> None:
+        self._store, self.registry, self.downloads = store, registry, downloads
+        self.root = root or registry.manifest(registry.reference.target)
+        self.streams = False
+        """Whether layers go straight into the store, for want of room to keep them meanwhile."""
+        self.had_bad_partial = False
+
+    def name(self) -> ItemName:
+        return ItemName.from_reference(str(self.registry.reference))
+
+    def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
+        wanted = [
+            Wanted(each.digest.hex, each.size, partial(self.registry.blob, each), each.digest.short) for each in blobs
+        ]
+        try:
+            self.downloads.start(() if self.streams else wanted, keep)
+        except NoSpaceError:
+            self.streams = True
+
+    def read(self, descriptor: Descriptor) -> Iterator[bytes]:
+        try:
+            yield from super().read(descriptor)
+        except IntegrityError:
+            download = self.downloads.get(descriptor.digest.hex)
+            self.had_bad_partial |= bool(download and download.resumed_at)
+            self.downloads.discard([descriptor.digest.hex])
+            raise
+
+    def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
+        if download := self.downloads.get(descriptor.digest.hex):
+            return download.chunks()
+        if "json" in descriptor.media_type and self._store.content.is_sound(Kind.BLOB, descriptor.digest.raw):
+            with suppress(IntegrityError):  # It has just been collected.
+                return [self._store.content.document(descriptor.digest)]
+        if descriptor.media_type in (*oci.INDEX_TYPES, *oci.MANIFEST_TYPES):
+            return [self.registry.manifest(descriptor.digest).data or b""]
+        return self.registry.blob(descriptor)
