@@ -12,7 +12,7 @@ from ocistore.store.layout import Kind
 from ocistore.store.store import Deleted, Store
 
 if TYPE_CHECKING:
-    from ocistore.unit.update import Outcome
+    from ocistore.aos.update.apply import Outcome
 
 
 def details(store: Store, item: Item) -> values.ItemDetails:
@@ -105,8 +105,8 @@ def update(outcome: "Outcome", free: int) -> values.Update:
 
 
 def unit_status(store: Store) -> values.UnitStatus:
-    from ocistore.unit import status
-    from ocistore.unit.journal import Journal
+    from ocistore.aos.update import status
+    from ocistore.aos.update.state import Journal
 
     journal = Journal.load(store.catalog)
     items = tuple(

@@ -88,7 +88,7 @@ class Store:
         )
 
         def import_bundle(files: Files) -> list[records.Item]:
-            from ocistore.unit.bundle import import_bundle
+            from ocistore.aos.deployment.importer import import_bundle
 
             return import_bundle(self._store, files, options)
 
@@ -355,10 +355,10 @@ class Store:
         authfile: Path | None = None,
     ) -> values.Update:
         """Bring the store to the desired status in a file or at a URL. With none, go on with the update under way."""
+        from ocistore.aos.update.apply import apply
+        from ocistore.aos.update.request import make_request
+        from ocistore.aos.update.state import Means
         from ocistore.api import describe
-        from ocistore.unit.journal import Means
-        from ocistore.unit.requests import make_request
-        from ocistore.unit.update import apply
 
         means = Means(
             _text(ca), _text(key), _text(cert), registry, allow_unsigned, tls_verify, _text(cert_dir), _text(authfile)
@@ -387,8 +387,8 @@ class Store:
         platform: str | None = None,
     ) -> values.Published:
         """Write packages that are signed with `key`, and a desired status for each of the `units`' certificates."""
+        from ocistore.aos.publish.publisher import Publisher
         from ocistore.api import values
-        from ocistore.unit.publish import Publisher
 
         found = sorted(self._find(items), key=lambda item: item.record.type != "layer")
         publisher = Publisher(self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url)

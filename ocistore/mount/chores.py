@@ -81,7 +81,7 @@ class Chores:
         """No date is set more than an hour ahead, so one that is shows that the clock has gone back."""
         due = json.loads(await trio.to_thread.run_sync(self._store.catalog.note, DUE))
         if due and not 0 < due - time.time() <= _HOUR:
-            await self._run("ocistore.unit.requests")
+            await self._run("ocistore.aos.update.request")
 
     async def _collect(self, mode: str) -> None:
         async with self._collecting:

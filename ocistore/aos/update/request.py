@@ -5,14 +5,14 @@ import pickle
 import sys
 from contextlib import closing
 
+from ocistore.aos.update.apply import apply
+from ocistore.aos.update.state import Means, Request, load_request
 from ocistore.errors import NotFoundError, OcistoreError, system_errors
 from ocistore.registry.access import Access
 from ocistore.registry.http import Http, body_of, parse_url, refusal
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import text_of
 from ocistore.store.store import Store
-from ocistore.unit.journal import Means, Request, load_request
-from ocistore.unit.update import apply
 
 _FILES = "ca", "key", "cert", "cert_dir", "authfile"
 

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
+from ocistore.aos.protocol.desired import Package
 from ocistore.crypto.cipher import Decryption, Plaintext, content_key, rejection
 from ocistore.crypto.trust import Signer, Trust
 from ocistore.errors import IntegrityError, OcistoreError, system_errors
@@ -22,7 +23,6 @@ from ocistore.store.layout import Ref
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Download, Downloads, Wanted
 from ocistore.tree.entry import Reader, clean_path
-from ocistore.unit.desired import Package
 
 # AosCore's checksums are SHA3, whatever their names say. Its documents say SHA-2.
 # Streams are hashed with hashlib, which lets other threads run meanwhile.

@@ -10,8 +10,8 @@ from datetime import datetime, timedelta
 import pytest
 
 import ocistore
+from ocistore.aos.protocol.schedule import Schedule
 from ocistore.spec.fields import Fields
-from ocistore.unit.schedule import Schedule
 from tests.kit import servers
 from tests.kit.cloud import b64
 from tests.kit.commands import eventually, run

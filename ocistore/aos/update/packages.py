@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
+from ocistore.aos.documents import Made, made_record
+from ocistore.aos.protocol.desired import Entry
+from ocistore.aos.update.fetcher import Delivered
 from ocistore.errors import FormatError, IntegrityError, NotFoundError
 from ocistore.formats.chunks import Rewinding, all_chunks
 from ocistore.formats.compression import MAGIC_SIZE, codec_of, decompressed
@@ -26,9 +29,6 @@ from ocistore.transfer.sources.firmware import BareComponent, component_type
 from ocistore.transfer.sources.oci_layout import BlobFiles, ManifestDirectory
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
-from ocistore.unit.courier import Delivered
-from ocistore.unit.desired import Entry
-from ocistore.unit.documents import Made, made_record
 
 
 class Ready(NamedTuple):

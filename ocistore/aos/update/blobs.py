@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
+from ocistore.aos.protocol.desired import Package
+from ocistore.aos.update.fetcher import Courier
 from ocistore.errors import NotFoundError
 from ocistore.formats.chunks import all_chunks
 from ocistore.spec import limits
@@ -11,8 +13,6 @@ from ocistore.spec.oci import Descriptor
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.transfer.sources.source import Source
-from ocistore.unit.courier import Courier
-from ocistore.unit.desired import Package
 
 
 class BlobSource(Source):

@@ -7,6 +7,10 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
+from ocistore.aos.deployment.config import BundleImage, BundleItem, parse_bundle_config
+from ocistore.aos.deployment.signature import CONFIG, CONTENT, check_bundle
+from ocistore.aos.documents import Made, made_record
+from ocistore.aos.update.packages import inflating
 from ocistore.errors import FormatError, NotFoundError, StateError, shown, step
 from ocistore.formats.chunks import ChunkReader, sha256_of
 from ocistore.formats.compression import codec_of, decompressed
@@ -32,10 +36,6 @@ from ocistore.transfer.sources.files import Archive, Files, chunks_of, read_docu
 from ocistore.transfer.sources.firmware import component_type
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import HARD_LINK, Entry, clean_path
-from ocistore.unit.bundle_config import BundleImage, BundleItem, parse_bundle_config
-from ocistore.unit.bundle_signature import CONFIG, CONTENT, check_bundle
-from ocistore.unit.documents import Made, made_record
-from ocistore.unit.packages import inflating
 
 
 def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[Item]:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
 
+from ocistore.aos.protocol.schedule import Schedule
 from ocistore.crypto.cipher import Encryption
 from ocistore.crypto.trust import Signature
 from ocistore.errors import FormatError, IntegrityError, shown, step
@@ -15,7 +16,6 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.pem import text_of
-from ocistore.unit.schedule import Schedule
 
 Decrypt = Callable[[bytes], object]
 """Gives the JSON in a CMS envelope."""

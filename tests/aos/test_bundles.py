@@ -7,8 +7,8 @@ import tarfile
 import pytest
 
 from ocistore import FormatError
+from ocistore.aos.deployment.config import parse_bundle_config
 from ocistore.spec.names import ItemName
-from ocistore.unit.bundle_config import parse_bundle_config
 from tests.kit import keys
 from tests.kit.commands import run
 from tests.kit.firmware import FULL, squash, write_tree

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
 
+from ocistore.aos.update.state import Journal, Line
 from ocistore.runtime.bundle import running_sources
 from ocistore.runtime.service import instance_id
 from ocistore.space.partition import capacity
 from ocistore.spec.fields import Fields
 from ocistore.store.store import Store
 from ocistore.store.unit_config import load_unit_config
-from ocistore.unit.journal import Journal, Line
 
 Json = dict[str, object]
 _IN_PROTOCOL_7 = {"error": "failed", "downloaded": "pending"}

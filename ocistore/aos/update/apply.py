@@ -9,6 +9,10 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ocistore import errors
+from ocistore.aos.protocol.desired import Entry
+from ocistore.aos.update.packages import Ready
+from ocistore.aos.update.resolver import Supply
+from ocistore.aos.update.state import TIMEOUT, Journal, Line, Request, drop_request, load_request, save_request
 from ocistore.errors import OcistoreError, StateError, step, system_errors
 from ocistore.spec.fields import dump_json
 from ocistore.spec.names import ItemName
@@ -21,10 +25,6 @@ from ocistore.store.partials import delete_partials, downloaded
 from ocistore.store.store import Store
 from ocistore.store.unit_config import install_unit_config, load_unit_config
 from ocistore.store.writer import Writer
-from ocistore.unit.desired import Entry
-from ocistore.unit.journal import TIMEOUT, Journal, Line, Request, drop_request, load_request, save_request
-from ocistore.unit.packages import Ready
-from ocistore.unit.supply import Supply
 
 _RETRY, _LONGEST_SLEEP = 600, 3600
 _CONFIG = "configuration"

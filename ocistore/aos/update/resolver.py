@@ -4,6 +4,11 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Self
 
+from ocistore.aos.protocol.desired import Entry, Package, parse_blob_urls, parse_desired
+from ocistore.aos.update.blobs import BlobSource, lacking
+from ocistore.aos.update.fetcher import Courier
+from ocistore.aos.update.packages import Ready, SharedLayers, open_package
+from ocistore.aos.update.state import Request
 from ocistore.crypto.envelope import open_envelope
 from ocistore.crypto.keys import load_certificates, load_key
 from ocistore.crypto.trust import Trust
@@ -17,11 +22,6 @@ from ocistore.transfer.downloads import Downloads
 from ocistore.transfer.ingest.image import Plan
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.registry import RegistrySource
-from ocistore.unit.blobs import BlobSource, lacking
-from ocistore.unit.courier import Courier
-from ocistore.unit.desired import Entry, Package, parse_blob_urls, parse_desired
-from ocistore.unit.journal import Request
-from ocistore.unit.packages import Ready, SharedLayers, open_package
 
 
 class Supply:

@@ -1,0 +1,1 @@
+"""Deployment bundles, as `aos-signer` writes them."""

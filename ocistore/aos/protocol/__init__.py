@@ -1,0 +1,1 @@
+"""The messages between a unit and its cloud, as typed values."""

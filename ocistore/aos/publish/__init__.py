@@ -1,0 +1,1 @@
+"""Writing installed items as the packages and desired statuses that `apply` takes."""

@@ -1,1 +1,0 @@
-"""AosCore's delivery: desired statuses, deployment bundles, and publishing. `docs/aos.md` describes it."""
