@@ -8,8 +8,8 @@ from ocistore.spec import oci
 from ocistore.spec.fields import dump_json
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.store.items import Image, Layer, Record, Stack, chain_digest
-from ocistore.store.writer import Writer
+from ocistore.store.records import Image, Layer, Record, Stack, chain_digest
+from ocistore.store.write.writer import Writer
 
 
 class Made(NamedTuple):

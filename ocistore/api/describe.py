@@ -7,8 +7,8 @@ from ocistore.api.item import summaries
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import path_name
-from ocistore.store.items import Image, Item
 from ocistore.store.layout import Kind
+from ocistore.store.records import Image, Item
 from ocistore.store.store import Deleted, Store
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ def freed(deleted: Deleted) -> values.Freed:
 
 
 def usage(store: Store) -> values.Usage:
+    from ocistore.node.unit_config import is_raised, watches
     from ocistore.space.partition import capacity, mount_point_of
-    from ocistore.store.unit_config import is_raised, watches
     from ocistore.store.usage import sharing
 
     queue, content = [standing.item for standing in store.life.queue()], sharing(store)
@@ -68,7 +68,7 @@ def usage(store: Store) -> values.Usage:
 
 
 def unit_config(store: Store, node_id: str | None, node_type: str | None) -> values.UnitConfig:
-    from ocistore.store.unit_config import load_unit_config
+    from ocistore.node.unit_config import load_unit_config
 
     def rule(fields: tuple[float, ...]) -> dict[str, object]:
         return dict(zip(("minTimeout", "minThreshold", "maxThreshold"), fields, strict=True))
@@ -107,13 +107,16 @@ def update(outcome: "Outcome", free: int) -> values.Update:
 def unit_status(store: Store) -> values.UnitStatus:
     from ocistore.aos.update import status
     from ocistore.aos.update.state import Journal
+    from ocistore.runtime.bundle import running_instances
 
     journal = Journal.load(store.catalog)
     items = tuple(
         values.ItemStatus(name=line.name, version=line.version, type=line.type, state=line.state, error=line.error)
         for line in status.lines_of(store, journal)
     )
-    return values.UnitStatus(items=items, waiting=journal.waiting, document=status.unit_status(store, journal))
+    return values.UnitStatus(
+        items=items, waiting=journal.waiting, document=status.unit_status(store, journal, running_instances(store))
+    )
 
 
 def _image(store: Store, image: Image) -> values.ImageDetails:

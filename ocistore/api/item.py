@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from ocistore.store import items as records
+from ocistore.store import records
 from ocistore.store.store import Store
 
 

@@ -15,7 +15,7 @@ from ocistore.spec.names import ITEM_TYPES
 from ocistore.spec.platform import Platform
 from ocistore.spec.settings import load_settings
 from ocistore.spec.versions import version_key
-from ocistore.store import items as records
+from ocistore.store import records
 from ocistore.store import store as core
 
 if TYPE_CHECKING:
@@ -226,7 +226,7 @@ class Store:
         self, directory: Path | None = None, *, group: int | str | None = None, verify_reads: bool = False
     ) -> str:
         """Start a daemon that shows the store read-only, and return the mount point once it answers."""
-        from ocistore.mount import control
+        from ocistore.daemon import control
 
         point = self._mount_point(directory)
         if not control.mount(self._store, point, control.MountOptions(_group_id(group), verify_reads)):
@@ -246,7 +246,7 @@ class Store:
 
         `ready` is called with the mount point once that answers.
         """
-        from ocistore.mount import control
+        from ocistore.daemon import control
 
         point = self._mount_point(directory)
         control.mount_in_foreground(
@@ -256,7 +256,7 @@ class Store:
     @system_errors()
     def unmount(self, directory: Path | None = None, *, lazy: bool = False) -> str:
         """End a mount, even one whose daemon was killed. With `lazy`, those who use it may go on doing so."""
-        from ocistore.mount import control
+        from ocistore.daemon import control
 
         point = self._mount_point(directory)
         control.unmount(point, lazy=lazy)
@@ -325,7 +325,7 @@ class Store:
     @system_errors()
     def set_unit_config(self, file: Path) -> values.UnitConfig:
         """Install a unit configuration. Its version must be higher than that of a sound installed one."""
-        from ocistore.store.unit_config import install_unit_config
+        from ocistore.node.unit_config import install_unit_config
 
         install_unit_config(self._store, read_document(os.fspath(file), "the unit configuration"), os.fspath(file))
         return self.unit_config()

@@ -17,13 +17,13 @@ from ocistore.formats.tar import Member, TarReader
 from ocistore.formats.threads import read_ahead
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
-from ocistore.store.content import backing
-from ocistore.store.items import Form, Layer, Stack
-from ocistore.store.layer_index import IndexBuilder, LayerIndex, Section
+from ocistore.store.content.layer_index import IndexBuilder, LayerIndex, Section
+from ocistore.store.content.reader import backing
+from ocistore.store.content.tree_index import encode_tree
 from ocistore.store.layout import Kind
-from ocistore.store.tree_index import encode_tree
-from ocistore.store.unpack import Contents
-from ocistore.store.writer import Writer
+from ocistore.store.records import Form, Layer, Stack
+from ocistore.store.write.unpack import Contents
+from ocistore.store.write.writer import Writer
 from ocistore.tree.entry import Entry
 from ocistore.tree.merge import Merge
 

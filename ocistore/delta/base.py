@@ -5,9 +5,9 @@ from functools import cached_property
 from ocistore.delta.listing import base_listing
 from ocistore.delta.wire import Payload
 from ocistore.formats.chunks import Bytes
-from ocistore.store.content import ContentStore
-from ocistore.store.items import Form, Image
-from ocistore.store.layer_index import LayerIndex
+from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.reader import ContentStore
+from ocistore.store.records import Form, Image
 from ocistore.tree.entry import Entry, Reader
 
 SAME, PATCHED, NEW = range(3)

@@ -8,7 +8,7 @@ from ocistore.errors import FormatError, StateError, shown
 from ocistore.formats.squashfs.writer import loss, storable, write_squashfs
 from ocistore.formats.tar_writer import write_tar
 from ocistore.spec.components import trailer_offset
-from ocistore.store.items import Image, Item
+from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.tree.compare import Change, compare
 from ocistore.tree.entry import Entry

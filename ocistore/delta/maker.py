@@ -16,9 +16,9 @@ from ocistore.formats.pax import Extents
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
-from ocistore.store.content import ContentStore
-from ocistore.store.items import Image, Item
-from ocistore.store.layer_index import LayerIndex
+from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.reader import ContentStore
+from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.tree.entry import Entry
 

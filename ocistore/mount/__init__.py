@@ -1,1 +1,1 @@
-"""The read-only view of a store, its pyfuse3 adapter, and the daemon that serves it."""
+"""The read-only view of a store, and its FUSE adapter."""

@@ -9,7 +9,7 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 
-from ocistore.mount.places import Folder, Place, own_node
+from ocistore.mount.namespace import Folder, Place, own_node
 from ocistore.tree.node import Node, Tree
 
 ROOT = 1

@@ -12,10 +12,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ocistore.errors import IntegrityError
+from ocistore.mount.holds import Tenancy
 from ocistore.mount.inodes import Anchor, Inodes
-from ocistore.mount.places import Folder, Graft, Places
-from ocistore.mount.tenancy import Tenancy
-from ocistore.store.content import backing
+from ocistore.mount.namespace import Folder, Graft, Places
+from ocistore.store.content.reader import backing
 from ocistore.store.layout import Ref
 from ocistore.store.store import Store
 from ocistore.tree.entry import Reader

@@ -15,9 +15,9 @@ from ocistore.runtime.service import Service
 from ocistore.runtime.volumes import Volume, attach, volumes_of
 from ocistore.spec.fields import read_document
 from ocistore.spec.node import Runtime
-from ocistore.store.items import Bundle, Item
-from ocistore.store.leases import turn
-from ocistore.store.life import mounted
+from ocistore.store.gc.lifecycle import mounted
+from ocistore.store.locks import turn
+from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
 
 _CONFIG, _ROOTFS, _SCRATCH = "config.json", "rootfs", ".ocistore"
@@ -82,6 +82,13 @@ def release(store: Store, directory: str) -> None:
     store.tidy()
 
 
+def running_instances(store: Store) -> set[str]:
+    """The ids of the instances whose bundles a container runs from."""
+    bundles = store.catalog.bundles()
+    sources = running_sources() if bundles else set()
+    return {bundle.instance for bundle in bundles if bundle.source in sources}
+
+
 def running_sources() -> set[str]:
     """Of the mounts that are some process's root."""
     return {entry.source for entry in mounts.all_mounts() if entry.point == "/"}
@@ -141,7 +148,7 @@ def _clear(store: Store, directory: str) -> None:
 
 def _take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
     """Nothing is deleted that we did not make."""
-    from ocistore.mount.control import await_daemon, our_mount
+    from ocistore.daemon.control import await_daemon, our_mount
 
     bundle, daemon = _recorded(store, directory), our_mount(f"{directory}/{_SCRATCH}/store")
     is_ours |= os.path.exists(f"{directory}/{_SCRATCH}/{_MADE}")

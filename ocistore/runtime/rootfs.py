@@ -13,7 +13,7 @@ from ocistore.runtime.service import Service
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
 from ocistore.store.erofs import erofs_image
-from ocistore.store.items import Form
+from ocistore.store.records import Form
 from ocistore.store.store import Store
 from ocistore.tree.node import Tree
 
@@ -78,7 +78,7 @@ class Rootfs:
             raise
 
     def _through_fuse(self) -> None:
-        from ocistore.mount import control
+        from ocistore.daemon import control
 
         found = control.find_mount(self._store)
         point = found.point if found else self._directory("store")

@@ -15,7 +15,7 @@ from ocistore.linux.files import opened
 from ocistore.linux.programs import find_program
 from ocistore.runtime.bundle import Prepared, prepare, release, require_root
 from ocistore.runtime.config import Launch
-from ocistore.store.items import Item
+from ocistore.store.records import Item
 from ocistore.store.store import Store
 
 _PREFIX = "ocistore-"

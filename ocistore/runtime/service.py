@@ -1,22 +1,15 @@
 """One instance of an installed item, with the documents and files that say how to run it."""
 
-import uuid
 from functools import cached_property
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, NotFoundError, shown
 from ocistore.spec import limits, oci
+from ocistore.spec.instances import instance_id
 from ocistore.spec.item_config import ItemConfig
-from ocistore.store.items import Item
+from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.tree.node import Tree
-
-_INSTANCES = uuid.UUID("5b0c7f0e-6f3a-4a39-9a54-0c1d8e2f7b61")
-
-
-def instance_id(name: str, subject: str, index: int) -> str:
-    """The same for every version."""
-    return str(uuid.uuid5(_INSTANCES, f"{name}\n{subject}\n{index}"))
 
 
 class User(NamedTuple):

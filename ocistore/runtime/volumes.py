@@ -41,8 +41,8 @@ def volumes_of(store: Store, service: Service) -> list[Volume]:
     quotas = {"storage": config.quotas.storage, "state": config.quotas.state}
     if not any(quotas.values()):
         return []
+    from ocistore.node.unit_config import own_node_config
     from ocistore.spec.unit_config import reserved_size
-    from ocistore.store.unit_config import own_node_config
 
     ratios, volumes = own_node_config(store).ratios, []
     place = path_name(service.item.name.name), path_name(service.subject), str(service.index)

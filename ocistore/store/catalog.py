@@ -9,7 +9,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
 from ocistore.store.database import Database
-from ocistore.store.items import Bundle, Hold, Item, Record
+from ocistore.store.records import Bundle, Hold, Item, Record
 
 USAGE = "usage"
 """A counter of the bytes of disk that the stored files take."""

@@ -1,7 +1,7 @@
 """The metadata image of a merged tree. It is made when first needed, and goes with the last item that has the tree."""
 
-from ocistore.store.items import Stack, chain_digest
 from ocistore.store.layout import Kind
+from ocistore.store.records import Stack, chain_digest
 from ocistore.store.store import Store
 from ocistore.tree.node import Node
 
@@ -11,10 +11,10 @@ def erofs_image(store: Store, stack: Stack) -> str:
     name = chain_digest(stack).raw
     if not store.content.is_sound(Kind.EROFS, name):
         from ocistore.formats.erofs import metadata_image
-        from ocistore.store import intake
+        from ocistore.store import ingest
 
         image = metadata_image(store.content.tree(stack), _place_among_objects)
-        intake.write(store, lambda writer: writer.add_erofs(name, image), lambda _: None, thorough=False)
+        ingest.write(store, lambda writer: writer.add_erofs(name, image), lambda _: None, thorough=False)
     return store.layout.path(Kind.EROFS, name)
 
 

@@ -15,16 +15,16 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.settings import Settings
 from ocistore.store.catalog import AWAITED, USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
-from ocistore.store.items import Item, Record
+from ocistore.store.gc.lifecycle import Life
 from ocistore.store.layout import Layout, Ref
-from ocistore.store.leases import Leases
-from ocistore.store.life import Life
+from ocistore.store.locks import Leases
+from ocistore.store.records import Item, Record
 
 if TYPE_CHECKING:
     from ocistore.space.allocator import Reservation, Space
-    from ocistore.store.collector import Collector
-    from ocistore.store.content import ContentStore
-    from ocistore.store.writer import Writer
+    from ocistore.store.content.reader import ContentStore
+    from ocistore.store.gc.collector import Collector
+    from ocistore.store.write.writer import Writer
 
 Build = Callable[["Writer"], Mapping[ItemName, Record]]
 
@@ -47,13 +47,13 @@ class Store:
 
     @cached_property
     def content(self) -> "ContentStore":
-        from ocistore.store.content import ContentStore
+        from ocistore.store.content.reader import ContentStore
 
         return ContentStore(self.layout.path)
 
     @cached_property
     def collector(self) -> "Collector":
-        from ocistore.store.collector import Collector
+        from ocistore.store.gc.collector import Collector
 
         return Collector(self.layout, self.catalog, self.life, self.progress)
 
@@ -101,14 +101,14 @@ class Store:
 
         `also` makes further changes to the catalog, in the same transaction.
         """
-        from ocistore.store import intake
+        from ocistore.store import ingest
 
         def add(records: Mapping[ItemName, Record]) -> list[Item]:
             items = [self.catalog.add(name, record) for name, record in records.items()]
             also()
             return items
 
-        return intake.write(self, build, add, thorough=thorough)
+        return ingest.write(self, build, add, thorough=thorough)
 
     def remove(self, items: list[Item]) -> Deleted:
         """Delete all of the items, or none if one is held."""

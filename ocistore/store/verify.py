@@ -9,10 +9,10 @@ from ocistore.errors import IntegrityError
 from ocistore.formats.chunks import counted, sha256_of
 from ocistore.spec.digest import Digest
 from ocistore.store.catalog import REPAIRS
-from ocistore.store.content import ContentStore
-from ocistore.store.items import Form, Item, Layer, Record
+from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Ref
-from ocistore.store.leases import sweeping
+from ocistore.store.locks import sweeping
+from ocistore.store.records import Form, Item, Layer, Record
 from ocistore.store.store import Store
 
 

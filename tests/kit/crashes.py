@@ -10,8 +10,8 @@ import threading
 import traceback
 from pathlib import Path
 
-import ocistore.store.collector  # Loaded before forking, so that loading them is no part of the action.
-import ocistore.store.intake
+import ocistore.store.gc.collector  # Loaded before forking, so that loading them is no part of the action.
+import ocistore.store.ingest
 import ocistore.transfer.ingest.image
 import ocistore.transfer.sources.local
 from tests.kit import disks

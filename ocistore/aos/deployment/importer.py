@@ -25,10 +25,10 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
 from ocistore.spec.versions import version_key
-from ocistore.store.items import Form, Item, Layer, Record, Stack
+from ocistore.store.records import Form, Item, Layer, Record, Stack
 from ocistore.store.store import Store
-from ocistore.store.unpack import unpack
-from ocistore.store.writer import Writer
+from ocistore.store.write.unpack import unpack
+from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import find_base
 from ocistore.transfer.ingest.layers import Importer
 from ocistore.transfer.options import ImportOptions

@@ -21,7 +21,7 @@ from ocistore.spec import components, oci
 from ocistore.spec.fields import dump_json, edited
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.store.items import Form, Image, Item
+from ocistore.store.records import Form, Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import Blob, Outgoing, tar_of
 

@@ -14,17 +14,17 @@ from ocistore.aos.update.packages import Ready
 from ocistore.aos.update.resolver import Supply
 from ocistore.aos.update.state import TIMEOUT, Journal, Line, Request, drop_request, load_request, save_request
 from ocistore.errors import OcistoreError, StateError, step, system_errors
+from ocistore.node.unit_config import install_unit_config, load_unit_config
 from ocistore.spec.fields import dump_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.unit_config import UnitConfig
 from ocistore.spec.versions import VersionKey, version_key
 from ocistore.store.catalog import AWAITED, DUE
-from ocistore.store.items import Record
-from ocistore.store.leases import turn
+from ocistore.store.locks import turn
 from ocistore.store.partials import delete_partials, downloaded
+from ocistore.store.records import Record
 from ocistore.store.store import Store
-from ocistore.store.unit_config import install_unit_config, load_unit_config
-from ocistore.store.writer import Writer
+from ocistore.store.write.writer import Writer
 
 _RETRY, _LONGEST_SLEEP = 600, 3600
 _CONFIG = "configuration"

@@ -16,10 +16,10 @@ from ocistore.spec.fields import Fields
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.store.items import Image, Item, Layer, Record, chain_digest
 from ocistore.store.layout import Kind
+from ocistore.store.records import Image, Item, Layer, Record, chain_digest
 from ocistore.store.store import Store
-from ocistore.store.writer import Writer
+from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.image import Plan
 from ocistore.transfer.ingest.layers import Importer, image_record, require_base
 from ocistore.transfer.ingest.selection import Documents, select

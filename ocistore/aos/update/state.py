@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ocistore.spec.names import ItemName
 from ocistore.store.catalog import AWAITED, DUE, Catalog
-from ocistore.store.items import Hold
+from ocistore.store.records import Hold
 
 _STANDING, _REQUEST = "update", "update request"
 TIMEOUT = 7

@@ -6,12 +6,11 @@ from dataclasses import replace
 from itertools import groupby
 
 from ocistore.aos.update.state import Journal, Line
-from ocistore.runtime.bundle import running_sources
-from ocistore.runtime.service import instance_id
+from ocistore.node.unit_config import load_unit_config
 from ocistore.space.partition import capacity
 from ocistore.spec.fields import Fields
+from ocistore.spec.instances import instance_id
 from ocistore.store.store import Store
-from ocistore.store.unit_config import load_unit_config
 
 Json = dict[str, object]
 _IN_PROTOCOL_7 = {"error": "failed", "downloaded": "pending"}
@@ -29,10 +28,10 @@ def lines_of(store: Store, journal: Journal) -> list[Line]:
     ]
 
 
-def unit_status(store: Store, journal: Journal) -> Json:
+def unit_status(store: Store, journal: Journal, running: set[str]) -> Json:
     lines, node = lines_of(store, journal), store.settings.node
     subjects = sorted({subject for _, subject, _ in journal.instances})
-    instances = list(_instances(store, journal))
+    instances = list(_instances(journal, running))
     about = {"numCpus": os.cpu_count(), "totalRam": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
     partitions = [
         {"name": name, "types": [name], "totalSize": capacity(path).total} for name, path in node.partitions.items()
@@ -100,11 +99,8 @@ def _error_info(message: str | None, code: int) -> Json:
     return {"errorInfo": {"aosCode": code, "exitCode": 0, "message": message}} if message else {}
 
 
-def _instances(store: Store, journal: Journal) -> Iterator[tuple[str, str, Line | None, int, str]]:
+def _instances(journal: Journal, running: set[str]) -> Iterator[tuple[str, str, Line | None, int, str]]:
     """ocistore starts none by itself. One is active while a container runs from its bundle."""
-    bundles = store.catalog.bundles()
-    sources = running_sources() if bundles else set()
-    running = {bundle.instance for bundle in bundles if bundle.source in sources}
     for name, subject, number in journal.instances:
         line = next((line for line in journal.reached if line.name == name), None)
         for index in range(number):

@@ -8,7 +8,7 @@ from ocistore.errors import UsageError, shown
 from ocistore.registry.access import Access
 from ocistore.spec.digest import Digest
 from ocistore.spec.reference import Reference
-from ocistore.store.items import Image, Item
+from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.flatten import write_tree
 from ocistore.transfer.export.image import Outgoing

@@ -6,8 +6,8 @@ from ocistore.errors import shown
 from ocistore.formats.chunks import counted
 from ocistore.formats.squashfs.writer import loss, storable, write_squashfs
 from ocistore.formats.tar_writer import write_tar
-from ocistore.store.content import BlobContent
-from ocistore.store.items import Form, Image
+from ocistore.store.content.reader import BlobContent
+from ocistore.store.records import Form, Image
 from ocistore.store.store import Store
 
 

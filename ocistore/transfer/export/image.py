@@ -19,8 +19,8 @@ from ocistore.spec import components, oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, edited
 from ocistore.spec.oci import Descriptor
-from ocistore.store.items import Form, Image, Item, Layer
 from ocistore.store.layout import Kind
+from ocistore.store.records import Form, Image, Item, Layer
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.export.flatten import write_tree

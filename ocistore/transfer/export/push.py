@@ -11,7 +11,7 @@ from ocistore.registry.client import Registry, tag_for
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.oci import Descriptor
-from ocistore.store.items import Item
+from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import Blob, Outgoing
 

@@ -9,7 +9,7 @@ from ocistore.spec.components import Lineage
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform
 from ocistore.spec.versions import version_key
-from ocistore.store.items import Image, Item, Record
+from ocistore.store.records import Image, Item, Record
 from ocistore.store.store import Store
 
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from ocistore.errors import UsageError
 from ocistore.registry.access import Access
-from ocistore.store.items import Item
+from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.ingest.deltas import install_delta
 from ocistore.transfer.ingest.image import Plan, item_name

@@ -6,10 +6,10 @@ from ocistore.delta.base import Base, payload_of
 from ocistore.formats.chunks import counted
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform
-from ocistore.store.items import Image, Item, Record, chain_digest
+from ocistore.store.records import Image, Item, Record, chain_digest
 from ocistore.store.store import Store
 from ocistore.store.verify import verify
-from ocistore.store.writer import Writer
+from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import Found, find_base
 from ocistore.transfer.ingest.image import commit
 from ocistore.transfer.ingest.layers import image_record, require_base

@@ -11,10 +11,10 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.store.items import Form, Image, Item, Record, Stack
 from ocistore.store.layout import Kind, Ref
+from ocistore.store.records import Form, Image, Item, Record, Stack
 from ocistore.store.store import Store
-from ocistore.store.writer import Writer
+from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import find_base
 from ocistore.transfer.ingest.layers import Importer, image_record, is_stored
 from ocistore.transfer.ingest.selection import Documents, select

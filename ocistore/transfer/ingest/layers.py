@@ -15,10 +15,10 @@ from ocistore.spec import components, limits
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.oci import Descriptor
-from ocistore.store.items import Form, Image, Layer, Stack, chain_digest
 from ocistore.store.layout import Kind
-from ocistore.store.unpack import unpack
-from ocistore.store.writer import Writer
+from ocistore.store.records import Form, Image, Layer, Stack, chain_digest
+from ocistore.store.write.unpack import unpack
+from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.selection import Documents
 from ocistore.transfer.sources.source import Source
 

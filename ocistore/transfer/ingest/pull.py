@@ -10,8 +10,8 @@ from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.store.items import Item
 from ocistore.store.partials import delete_partials, downloaded
+from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.ingest.deltas import apply_delta, delta_base
 from ocistore.transfer.ingest.image import Plan

@@ -16,7 +16,7 @@ from ocistore.linux.files import opened
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
-from ocistore.store.items import Form
+from ocistore.store.records import Form
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.location import Location

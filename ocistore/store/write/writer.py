@@ -10,8 +10,8 @@ from ocistore.formats.chunks import sha256_of, zeros
 from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
 from ocistore.spec.digest import Digest
-from ocistore.store.content import ContentStore
-from ocistore.store.layer_index import LayerIndex
+from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
 
 Pieces = Iterable[Buffer | int]

@@ -26,7 +26,7 @@ def main() -> None:
         os._exit(0)
     syslog.openlog("ocistore", syslog.LOG_PID, syslog.LOG_DAEMON)
     logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[_Syslog()])
-    from ocistore.mount.daemon import serve
+    from ocistore.daemon.server import serve
 
     os.chdir("/")
     try:

@@ -16,7 +16,7 @@ from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.mounts import MountEntry
 from ocistore.store.layout import Layout
-from ocistore.store.leases import Leases, turn
+from ocistore.store.locks import Leases, turn
 from ocistore.store.store import Store
 
 SUBTYPE = "ocistore"
@@ -43,7 +43,7 @@ def mount(store: Store, point: str, options: MountOptions) -> bool:
             return False
         # A fresh interpreter, because forking is not safe in a caller that has threads.
         starter = subprocess.run(
-            [sys.executable, "-P", "-m", "ocistore.mount.background"],
+            [sys.executable, "-P", "-m", "ocistore.daemon.background"],
             input=pickle.dumps((store.settings, point, options)),
             capture_output=True,
             start_new_session=True,
@@ -59,7 +59,7 @@ def mount(store: Store, point: str, options: MountOptions) -> bool:
 def mount_in_foreground(store: Store, point: str, options: MountOptions, ready: Callable[[], None]) -> None:
     if not clear_way(store, point):
         raise StateError(f"the store is already mounted on {point}; `ocistore umount` ends that")
-    from ocistore.mount.daemon import serve
+    from ocistore.daemon.server import serve
 
     serve(store, point, options, ready)
 

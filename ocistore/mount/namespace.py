@@ -14,9 +14,9 @@ from weakref import WeakValueDictionary
 
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
-from ocistore.store.content import BlobContent, ContentStore
-from ocistore.store.items import Form, Image, Item, Layer, Stack
+from ocistore.store.content.reader import BlobContent, ContentStore
 from ocistore.store.layout import Kind
+from ocistore.store.records import Form, Image, Item, Layer, Stack
 from ocistore.tree.entry import Content, Entry
 from ocistore.tree.merge import OPAQUE_XATTR, lowerdir, overlay_layer
 from ocistore.tree.node import Node, Tree

@@ -10,13 +10,13 @@ from ocistore.linux.files import sync_filesystem
 from ocistore.progress import Progress
 from ocistore.space.allocator import Eviction
 from ocistore.space.partition import Amount, disk_bytes
-from ocistore.store import staging
 from ocistore.store.catalog import USAGE, Catalog
-from ocistore.store.census import KEPT, Census
-from ocistore.store.items import Hold, Item
+from ocistore.store.gc.lifecycle import Life
+from ocistore.store.gc.mark import KEPT, Census
 from ocistore.store.layout import Kind, Layout, Ref
-from ocistore.store.leases import Leases, sweeping
-from ocistore.store.life import Life
+from ocistore.store.locks import Leases, sweeping
+from ocistore.store.records import Hold, Item
+from ocistore.store.write import staging
 
 # How long the mount daemon gets to make the kernel forget a removed item's tree.
 _LEASE_PATIENCE = 2.0

@@ -12,13 +12,13 @@ from urllib.parse import quote
 import pyfuse3
 import trio
 
+from ocistore.daemon.control import SUBTYPE, MountOptions, mount_number
+from ocistore.daemon.housekeeping import Chores
 from ocistore.errors import OcistoreError
 from ocistore.linux.mounts import mount_at
-from ocistore.mount.adapter import Adapter
-from ocistore.mount.bursts import serve_in_bursts
-from ocistore.mount.chores import Chores
-from ocistore.mount.control import SUBTYPE, MountOptions, mount_number
-from ocistore.mount.keeper import Keeper
+from ocistore.mount.fuse.adapter import Adapter
+from ocistore.mount.fuse.bursts import serve_in_bursts
+from ocistore.mount.fuse.invalidation import Keeper
 from ocistore.mount.view import View
 from ocistore.store.store import Store
 
@@ -73,9 +73,7 @@ async def _serve(
 
                 tasks.start_soon(stop_on_signal)
                 tasks.start_soon(_start_up, point, ours.device, ready)
-                chores = Chores(store, view.tenancy)
-                chores.start(tasks)
-                Keeper(store, view, adapter).start(tasks, chores.tidy)
+                Chores(store, view.tenancy, Keeper(store, view, adapter)).start(tasks)
                 serve_in_bursts()
                 await pyfuse3.main()
                 tasks.cancel_scope.cancel()

@@ -1,20 +1,18 @@
 """Keeps the kernel's caches in step with the store, so that a removed item's data can go."""
 
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 
 import pyfuse3
 import trio
 
-from ocistore.mount.adapter import Adapter
-from ocistore.mount.chores import repeat
+from ocistore.mount.fuse.adapter import Adapter
 from ocistore.mount.inodes import Anchor
 from ocistore.mount.view import View, Wait
 from ocistore.store.catalog import REPAIRS
 from ocistore.store.store import Store
 
-_POLL = 0.2
 # A removed tree that is still in use, as under an overlay, is pressed again this often: the kernel does not tell us
 # when that use ends, and would keep what it has cached.
 _PRESS_AGAIN = 5.0
@@ -25,27 +23,16 @@ class Keeper:
         self._store, self._view, self._adapter = store, view, adapter
         self._pressed: dict[int, float] = {}
         self._repairs = store.catalog.counter(REPAIRS)
-        self._released = False
+        self.has_released = False
 
-    def start(self, tasks: trio.Nursery, tidy: Callable[[], Awaitable[None]]) -> None:
-        """`tidy` is called after we have let go of a removed item, whose data may now be garbage."""
-
-        async def tidy_if_released() -> None:
-            if self._released:
-                self._released = False
-                await tidy()
-
-        tasks.start_soon(repeat, "follow the catalog", self._look, _POLL)
-        tasks.start_soon(repeat, "free a removed item's data", tidy_if_released, 1)
-
-    async def _look(self) -> None:
+    async def look(self) -> None:
         view = self._view
         if not self._pressed and not view.inodes.loaded:
             return
         await self._adapter.wait(Wait("catalog", view.refresh))
         removed = view.tenancy.leased() - view.shown
         if self._pressed.keys() - removed:
-            self._released = True
+            self.has_released = True
         self._pressed = {item_id: self._pressed.get(item_id, -_PRESS_AGAIN) for item_id in removed}
         for item_id, last in self._pressed.items():
             if time.monotonic() - last >= _PRESS_AGAIN and not view.tenancy.is_open(item_id):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from ocistore.errors import StateError
 from ocistore.store.catalog import Catalog
-from ocistore.store.items import Bundle, Hold, Item
 from ocistore.store.layout import Layout
-from ocistore.store.leases import Leases
+from ocistore.store.locks import Leases
+from ocistore.store.records import Bundle, Hold, Item
 
 QUEUE_LENGTH = 64
 

@@ -9,7 +9,7 @@ from ocistore.space.partition import capacity
 from ocistore.spec.alerts import AlertRule
 from ocistore.spec.fields import read_document
 from ocistore.spec.unit_config import NodeConfig, UnitConfig
-from ocistore.store.leases import turn
+from ocistore.store.locks import turn
 from ocistore.store.store import Store
 
 WATCHING = "watching alerts"

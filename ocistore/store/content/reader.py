@@ -12,10 +12,10 @@ from ocistore.formats.pax import Extents
 from ocistore.formats.squashfs.blocks import Cache
 from ocistore.formats.squashfs.image import SquashFile, SquashFS
 from ocistore.spec.digest import Digest
-from ocistore.store.items import Form, Layer, Stack
-from ocistore.store.layer_index import LayerIndex
+from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.tree_index import decode_tree
 from ocistore.store.layout import Kind, Ref
-from ocistore.store.tree_index import decode_tree
+from ocistore.store.records import Form, Layer, Stack
 from ocistore.tree.entry import Content, Entry, Reader
 from ocistore.tree.merge import Merge
 from ocistore.tree.node import Node, Tree

@@ -14,11 +14,11 @@ from ocistore.linux.writeback import Writeback
 from ocistore.space.allocator import Reservation
 from ocistore.space.budget import Budget
 from ocistore.store.catalog import REPAIRS, USAGE, Catalog
-from ocistore.store.content import ContentStore
+from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
-from ocistore.store.leases import Leases
-from ocistore.store.staging import Staging
-from ocistore.store.writer import OVERHEAD, Hashed, Pieces, Writer
+from ocistore.store.locks import Leases
+from ocistore.store.write.staging import Staging
+from ocistore.store.write.writer import OVERHEAD, Hashed, Pieces, Writer
 
 T = TypeVar("T")
 

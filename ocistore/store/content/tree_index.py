@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 
 from ocistore.formats.squashfs.image import SquashFile, SquashFS
 from ocistore.spec.digest import Digest
-from ocistore.store.layer_index import IndexBuilder, LayerIndex
+from ocistore.store.content.layer_index import IndexBuilder, LayerIndex
 from ocistore.tree.entry import Entry
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
-from ocistore.store.content import ContentStore
+from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
 
 KEPT = -1

@@ -7,9 +7,9 @@ from ocistore.formats.chunks import ChunkReader, Tally
 from ocistore.formats.tar import Member, TarReader
 from ocistore.formats.threads import read_ahead
 from ocistore.spec.digest import Digest
-from ocistore.store.layer_index import IndexBuilder, LayerIndex
+from ocistore.store.content.layer_index import IndexBuilder, LayerIndex
 from ocistore.store.layout import Kind
-from ocistore.store.writer import Writer
+from ocistore.store.write.writer import Writer
 
 # A file up to this size is hashed before it is written, so one that is already stored costs the flash no wear.
 _IN_MEMORY = 8 << 20

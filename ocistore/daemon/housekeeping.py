@@ -11,9 +11,10 @@ from functools import partial
 
 import trio
 
+from ocistore.daemon.alerts import Alerts
 from ocistore.errors import OcistoreError
-from ocistore.mount.alerts import Alerts
-from ocistore.mount.tenancy import Tenancy
+from ocistore.mount.fuse.invalidation import Keeper
+from ocistore.mount.holds import Tenancy
 from ocistore.store.catalog import DUE
 from ocistore.store.store import Store
 
@@ -40,19 +41,25 @@ async def repeat(
 
 
 class Chores:
-    def __init__(self, store: Store, tenancy: Tenancy) -> None:
-        self._store, self._tenancy = store, tenancy
+    def __init__(self, store: Store, tenancy: Tenancy, keeper: Keeper) -> None:
+        self._store, self._tenancy, self._keeper = store, tenancy, keeper
         self._recorded: dict[int, float] = {}
         self._collecting = trio.Lock()
 
     def start(self, tasks: trio.Nursery) -> None:
+        tasks.start_soon(repeat, "follow the catalog", self._keeper.look, 0.2)
+        tasks.start_soon(repeat, "free a removed item's data", self._tidy, 1)
         tasks.start_soon(repeat, "record use", self._record_use, 0.25)
         tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
         tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
         tasks.start_soon(repeat, "go on with the update", self._resume_update, 2, 2, 60)
         tasks.start_soon(repeat, "watch the partitions", partial(trio.to_thread.run_sync, Alerts(self._store).look), 1)
 
-    async def tidy(self) -> None:
+    async def _tidy(self) -> None:
+        """Once the kernel has forgotten a removed item, its data may be garbage."""
+        if not self._keeper.has_released:
+            return
+        self._keeper.has_released = False
         if await trio.to_thread.run_sync(self._store.catalog.removed):
             await self._collect("tidy")
 
@@ -85,7 +92,7 @@ class Chores:
 
     async def _collect(self, mode: str) -> None:
         async with self._collecting:
-            await self._run("ocistore.mount.collect", mode)
+            await self._run("ocistore.daemon.jobs", mode)
 
     async def _run(self, *program: str) -> None:
         """In a process of its own, so that it takes neither the interpreter nor memory from the mount."""

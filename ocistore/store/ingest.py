@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, TypeVar
 from ocistore.errors import NoSpaceError
 from ocistore.space.allocator import Reservation
 from ocistore.space.partition import Amount
-from ocistore.store import staging
-from ocistore.store.rehearsal import Hopeless, Rehearsal
-from ocistore.store.transaction import Transaction
-from ocistore.store.writer import Writer
+from ocistore.store.write import staging
+from ocistore.store.write.dry_run import Hopeless, Rehearsal
+from ocistore.store.write.transaction import Transaction
+from ocistore.store.write.writer import Writer
 
 if TYPE_CHECKING:
     from ocistore.store.store import Store

@@ -3,10 +3,10 @@
 from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
 from ocistore.spec.digest import Digest
-from ocistore.store.content import ContentStore
-from ocistore.store.layer_index import LayerIndex
+from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
-from ocistore.store.writer import OVERHEAD, Hashed, Pieces, Writer
+from ocistore.store.write.writer import OVERHEAD, Hashed, Pieces, Writer
 
 
 class Hopeless(Exception):

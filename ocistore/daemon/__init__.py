@@ -1,0 +1,1 @@
+"""The process behind a mount, and the housekeeping that it does for the store."""

@@ -1,0 +1,1 @@
+"""What the unit configuration says for this node."""

@@ -1,0 +1,1 @@
+"""What holds an item, what is garbage, and freeing it."""
