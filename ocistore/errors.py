@@ -78,7 +78,7 @@ def system_errors() -> Iterator[None]:
         raise OcistoreError(message) from error
 
 
-def shown(text: bytes | str, limit: int = 200) -> str:
+def quoted(text: bytes | str, limit: int = 200) -> str:
     """Untrusted text, quoted and cut to a length that suits a message."""
     if isinstance(text, bytes):
         text = text.decode(errors="backslashreplace")
@@ -87,5 +87,5 @@ def shown(text: bytes | str, limit: int = 200) -> str:
 
 def one_of(value: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
-        raise UsageError(f"{shown(value)} is not one of {', '.join(choices)}")
+        raise UsageError(f"{quoted(value)} is not one of {', '.join(choices)}")
     return value

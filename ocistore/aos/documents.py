@@ -12,7 +12,7 @@ from ocistore.store.records import Image, Layer, Record, Stack, chain_digest
 from ocistore.store.write.writer import Writer
 
 
-class Made(NamedTuple):
+class ImageParts(NamedTuple):
     """One platform's image."""
 
     platform: Platform | None
@@ -22,7 +22,7 @@ class Made(NamedTuple):
     config: Mapping[str, object] = MappingProxyType({})
 
 
-def made_record(writer: Writer, item_type: str, images: list[Made], item_config: bytes | None = None) -> Record:
+def record_of(writer: Writer, item_type: str, images: list[ImageParts], item_config: bytes | None = None) -> Record:
     def add(media_type: str, data: bytes) -> Descriptor:
         return Descriptor(media_type, writer.add_document(data), len(data))
 

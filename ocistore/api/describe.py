@@ -31,7 +31,7 @@ def usage(store: Store) -> values.Usage:
     from ocistore.space.partition import capacity, mount_point_of
     from ocistore.store.usage import sharing
 
-    queue, content = [standing.item for standing in store.life.queue()], sharing(store)
+    queue, content = [retention.item for retention in store.lifecycle.queue()], sharing(store)
     swept = store.collector.sweep(queue, dry_run=True)
     first_on_each = {allocator.device: allocator for allocator in reversed(store.space.allocators)}
     partitions = [

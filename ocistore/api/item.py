@@ -42,13 +42,13 @@ def summaries(store: Store, items: list[records.Item]) -> list[Item]:
             type=item.record.type,
             digest=str(item.record.digest),
             size=item.record.size,
-            state="outdated" if standing.outdated else "installed",
+            state="outdated" if retention.outdated else "installed",
             platforms=tuple(str(image.platform) for image in item.record.images if image.platform),
             installed_at=_time(item.installed_at),
             last_used=_time(item.last_used),
-            holds=tuple(map(str, standing.holds)),
+            holds=tuple(map(str, retention.holds)),
         )
-        for item, standing in zip(items, store.life.standings(items), strict=True)
+        for item, retention in zip(items, store.lifecycle.retentions(items), strict=True)
     ]
 
 

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
 from ocistore.api.item import Imported, Item, summaries
-from ocistore.errors import NotFoundError, UsageError, one_of, shown, system_errors
+from ocistore.errors import NotFoundError, UsageError, one_of, quoted, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.fields import read_document
 from ocistore.spec.names import ITEM_TYPES
@@ -124,7 +124,7 @@ class Store:
 
     @system_errors()
     def unpin(self, *items: Name) -> list[Item]:
-        return self._change(items, lambda ids: self._store.catalog.let_go(ids, records.Hold.PINNED))
+        return self._change(items, lambda ids: self._store.catalog.unhold(ids, records.Hold.PINNED))
 
     @system_errors()
     def retire(self, *items: Name) -> list[Item]:
@@ -314,7 +314,7 @@ class Store:
     ) -> int:
         """Run a container on this process's standard streams, and return its exit code."""
         from ocistore.runtime.config import Launch
-        from ocistore.runtime.running import run
+        from ocistore.runtime.container import run
 
         terminal = os.isatty(0) and os.isatty(1)
         launch = Launch(
@@ -324,7 +324,7 @@ class Store:
 
     @system_errors()
     def set_unit_config(self, file: Path) -> values.UnitConfig:
-        """Install a unit configuration. Its version must be higher than that of a sound installed one."""
+        """Install a unit configuration. Its version must be higher than that of an intact installed one."""
         from ocistore.node.unit_config import install_unit_config
 
         install_unit_config(self._store, read_document(os.fspath(file), "the unit configuration"), os.fspath(file))
@@ -446,4 +446,4 @@ def _group_id(group: int | str | None) -> int | None:
     try:
         return grp.getgrnam(str(group)).gr_gid
     except KeyError:
-        raise UsageError(f"there is no group {shown(str(group))}") from None
+        raise UsageError(f"there is no group {quoted(str(group))}") from None

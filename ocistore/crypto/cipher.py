@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.padding import PKCS7
 
-from ocistore.errors import IntegrityError, shown
+from ocistore.errors import IntegrityError, quoted
 from ocistore.tree.entry import Reader
 
 BLOCK = 16
@@ -43,7 +43,7 @@ def content_key(encryption: Encryption, private_key: RSAPrivateKey | None) -> by
         or rest[:1] not in ([], ["CBC"])
         or rest[1:] not in ([], [""], ["PKCS7"], ["PKCS7PADDING"])
     ):
-        raise IntegrityError(f"its cipher {shown(encryption.block_algorithm)} is not AES in CBC mode with PKCS7")
+        raise IntegrityError(f"its cipher {quoted(encryption.block_algorithm)} is not AES in CBC mode with PKCS7")
     if len(encryption.iv) != BLOCK:
         raise IntegrityError(f"its blockIv must have {BLOCK} bytes")
     key = encryption.key
@@ -62,7 +62,7 @@ def _wrapping(name: str) -> padding.AsymmetricPadding:
     if name.upper() in ("RSA", "RSA/PKCS1V1_5"):
         return padding.PKCS1v15()
     if name.upper() not in _OAEP_HASHES:
-        raise IntegrityError(f"its key is wrapped with the unknown algorithm {shown(name)}")
+        raise IntegrityError(f"its key is wrapped with the unknown algorithm {quoted(name)}")
     algorithm = _OAEP_HASHES[name.upper()]
     return padding.OAEP(padding.MGF1(algorithm), algorithm, None)
 

@@ -5,7 +5,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey, RSAPublicKey
 from cryptography.hazmat.primitives.serialization import load_der_private_key
 
-from ocistore.errors import IntegrityError, UsageError, shown
+from ocistore.errors import IntegrityError, UsageError, quoted
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import der_blocks, text_of
 
@@ -46,6 +46,6 @@ def rsa_key_of(certificate: x509.Certificate) -> RSAPublicKey:
 
 def subject_of(certificate: x509.Certificate) -> str:
     try:
-        return shown(certificate.subject.rfc4514_string(), 80)
+        return quoted(certificate.subject.rfc4514_string(), 80)
     except (ValueError, TypeError):
         return "with a broken name"

@@ -14,7 +14,7 @@ from cryptography.x509 import verification
 from cryptography.x509.verification import Criticality, ExtensionPolicy
 
 from ocistore.crypto.keys import rsa_key_of, subject_of
-from ocistore.errors import IntegrityError, shown
+from ocistore.errors import IntegrityError, quoted
 
 _HASHES = {"SHA256": hashes.SHA256(), "SHA384": hashes.SHA384(), "SHA512": hashes.SHA512()}
 _BROKEN = ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, x509.DuplicateExtension
@@ -53,14 +53,14 @@ class Trust(NamedTuple):
             raise IntegrityError("there is no CA to check its signature against; name the unit's with --ca")
         kind, digest, scheme = (*signature.algorithm.upper().split("/", 2), "", "")[:3]
         if kind != "RSA" or digest not in ("", *_HASHES) or scheme not in ("", "PKCS1V1_5", "PSS"):
-            raise IntegrityError(f"its signature has the unknown algorithm {shown(signature.algorithm)}")
+            raise IntegrityError(f"its signature has the unknown algorithm {quoted(signature.algorithm)}")
         labels = self.chains.get(signature.chain, ())
         if not labels or not set(labels) <= self.certificates.keys():
-            raise IntegrityError(f"the chain {shown(signature.chain)}, or a certificate of it, is missing")
+            raise IntegrityError(f"the chain {quoted(signature.chain)}, or a certificate of it, is missing")
         try:
             leaf, *others = (x509.load_der_x509_certificate(self.certificates[label]) for label in labels)
         except _BROKEN:
-            raise IntegrityError(f"the chain {shown(signature.chain)} has a broken certificate") from None
+            raise IntegrityError(f"the chain {quoted(signature.chain)} has a broken certificate") from None
         validate_chain(leaf, others, self.roots, signature.time)
         algorithm = _HASHES[digest or "SHA256"]
         chosen = padding.PSS(padding.MGF1(algorithm), padding.PSS.AUTO) if scheme == "PSS" else padding.PKCS1v15()

@@ -32,5 +32,5 @@ class Alerts:
                 level, event = (logging.WARNING, "raised") if alert.raised else (logging.INFO, "fell")
                 log.log(level, "alert %s: the partition %s is %.0f%% full", event, watch.name, 100 * watch.usage)
         for flag in earlier | self._alerts:
-            self._flags.show(flag, flag in self._alerts and self._alerts[flag].raised)
-        self._flags.show(WATCHING, True)
+            self._flags.set_flag(flag, flag in self._alerts and self._alerts[flag].raised)
+        self._flags.set_flag(WATCHING, True)

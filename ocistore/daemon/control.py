@@ -16,11 +16,11 @@ from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.mounts import MountEntry
 from ocistore.store.layout import Layout
-from ocistore.store.locks import Leases, turn
+from ocistore.store.locks import Leases, named_lock
 from ocistore.store.store import Store
 
 SUBTYPE = "ocistore"
-_EXIT_PATIENCE = 3.0
+_EXIT_TIMEOUT = 3.0
 
 
 class MountOptions(NamedTuple):
@@ -34,11 +34,11 @@ class MountOptions(NamedTuple):
 
 def mount(store: Store, point: str, options: MountOptions) -> bool:
     """Start a daemon, and return once the mount answers. Returns False if the store was already mounted there."""
-    with turn(store.layout, "mounting"):
+    with named_lock(store.layout, "mounting"):
         if not clear_way(store, point):
             entry = our_mount(point)
             with store.leases() as leases:
-                if entry and options != MountOptions() and not leases.is_shown(options.flag(mount_number(entry))):
+                if entry and options != MountOptions() and not leases.has_flag(options.flag(mount_number(entry))):
                     raise StateError(f"the store is mounted on {point} with other options; `ocistore umount` it first")
             return False
         # A fresh interpreter, because forking is not safe in a caller that has threads.
@@ -101,7 +101,7 @@ def unmount(point: str, *, lazy: bool = False) -> None:
 
 def await_daemon(entry: MountEntry) -> None:
     """Let the daemon of a mount that has ended finish with the store. It stays while an overlay uses the mount."""
-    deadline = time.monotonic() + _EXIT_PATIENCE
+    deadline = time.monotonic() + _EXIT_TIMEOUT
     with suppress(OSError), Leases(Layout(_store_of(entry))) as leases:
         while leases.is_served(mount_number(entry)) and time.monotonic() < deadline:
             time.sleep(0.01)

@@ -13,8 +13,8 @@ import trio
 
 from ocistore.daemon.alerts import Alerts
 from ocistore.errors import OcistoreError
-from ocistore.mount.fuse.invalidation import Keeper
-from ocistore.mount.holds import Tenancy
+from ocistore.mount.fuse.invalidation import Invalidator
+from ocistore.mount.holds import MountHolds
 from ocistore.store.catalog import DUE
 from ocistore.store.store import Store
 
@@ -27,27 +27,27 @@ _HOUR = 3600
 
 
 async def repeat(
-    what: str, chore: Callable[[], Awaitable[None]], period: float, first: float = math.inf, rest: float = 10
+    what: str, job: Callable[[], Awaitable[None]], period: float, first: float = math.inf, rest: float = 10
 ) -> None:
-    """No failure of a chore may end the mount. It is followed by a `rest`."""
+    """No failure of a job may end the mount. It is followed by a `rest`."""
     await trio.sleep(min(first, period))
     while True:
         try:
-            await chore()
+            await job()
         except Exception as error:
             log.error("cannot %s: %s", what, error, exc_info=not isinstance(error, OcistoreError | OSError))
             await trio.sleep(rest)
         await trio.sleep(period)
 
 
-class Chores:
-    def __init__(self, store: Store, tenancy: Tenancy, keeper: Keeper) -> None:
-        self._store, self._tenancy, self._keeper = store, tenancy, keeper
+class Housekeeping:
+    def __init__(self, store: Store, holds: MountHolds, invalidator: Invalidator) -> None:
+        self._store, self._holds, self._invalidator = store, holds, invalidator
         self._recorded: dict[int, float] = {}
         self._collecting = trio.Lock()
 
     def start(self, tasks: trio.Nursery) -> None:
-        tasks.start_soon(repeat, "follow the catalog", self._keeper.look, 0.2)
+        tasks.start_soon(repeat, "follow the catalog", self._invalidator.look, 0.2)
         tasks.start_soon(repeat, "free a removed item's data", self._tidy, 1)
         tasks.start_soon(repeat, "record use", self._record_use, 0.25)
         tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
@@ -57,9 +57,9 @@ class Chores:
 
     async def _tidy(self) -> None:
         """Once the kernel has forgotten a removed item, its data may be garbage."""
-        if not self._keeper.has_released:
+        if not self._invalidator.has_released:
             return
-        self._keeper.has_released = False
+        self._invalidator.has_released = False
         if await trio.to_thread.run_sync(self._store.catalog.removed):
             await self._collect("tidy")
 
@@ -67,11 +67,11 @@ class Chores:
         """An item's first use is written at once, and later ones at most once in an interval."""
         now, interval = time.monotonic(), max(0.25, min(_USE_INTERVAL, self._store.settings.item_ttl / 10))
         self._recorded = {item_id: when for item_id, when in self._recorded.items() if now - when < interval}
-        if self._tenancy.used - self._recorded.keys():
+        if self._holds.used - self._recorded.keys():
             await self._write_use()
 
     async def _write_use(self) -> None:
-        used = self._tenancy.take_used()
+        used = self._holds.take_used()
         self._recorded |= dict.fromkeys(used, time.monotonic())
         if used:
             await trio.to_thread.run_sync(self._store.catalog.use, list(used))

@@ -13,12 +13,12 @@ import pyfuse3
 import trio
 
 from ocistore.daemon.control import SUBTYPE, MountOptions, mount_number
-from ocistore.daemon.housekeeping import Chores
+from ocistore.daemon.housekeeping import Housekeeping
 from ocistore.errors import OcistoreError
 from ocistore.linux.mounts import mount_at
 from ocistore.mount.fuse.adapter import Adapter
 from ocistore.mount.fuse.bursts import serve_in_bursts
-from ocistore.mount.fuse.invalidation import Keeper
+from ocistore.mount.fuse.invalidation import Invalidator
 from ocistore.mount.view import View
 from ocistore.store.store import Store
 
@@ -40,12 +40,12 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
 
         def announce(number: int) -> None:
             presence.serve(number)
-            presence.show(options.flag(number), True)
+            presence.set_flag(options.flag(number), True)
 
-        with closing(view.tenancy):
+        with closing(view.holds):
             trio.run(_serve, store, view, adapter, point, options, announce, ready)
-        if view.tenancy.used:
-            store.catalog.use(list(view.tenancy.used))
+        if view.holds.used:
+            store.catalog.use(list(view.holds.used))
         store.tidy()
 
 
@@ -73,7 +73,7 @@ async def _serve(
 
                 tasks.start_soon(stop_on_signal)
                 tasks.start_soon(_start_up, point, ours.device, ready)
-                Chores(store, view.tenancy, Keeper(store, view, adapter)).start(tasks)
+                Housekeeping(store, view.holds, Invalidator(store, view, adapter)).start(tasks)
                 serve_in_bursts()
                 await pyfuse3.main()
                 tasks.cancel_scope.cancel()

@@ -69,7 +69,7 @@ class Applier:
         if any(layer.form is Form.INCREMENT for layer in base_stack):  # It only claims the base's digest.
             return promised == tree_digest(b"", (content.hashed(entry.content, entry.size) for entry in kept))
         # The base's digest fixes every file in it, so hashing what stores them proves them, with no inflating.
-        return all(content.is_sound(*ref) for ref in {backing(entry.content) for entry in kept} if ref)
+        return all(content.is_intact(*ref) for ref in {backing(entry.content) for entry in kept} if ref)
 
     def _raw(self, entries: list[Entry]) -> Stack:
         if len(entries) != 1 or not isinstance(entries[0].content, bytes):

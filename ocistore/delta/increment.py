@@ -4,7 +4,7 @@ import stat
 from typing import BinaryIO
 
 from ocistore.delta.maker import counterpart, lineage_of
-from ocistore.errors import FormatError, StateError, shown
+from ocistore.errors import FormatError, StateError, quoted
 from ocistore.formats.squashfs.writer import loss, storable, write_squashfs
 from ocistore.formats.tar_writer import write_tar
 from ocistore.spec.components import trailer_offset
@@ -17,7 +17,7 @@ from ocistore.tree.node import Tree
 
 def write_increment(store: Store, old: Item, new: Item, image: Image, file: BinaryIO) -> None:
     content = store.content
-    content.require_sound_images((*counterpart(old, image).stack, *image.stack))
+    content.require_intact_images((*counterpart(old, image).stack, *image.stack))
     tree = content.tree(image.stack)
     changes = list(compare(content.tree(counterpart(old, image).stack), tree, content.same))
     # As in AosCore's own builds, a new time alone does not send a whole file again.
@@ -48,7 +48,7 @@ def _refuse_inexpressible(changes: list[Change], entries: list[Entry]) -> None:
     for path, problem in problems:
         if problem:
             raise FormatError(
-                f"an AosCore increment cannot express {shown(b'/' + path)}: {problem}. Use --format patch"
+                f"an AosCore increment cannot express {quoted(b'/' + path)}: {problem}. Use --format patch"
             )
 
 

@@ -39,7 +39,7 @@ def write_delta(store: Store, old: Item, new: Item, image: Image, file: BinaryIO
         layer.digest for layer in image.layers
     ):
         raise UsageError(f"the image config of {new.name} does not list its layers, so no delta could prove them")
-    content.require_sound_images((*counterpart(old, image).stack, *image.stack))
+    content.require_intact_images((*counterpart(old, image).stack, *image.stack))
     documents = tuple(map(content.document, (*new.record.indexes, *image.documents)))
     header = wire.Header(
         new.name,

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ocistore.errors import LimitError, shown
+from ocistore.errors import LimitError, quoted
 from ocistore.tree.entry import Xattrs
 from ocistore.tree.node import Node, Tree
 
@@ -117,7 +117,7 @@ def _xattrs(pairs: Xattrs) -> bytes:
         prefix = next((prefix for prefix in _PREFIXES if name.startswith(prefix)), None)
         if prefix is not None:
             if len(value) > 0xFFFF or len(data) + len(value) > 250_000:
-                raise LimitError(f"the xattr {shown(name)} is too large for EROFS")
+                raise LimitError(f"the xattr {quoted(name)} is too large for EROFS")
             data += _XATTR.pack(len(name) - len(prefix), _PREFIXES[prefix], len(value)) + name[len(prefix) :] + value
             data += bytes(-len(data) % 4)
     return bytes(data) if len(data) > len(_XATTR_HEADER) else b""

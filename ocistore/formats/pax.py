@@ -2,7 +2,7 @@
 
 import re
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 from ocistore.spec import limits
 from ocistore.tree.entry import Xattrs
 
@@ -42,7 +42,7 @@ def inherited(records: Records) -> Records:
 
 def decimal(text: bytes) -> int:
     if not text.isdigit() or len(text) > 19:
-        raise FormatError(f"the tar has {shown(text, 40)} where a PAX record needs a number")
+        raise FormatError(f"the tar has {quoted(text, 40)} where a PAX record needs a number")
     return int(text)
 
 
@@ -58,7 +58,7 @@ def time(records: Records, key: bytes, default: int) -> int:
         return default
     match = re.fullmatch(rb"(-?)(\d{1,19})(?:\.(\d*))?", text)
     if not match:
-        raise FormatError(f"the tar has {shown(text, 40)} where a PAX record needs a time")
+        raise FormatError(f"the tar has {quoted(text, 40)} where a PAX record needs a time")
     return int(match[1] + match[2] + (match[3] or b"")[:9].ljust(9, b"0"))
 
 
@@ -66,9 +66,9 @@ def xattrs(records: Records) -> Xattrs:
     found = sorted((key[len(XATTR) :], value) for key, value in records.items() if key.startswith(XATTR))
     for name, value in found:
         if not name or b"\0" in name:
-            raise FormatError(f"{shown(name)} cannot be the name of an xattr")
+            raise FormatError(f"{quoted(name)} cannot be the name of an xattr")
         limits.check(len(name), limits.NAME_LENGTH, "the length of an xattr's name")
-        limits.check(len(value), limits.XATTR_SIZE, f"the size of the xattr {shown(name)}")
+        limits.check(len(value), limits.XATTR_SIZE, f"the size of the xattr {quoted(name)}")
     return tuple(found)
 
 

@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
-from ocistore.errors import FormatError, shown, step
+from ocistore.errors import FormatError, quoted, step
 from ocistore.formats import pax
 from ocistore.formats.pax import Extents
 from ocistore.spec import limits
@@ -138,16 +138,16 @@ class TarReader:
             size, mtime = pax.number(records, b"size", size), pax.time(records, b"mtime", mtime)
         kind = _TYPES.get(flag)
         if kind is None:
-            raise FormatError(f"the tar entry {shown(name)} is of the unknown type {shown(flag)}")
+            raise FormatError(f"the tar entry {quoted(name)} is of the unknown type {quoted(flag)}")
         if kind == stat.S_IFREG and name.endswith(b"/") and not size:
             kind = stat.S_IFDIR  # How v7 marked one.
         if size < 0 or not (0 <= uid < 2**32 and 0 <= gid < 2**32):
-            raise FormatError(f"the tar entry {shown(name)} has a size or an owner that is out of range")
+            raise FormatError(f"the tar entry {quoted(name)} has a size or an owner that is out of range")
 
         stored, extents = size if kind == stat.S_IFREG else 0, None
         size = stored
         if kind == stat.S_IFREG and (flag == b"S" or (records and pax.is_sparse(records))):
-            with step(f"the sparse file {shown(name)}"):
+            with step(f"the sparse file {quoted(name)}"):
                 size, stored, extents = self._sparse(header, records, stored)
         entry = Entry(
             _path(name),
@@ -220,7 +220,7 @@ def _number(field: bytes) -> int:
         return value - (1 << 8 * len(field) - 1) if field[0] & 0x40 else value
     digits = field.strip(b" \0").partition(b"\0")[0]
     if digits.strip(b"01234567"):
-        raise FormatError(f"the tar has {shown(field)} where a header needs a number")
+        raise FormatError(f"the tar has {quoted(field)} where a header needs a number")
     return int(digits, 8) if digits else 0
 
 
@@ -239,23 +239,23 @@ def _checksum_holds(header: bytes) -> bool:
 
 def _path(name: bytes) -> bytes:
     if b"\0" in name:
-        raise FormatError(f"the name {shown(name)} has a NUL byte")
+        raise FormatError(f"the name {quoted(name)} has a NUL byte")
     path = clean_path(name)
     if len(path) > limits.NAME_LENGTH:
-        limits.check(len(path), limits.PATH_LENGTH, f"the length of the path {shown(path, 60)}")
+        limits.check(len(path), limits.PATH_LENGTH, f"the length of the path {quoted(path, 60)}")
         longest = max(len(part.removeprefix(WHITEOUT)) for part in path.split(b"/"))
-        limits.check(longest, limits.NAME_LENGTH, f"the length of a name in {shown(path, 60)}")
+        limits.check(longest, limits.NAME_LENGTH, f"the length of a name in {quoted(path, 60)}")
     return path
 
 
 def _symlink_target(name: bytes, target: bytes) -> bytes:
     if not target or b"\0" in target or len(target) > limits.PATH_LENGTH:
-        raise FormatError(f"the target of the symlink {shown(name)} is empty, too long or has a NUL byte")
+        raise FormatError(f"the target of the symlink {quoted(name)} is empty, too long or has a NUL byte")
     return target
 
 
 def _device(name: bytes, major_field: bytes, minor_field: bytes) -> int:
     major, minor = _number(major_field), _number(minor_field)
     if not (0 <= major < 1 << 12 and 0 <= minor < 1 << 20):
-        raise FormatError(f"the device {shown(name)} has numbers that Linux cannot hold")
+        raise FormatError(f"the device {quoted(name)} has numbers that Linux cannot hold")
     return os.makedev(major, minor)

@@ -7,7 +7,7 @@ from ocistore.errors import NotFoundError
 from ocistore.store.store import Store
 
 
-class Tenancy:
+class MountHolds:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._leases = store.leases()

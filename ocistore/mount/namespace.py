@@ -35,7 +35,7 @@ class Folder(NamedTuple):
     children: Callable[[], "dict[bytes, Place]"]
 
 
-class Graft(NamedTuple):
+class Subtree(NamedTuple):
     """A tree, or a single file, that is loaded when it is first needed."""
 
     item: Item
@@ -43,10 +43,10 @@ class Graft(NamedTuple):
     load: Callable[[], Tree]
 
 
-Place = Folder | Graft
+Place = Folder | Subtree
 
 
-class Places:
+class Namespace:
     def __init__(self, content: ContentStore) -> None:
         self._content = content
         self._items: list[Item] = []
@@ -75,7 +75,7 @@ class Places:
             ((layer, item) for item in self._items for layer in item.record.layers if layer.form is not Form.RAW),
         )
         return {
-            layer.digest.hex.encode(): Graft(item, stat.S_IFDIR, partial(self._lowerdir, layer))
+            layer.digest.hex.encode(): Subtree(item, stat.S_IFDIR, partial(self._lowerdir, layer))
             for layer, item in owners.items()
         }
 
@@ -119,7 +119,7 @@ class Places:
         return {
             **{name: self._blob(item, digest, _DOCUMENT) for name, digest in documents.items() if digest},
             b"layers": Folder(item, lambda: links),
-            **({b"rootfs": Graft(item, stat.S_IFDIR, partial(self._rootfs, image.stack))} if image.has_tree else {}),
+            **({b"rootfs": Subtree(item, stat.S_IFDIR, partial(self._rootfs, image.stack))} if image.has_tree else {}),
             **self._payload(item, image.stack),
         }
 
@@ -130,7 +130,7 @@ class Places:
                 return {b"payload": self._blob(item, digest, _SECRET)}
             case [Layer(Form.RAW, digest, size)]:
                 node = partial(own_node, stat.S_IFREG | _SECRET, item.installed_at, size=size, content=digest.raw)
-                return {b"payload": Graft(item, stat.S_IFREG, lambda: Tree(node()))}
+                return {b"payload": Subtree(item, stat.S_IFREG, lambda: Tree(node()))}
         return {}
 
     def _rootfs(self, stack: Stack) -> Tree:
@@ -146,13 +146,13 @@ class Places:
             return overlay_layer(self._content.entries(layer), _OPAQUE)
         return self._rootfs((layer,))
 
-    def _blob(self, item: Item, digest: Digest, mode: int) -> Graft:
+    def _blob(self, item: Item, digest: Digest, mode: int) -> Subtree:
         def load() -> Tree:
             content = BlobContent(self._content, digest)
             with closing(content.open()) as file:
                 return Tree(own_node(stat.S_IFREG | mode, item.installed_at, size=file.size, content=content))
 
-        return Graft(item, stat.S_IFREG, load)
+        return Subtree(item, stat.S_IFREG, load)
 
 
 def own_node(mode: int, time: float, *, size: int = 0, link: bytes = b"", content: Content = b"") -> Node:
@@ -160,8 +160,8 @@ def own_node(mode: int, time: float, *, size: int = 0, link: bytes = b"", conten
     return Node(Entry(b"", mode, os.geteuid(), os.getegid(), int(time) * 10**9, size, 0, link, (), content))
 
 
-def _symlink(item: Item, target: str) -> Graft:
-    return Graft(item, stat.S_IFLNK, lambda: Tree(own_node(stat.S_IFLNK, item.installed_at, link=target.encode())))
+def _symlink(item: Item, target: str) -> Subtree:
+    return Subtree(item, stat.S_IFLNK, lambda: Tree(own_node(stat.S_IFLNK, item.installed_at, link=target.encode())))
 
 
 def _name(text: str) -> bytes:

@@ -9,7 +9,7 @@ from ocistore.space.partition import capacity
 from ocistore.spec.alerts import AlertRule
 from ocistore.spec.fields import read_document
 from ocistore.spec.unit_config import NodeConfig, UnitConfig
-from ocistore.store.locks import turn
+from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
 
 WATCHING = "watching alerts"
@@ -51,7 +51,7 @@ def load_unit_config(store: Store) -> Installed:
 
 def install_unit_config(store: Store, data: bytes, what: str) -> None:
     new, path = UnitConfig.parse(data, what).version, store.settings.unit_config_file
-    with turn(store.layout, "unit configuration"):
+    with named_lock(store.layout, "unit configuration"):
         if (old := load_unit_config(store).config) and new <= old.version:
             problem = "already exists" if new == old.version else f"is in the wrong state: {old.version} is installed"
             raise StateError(f"the unit configuration {new} {problem}. Give it a higher version")
@@ -77,6 +77,6 @@ def watches(store: Store) -> list[Watch]:
 def is_raised(store: Store, watch: Watch) -> bool:
     """Only a daemon knows for how long a partition has been full. With none, the present usage decides."""
     with store.leases() as leases:
-        if leases.is_shown(WATCHING):
-            return leases.is_shown(watch.flag)
+        if leases.has_flag(WATCHING):
+            return leases.has_flag(watch.flag)
     return watch.usage is not None and watch.usage >= watch.rule.max_threshold

@@ -16,7 +16,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import DOCKER_HUB, Reference
-from ocistore.spec.settings import Link
+from ocistore.spec.settings import DownloaderSettings
 
 _ACCEPT = {"Accept": ", ".join((*oci.INDEX_TYPES, *oci.MANIFEST_TYPES))}
 _REFERRER_PAGES = 10
@@ -24,9 +24,9 @@ _REFERRER_PAGES = 10
 
 @contextmanager
 def connect(
-    reference: Reference, link: Link, progress: Progress, access: Access, actions: str = "pull"
+    reference: Reference, settings: DownloaderSettings, progress: Progress, access: Access, actions: str = "pull"
 ) -> Iterator["Registry"]:
-    with Http(link, progress, access, reference.host) as http:
+    with Http(settings, progress, access, reference.host) as http:
         yield Registry(http, reference, actions)
 
 

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from dataclasses import dataclass, field
 
-from ocistore.errors import OcistoreError, shown
+from ocistore.errors import OcistoreError, quoted
 from ocistore.spec.fields import Fields, read_document
 from ocistore.spec.reference import DOCKER_HUB, Reference, canonical_host
 
@@ -69,7 +69,7 @@ def _from_entry(entry: Fields) -> Credentials | None:
 def _from_helper(name: str, host: str) -> Credentials | None:
     program = f"docker-credential-{name}"
     if "/" in name or not shutil.which(program):
-        raise OcistoreError(f"the credential helper {shown(program)} is not installed")
+        raise OcistoreError(f"the credential helper {quoted(program)} is not installed")
     server = "https://index.docker.io/v1/" if host == DOCKER_HUB else host
     try:
         result = subprocess.run(

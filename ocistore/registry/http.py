@@ -14,12 +14,12 @@ from typing import Self, TypeVar
 
 import httpx
 
-from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, UsageError, shown
+from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, UsageError, quoted
 from ocistore.progress import Progress
 from ocistore.registry.access import Access
 from ocistore.spec import limits
 from ocistore.spec.pem import der_blocks
-from ocistore.spec.settings import Link
+from ocistore.spec.settings import DownloaderSettings
 from ocistore.version import VERSION
 
 T = TypeVar("T")
@@ -41,20 +41,22 @@ class NotTls(Transient):
     """Nothing answers there in TLS. Plain HTTP might."""
 
 
-class Patience:
+class Backoff:
     """Counts failures in a row, and waits longer after each."""
 
-    def __init__(self, link: Link, progress: Progress) -> None:
-        self._link, self._progress = link, progress
+    def __init__(self, settings: DownloaderSettings, progress: Progress) -> None:
+        self._settings, self._progress = settings, progress
         self.failures = 0
 
     def wait(self, error: Transient) -> None:
-        link = self._link
-        if error.retry_after > link.max_retry_delay:
+        settings = self._settings
+        if error.retry_after > settings.max_retry_delay:
             raise OcistoreError(f"{error}, and asks for a wait of {error.retry_after:,.0f} s; try again then")
-        if self.failures >= link.retries:
+        if self.failures >= settings.retries:
             raise OcistoreError(f"{error}; gave up after {self.failures + 1} tries" if self.failures else str(error))
-        delay = max(error.retry_after, min(link.retry_delay * 2 ** min(self.failures, 30), link.max_retry_delay))
+        delay = max(
+            error.retry_after, min(settings.retry_delay * 2 ** min(self.failures, 30), settings.max_retry_delay)
+        )
         self.failures += 1
         self._progress.detail(f"{error}; trying again in {delay:g} s")
         time.sleep(delay)
@@ -63,9 +65,11 @@ class Patience:
 class Http:
     """Safe to share between threads."""
 
-    def __init__(self, link: Link, progress: Progress, access: Access, host: str = "", *, plain: bool = False) -> None:
+    def __init__(
+        self, settings: DownloaderSettings, progress: Progress, access: Access, host: str = "", *, plain: bool = False
+    ) -> None:
         """`host` has its certificates looked for. `plain` allows HTTP anywhere, for what is signed."""
-        self._link, self._progress, self.access, self._host = link, progress, access, host
+        self._settings, self._progress, self.access, self._host = settings, progress, access, host
         self._plain = plain or not access.tls_verify
         self._clients: dict[tuple[bool, bool], httpx.Client] = {}
         self._lock = threading.Lock()
@@ -81,16 +85,16 @@ class Http:
         return self._plain or _is_loopback(url.host)
 
     def retrying(self, attempt: Callable[[], T]) -> T:
-        patience = Patience(self._link, self._progress)
+        backoff = Backoff(self._settings, self._progress)
         while True:
             try:
                 return attempt()
             except Transient as error:
-                patience.wait(error)
+                backoff.wait(error)
 
     def resuming(self, get: Get, offset: int, size: int) -> Iterator[bytes]:
         """The bytes from `offset` to `size`, through any number of dropped connections. More are not read."""
-        patience = Patience(self._link, self._progress)
+        backoff = Backoff(self._settings, self._progress)
         while offset < size:
             try:
                 with get({"Range": f"bytes={offset}-"} if offset else {}) as response:
@@ -98,14 +102,14 @@ class Http:
                     for chunk in response.iter_raw():
                         wanted, at = chunk[max(0, offset - at) : size - at], at + len(chunk)
                         if wanted:
-                            offset, patience.failures = offset + len(wanted), 0
+                            offset, backoff.failures = offset + len(wanted), 0
                             yield wanted
                         if at > size:
                             return
                     if offset < size:
                         raise Transient(f"the reply from {public(response.url)} ends early")
             except Transient as error:
-                patience.wait(error)
+                backoff.wait(error)
 
     @contextmanager
     def request(
@@ -144,7 +148,7 @@ class Http:
                     self._clients[key] = httpx.Client(
                         verify=self._tls if is_tls or not is_direct else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
                         trust_env=not is_direct,  # A proxy's loopback is not ours.
-                        timeout=self._link.timeout,
+                        timeout=self._settings.timeout,
                         headers={"User-Agent": f"ocistore/{VERSION}", "Accept-Encoding": "identity"},
                     )
                 except (ValueError, ImportError, httpx.InvalidURL):
@@ -188,7 +192,7 @@ def body_of(response: httpx.Response, what: str) -> bytes:
 
 def refusal(response: httpx.Response, reason: str = "") -> OcistoreError:
     kind = NotFoundError if response.status_code == 404 else OcistoreError
-    return kind(f"{public(response.url)} answers {_status(response)}{reason and f': {shown(reason)}'}")
+    return kind(f"{public(response.url)} answers {_status(response)}{reason and f': {quoted(reason)}'}")
 
 
 def parse_url(text: str, base: httpx.URL | None = None) -> httpx.URL:

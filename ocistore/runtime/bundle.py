@@ -5,18 +5,18 @@ import os
 from contextlib import suppress
 from typing import NamedTuple
 
-from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, shown
+from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, quoted
 from ocistore.linux import mounts
 from ocistore.linux.files import replacing
 from ocistore.runtime.config import Config, Launch
 from ocistore.runtime.host import choose_runtime
+from ocistore.runtime.instance import Instance
 from ocistore.runtime.rootfs import Rootfs
-from ocistore.runtime.service import Service
 from ocistore.runtime.volumes import Volume, attach, volumes_of
 from ocistore.spec.fields import read_document
 from ocistore.spec.node import Runtime
 from ocistore.store.gc.lifecycle import mounted
-from ocistore.store.locks import turn
+from ocistore.store.locks import named_lock
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
 
@@ -39,24 +39,24 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
     require_root()
     if not item.record.image.has_tree:
         raise UsageError(f"{item.name} is a raw partition image, which cannot be a container's rootfs")
-    with store.using(item), turn(store.layout, f"bundle {directory}"):
-        service = Service(store, item, launch.subject, launch.instance)
-        wanted = (launch.runtime,) if launch.runtime else service.item_config.runtimes
+    with store.using(item), named_lock(store.layout, f"bundle {directory}"):
+        instance = Instance(store, item, launch.subject, launch.instance)
+        wanted = (launch.runtime,) if launch.runtime else instance.item_config.runtimes
         runtime = choose_runtime(store.settings.node, wanted)
         if runtime is None and (to_run or launch.runtime):
-            names = ", ".join(map(shown, wanted)) or "runc or crun"
+            names = ", ".join(map(quoted, wanted)) or "runc or crun"
             raise NotFoundError(f"no runtime: this node lacks {names}. Install it, or describe it in the settings")
-        config, volumes = Config(service, store.settings.node, launch, runtime), volumes_of(store, service)
+        config, volumes = Config(instance, store.settings.node, launch, runtime), volumes_of(store, instance)
         if to_run and not config.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
-        bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", service.instance_id)
-        with turn(store.layout, f"instance {bundle.instance if volumes else bundle.source}"):
+        bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", instance.instance_id)
+        with named_lock(store.layout, f"instance {bundle.instance if volumes else bundle.source}"):
             _refuse_second(store, bundle, has_volumes=bool(volumes))
             is_new = not os.path.exists(directory)
             _clear(store, directory)
             try:
-                engine = _build(store, service, config, launch, volumes, bundle)
+                engine = _build(store, instance, config, launch, volumes, bundle)
                 if is_new:
                     os.mkdir(f"{directory}/{_SCRATCH}/{_MADE}")
             except BaseException:
@@ -64,12 +64,12 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
                 raise
     if not config.arguments:
         store.progress.note(f"{item.name} has no command of its own, so process.args is empty")
-    return Prepared(bundle, engine, runtime, volumes, service.config.stop_signal)
+    return Prepared(bundle, engine, runtime, volumes, instance.config.stop_signal)
 
 
 def release(store: Store, directory: str) -> None:
     require_root()
-    with turn(store.layout, f"bundle {directory}"):
+    with named_lock(store.layout, f"bundle {directory}"):
         if not _is_bundle(store, directory):
             raise NotFoundError(f"{directory} is not a bundle that `ocistore prepare` made")
         bundle = _recorded(store, directory)
@@ -100,7 +100,7 @@ def require_root() -> None:
 
 
 def _build(
-    store: Store, service: Service, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
+    store: Store, instance: Instance, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
 ) -> str:
     """Returns the engine that was used."""
     point, scratch = f"{bundle.directory}/{_ROOTFS}", f"{bundle.directory}/{_SCRATCH}"
@@ -113,7 +113,7 @@ def _build(
         raise OcistoreError("you may not mount here; this needs CAP_SYS_ADMIN, which a container may lack") from None
     table = config.mounts([attach(store, volume, scratch, config.user) for volume in volumes])
 
-    rootfs = Rootfs(store, service, point, scratch, bundle.source)
+    rootfs = Rootfs(store, instance, point, scratch, bundle.source)
     if launch.read_only:
         files = [mount.destination for mount in table if mount.type == "bind" and not os.path.isdir(mount.source)]
         directories = [mount.destination for mount in table if mount.destination not in files]

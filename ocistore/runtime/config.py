@@ -5,12 +5,12 @@ import os
 import stat
 from typing import NamedTuple
 
-from ocistore.errors import UsageError, one_of, shown
+from ocistore.errors import UsageError, one_of, quoted
 from ocistore.runtime.host import Device, grant, specification_version
-from ocistore.runtime.service import Service
+from ocistore.runtime.instance import Instance
 from ocistore.spec.item_config import ItemConfig, Quotas
 from ocistore.spec.names import check_name
-from ocistore.spec.node import Node, Runtime
+from ocistore.spec.node import NodeSettings, Runtime
 from ocistore.spec.resources import Mount
 
 Json = dict[str, object]
@@ -54,21 +54,21 @@ class Launch(NamedTuple):
         if self.network in ("none", "host"):
             return self
         if not os.path.exists(self.network):
-            raise UsageError(f"the network {shown(self.network)} is not none, host or the path of a namespace")
+            raise UsageError(f"the network {quoted(self.network)} is not none, host or the path of a namespace")
         return self._replace(network=os.path.abspath(self.network))
 
 
 class Config:
     """All that can be wrong with the image or the node shows on making this, before anything is mounted."""
 
-    def __init__(self, service: Service, node: Node, launch: Launch, runtime: Runtime | None) -> None:
-        self._service, self._node, self._launch, self._runtime = service, node, launch, runtime
-        self._item = item = service.item_config
+    def __init__(self, instance: Instance, node: NodeSettings, launch: Launch, runtime: Runtime | None) -> None:
+        self._instance, self._node, self._launch, self._runtime = instance, node, launch, runtime
+        self._item = item = instance.item_config
         self._quotas = _NO_QUOTAS if item.skip_resource_limits else item.quotas
         self._grants = grant(node, item.resources)
-        self.user = service.user()
-        self.arguments = launch.command or (*service.config.entrypoint, *service.config.cmd)
-        self.working_dir = os.path.normpath("/" + service.config.working_dir.lstrip("/"))
+        self.user = instance.user()
+        self.arguments = launch.command or (*instance.config.entrypoint, *instance.config.cmd)
+        self.working_dir = os.path.normpath("/" + instance.config.working_dir.lstrip("/"))
 
     def mounts(self, volumes: list[Mount]) -> list[Mount]:
         """A later one replaces an earlier one of the same destination."""
@@ -85,7 +85,7 @@ class Config:
         document: Json = {
             "ociVersion": specification_version(),
             "root": {"path": "rootfs", "readonly": self._launch.read_only},
-            "hostname": self._item.hostname or self._service.instance_id[:8],
+            "hostname": self._item.hostname or self._instance.instance_id[:8],
             "process": self._process(),
             "mounts": [mount._asdict() for mount in mounts],
             "linux": self._linux(),
@@ -98,14 +98,14 @@ class Config:
         return document
 
     def _process(self) -> Json:
-        service, (uid, gid, groups), files = self._service, self.user, self._quotas.open_files or 1024
+        instance, (uid, gid, groups), files = self._instance, self.user, self._quotas.open_files or 1024
         identity = (
-            f"AOS_ITEM_ID={service.item.name.name}",
-            f"AOS_SUBJECT_ID={service.subject}",
-            f"AOS_INSTANCE_INDEX={service.index}",
-            f"AOS_INSTANCE_ID={service.instance_id}",
+            f"AOS_ITEM_ID={instance.item.name.name}",
+            f"AOS_SUBJECT_ID={instance.subject}",
+            f"AOS_INSTANCE_INDEX={instance.index}",
+            f"AOS_INSTANCE_ID={instance.instance_id}",
         )
-        lines = (*_ENVIRONMENT, *identity, *service.config.env, *self._grants.env)
+        lines = (*_ENVIRONMENT, *identity, *instance.config.env, *self._grants.env)
         # Another user starts with none, and gains them only from a setuid program or a file's own.
         held = self._node.capabilities if uid == 0 else ()
         return {
@@ -146,10 +146,10 @@ class Config:
         return limits
 
     def _annotations(self) -> dict[str, str]:
-        service = self._service
-        standard = {"stopSignal": service.config.stop_signal, "exposedPorts": ",".join(service.config.exposed_ports)}
+        instance = self._instance
+        standard = {"stopSignal": instance.config.stop_signal, "exposedPorts": ",".join(instance.config.exposed_ports)}
         own = {
-            "item": str(service.item.name),
+            "item": str(instance.item.name),
             "runtime": self._runtime and self._runtime.name,
             "hosts": self._grants.hosts,
             **_left_to_others(self._item, self._quotas),

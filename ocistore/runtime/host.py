@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from ocistore.errors import NotFoundError, OcistoreError, shown, step
+from ocistore.errors import NotFoundError, OcistoreError, quoted, step
 from ocistore.linux.programs import find_program, run_program
 from ocistore.spec.fields import read_document
 from ocistore.spec.item_config import ResourceRequest
-from ocistore.spec.node import Node, Runtime
+from ocistore.spec.node import NodeSettings, Runtime
 from ocistore.spec.resources import Mount, parse_resources
 
 _WELL_KNOWN = "crun", "runc"
@@ -32,7 +32,7 @@ class Grants(NamedTuple):
     hosts: dict[str, str]
 
 
-def choose_runtime(node: Node, wanted: tuple[str, ...]) -> Runtime | None:
+def choose_runtime(node: NodeSettings, wanted: tuple[str, ...]) -> Runtime | None:
     """The first that is installed. An image can name only a well-known runtime, or one that the settings describe."""
     known = {name: Runtime(name, (name,)) for name in _WELL_KNOWN} | {each.name: each for each in node.runtimes}
     names = list(wanted or _WELL_KNOWN)
@@ -51,11 +51,11 @@ def specification_version() -> str:
     return "1.2.0"
 
 
-def grant(node: Node, requests: tuple[ResourceRequest, ...]) -> Grants:
+def grant(node: NodeSettings, requests: tuple[ResourceRequest, ...]) -> Grants:
     grants, path = Grants([], [], [], [], {}), node.resources_file
     resources = parse_resources(read_document(path, "the node's resources"), path) if requests else {}
     for name, mode in requests:
-        with step(f"the resource {shown(name)}"):
+        with step(f"the resource {quoted(name)}"):
             if name not in resources:
                 raise NotFoundError(f"this node has none of that name; describe it in {path}")
             resource = resources[name]
@@ -75,7 +75,7 @@ def _group_id(name: str) -> int:
     try:
         return int(name) if name.isdecimal() else grp.getgrnam(name).gr_gid
     except KeyError:
-        raise NotFoundError(f"this node has no group {shown(name)}") from None
+        raise NotFoundError(f"this node has no group {quoted(name)}") from None
 
 
 def _devices(host: str, inside: str, access: str) -> Iterator[Device]:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from ocistore.errors import NoSpaceError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.files import opened
-from ocistore.runtime.service import Service
+from ocistore.runtime.instance import Instance
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
 from ocistore.store.erofs import erofs_image
@@ -19,19 +19,19 @@ from ocistore.tree.node import Tree
 
 _INERT = mounts.READ_ONLY | mounts.NO_SUID | mounts.NO_DEV
 # The kernel may take a name in the mount for its earlier content this long.
-_NAME_PATIENCE = 2.0
+_NAME_TIMEOUT = 2.0
 
 
 class Rootfs:
-    def __init__(self, store: Store, service: Service, point: str, scratch: str, source: str) -> None:
+    def __init__(self, store: Store, instance: Instance, point: str, scratch: str, source: str) -> None:
         """`scratch` is an empty tmpfs. Unmounting it, and `point`, undoes everything."""
-        self._store, self._service, self._point, self._scratch, self._source = store, service, point, scratch, source
+        self._store, self._instance, self._point, self._scratch, self._source = store, instance, point, scratch, source
         self._mount_points: str | None = None
 
     def make_read_only(self, directories: list[str], files: list[str]) -> None:
         """With no writable layer a runtime cannot make its mount points, so a layer below the image has them."""
         self._mount_points = self._directory("mount-points")
-        tree = self._service.tree
+        tree = self._instance.tree
         for path in (*directories, *files):
             if tree.find(os.fsencode(path)) is None:
                 place = self._mount_points + _real_path(tree, path)
@@ -43,9 +43,9 @@ class Rootfs:
 
     def mount(self, engine: str) -> str:
         """Returns the engine that was used."""
-        only_objects = all(layer.form is Form.TAR for layer in self._service.image.stack)
+        only_objects = all(layer.form is Form.TAR for layer in self._instance.image.stack)
         if engine == "kernel" and not only_objects:
-            raise UsageError(f"{self._service.item.name} is read from SquashFS, which needs --engine fuse")
+            raise UsageError(f"{self._instance.item.name} is read from SquashFS, which needs --engine fuse")
         if engine != "fuse" and only_objects:
             try:
                 self._through_kernel()
@@ -63,7 +63,7 @@ class Rootfs:
         return "fuse"
 
     def _through_kernel(self) -> None:
-        image, metadata = erofs_image(self._store, self._service.image.stack), self._directory("metadata")
+        image, metadata = erofs_image(self._store, self._instance.image.stack), self._directory("metadata")
         try:
             mounts.mount("erofs", image, metadata, _INERT)
         except OSError as error:
@@ -84,11 +84,11 @@ class Rootfs:
         point = found.point if found else self._directory("store")
         if not found:
             control.mount(self._store, point, control.MountOptions())
-        item = self._service.item
-        directory, deadline = "/".join([point, "items", *map(path_name, item.name)]), time.monotonic() + _NAME_PATIENCE
+        item = self._instance.item
+        directory, deadline = "/".join([point, "items", *map(path_name, item.name)]), time.monotonic() + _NAME_TIMEOUT
         while True:
             with suppress(FileNotFoundError), open(f"{directory}/manifest.json", "rb") as manifest:
-                if Digest.of(manifest.read()) == self._service.image.manifest:
+                if Digest.of(manifest.read()) == self._instance.image.manifest:
                     break
             if time.monotonic() > deadline:
                 raise StateError(f"{item.name} has just been replaced or removed; try again")

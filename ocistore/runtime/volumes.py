@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ocistore.linux import mounts
 from ocistore.linux.files import opened, replacing, sync_directory, sync_filesystem
 from ocistore.linux.programs import run_program
-from ocistore.runtime.service import Service, User
+from ocistore.runtime.instance import Instance, User
 from ocistore.space.partition import disk_bytes
 from ocistore.spec import limits
 from ocistore.spec.limits import KIB, MIB
@@ -36,8 +36,8 @@ class Volume(NamedTuple):
     first_state: bytes
 
 
-def volumes_of(store: Store, service: Service) -> list[Volume]:
-    config = service.item_config
+def volumes_of(store: Store, instance: Instance) -> list[Volume]:
+    config = instance.item_config
     quotas = {"storage": config.quotas.storage, "state": config.quotas.state}
     if not any(quotas.values()):
         return []
@@ -45,7 +45,7 @@ def volumes_of(store: Store, service: Service) -> list[Volume]:
     from ocistore.spec.unit_config import reserved_size
 
     ratios, volumes = own_node_config(store).ratios, []
-    place = path_name(service.item.name.name), path_name(service.subject), str(service.index)
+    place = path_name(instance.item.name.name), path_name(instance.subject), str(instance.index)
     for kind, quota in quotas.items():
         path = os.path.join(store.space[f"{kind}s"].path, *place)
         if quota and config.skip_resource_limits:

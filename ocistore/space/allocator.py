@@ -127,7 +127,7 @@ class Reservation:
 
     def __init__(self, allocator: Allocator) -> None:
         self._allocator = allocator
-        self._line: ledger.Line | None = ledger.Line(allocator.ledger_path)
+        self._entry: ledger.LedgerEntry | None = ledger.LedgerEntry(allocator.ledger_path)
         self.remaining = Amount()
         self.written = 0
 
@@ -135,23 +135,23 @@ class Reservation:
         return self
 
     def __exit__(self, *_exception: object) -> None:
-        if self._line is not None:
+        if self._entry is not None:
             self.release()
 
     def resize(self, amount: Amount, evictor: Evictor | None = None, *, spare: Amount | None = None) -> None:
         """Make what remains `amount`, plus up to `spare` if that is free. If it does not fit, nothing changes."""
-        line = self._open_line()
+        entry = self._open_entry()
         with self._allocator.space.deciding():
             growth = amount - self.remaining
             left = self._allocator.make_room(growth, evictor) + self.remaining - amount
             self.remaining = amount + (left - (left - (spare or Amount())))
-            line.record(self.remaining, self.written)
+            entry.record(self.remaining, self.written)
 
     def spend(self, amount: Amount) -> None:
         """Note that this much is now on the disk, where the partition itself shows it."""
         self.remaining -= amount
         self.written += amount.bytes
-        self._open_line().record(self.remaining, self.written)
+        self._open_entry().record(self.remaining, self.written)
 
     def accept(self) -> None:
         """End it: what was written stays, and its owner's usage now includes it."""
@@ -162,10 +162,10 @@ class Reservation:
         self._end()
 
     def _end(self) -> None:
-        self._open_line().close()
-        self._line = None
+        self._open_entry().close()
+        self._entry = None
 
-    def _open_line(self) -> ledger.Line:
-        if self._line is None:
+    def _open_entry(self) -> ledger.LedgerEntry:
+        if self._entry is None:
             raise StateError("the reservation has already been accepted or released")
-        return self._line
+        return self._entry

@@ -22,7 +22,7 @@ class Totals(NamedTuple):
     """Bytes that are on the disk, but that their owner does not yet count as used."""
 
 
-class Line(LockFile):
+class LedgerEntry(LockFile):
     """One reservation's figures."""
 
     def __init__(self, path: str) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json
 
@@ -52,4 +52,4 @@ class Lineage(NamedTuple):
         return (_TRAILER_MAGIC + dump_json({"annotations": self.annotations()})).ljust(TRAILER_SIZE, b"\0")
 
     def describe_base(self) -> str:
-        return " with the digest ".join(filter(None, [self.base_name and shown(self.base_name), self.base_digest]))
+        return " with the digest ".join(filter(None, [self.base_name and quoted(self.base_name), self.base_digest]))

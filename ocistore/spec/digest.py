@@ -3,7 +3,7 @@
 import re
 from typing import Self
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 
 _FORM = re.compile(r"sha256:[0-9a-f]{64}")
 
@@ -13,7 +13,7 @@ class Digest(str):
 
     def __new__(cls, text: str) -> Self:
         if not _FORM.fullmatch(text):
-            raise FormatError(f"{shown(text)} is not a digest: expected sha256: and 64 lower-case hex digits")
+            raise FormatError(f"{quoted(text)} is not a digest: expected sha256: and 64 lower-case hex digits")
         return super().__new__(cls, text)
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import re
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 
 DAY = 86400
 _YEAR = 31556925.97474
@@ -34,4 +34,4 @@ def parse_duration(text: str) -> float:
         return sum(float(count) * unit for count, unit in zip(match.groups(), _ISO_UNITS, strict=True) if count)
     if re.fullmatch(f"(?:{_TERM})+", text):
         return sum(float(count) * _UNITS[unit] for count, unit in re.findall(_TERM, text))
-    raise FormatError(f"{shown(text)} is not a duration: write it as 30d, 1h30m, PT90M or a number of seconds")
+    raise FormatError(f"{quoted(text)} is not a duration: write it as 30d, 1h30m, PT90M or a number of seconds")

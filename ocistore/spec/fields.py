@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Self, TypeVar
 
-from ocistore.errors import FormatError, LimitError, NotFoundError, OcistoreError, UsageError, shown
+from ocistore.errors import FormatError, LimitError, NotFoundError, OcistoreError, UsageError, quoted
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.duration import parse_duration
@@ -95,7 +95,7 @@ class Fields:
         """One of `choices`, the first by default."""
         value = self.text(key) or choices[0]
         if value not in choices:
-            raise self.error(key, f"must be one of {', '.join(choices)}, not {shown(value)}")
+            raise self.error(key, f"must be one of {', '.join(choices)}, not {quoted(value)}")
         return value
 
     def number(self, key: str, maximum: float = math.inf) -> float | None:
@@ -109,7 +109,7 @@ class Fields:
             number = math.nan
         if not 0 <= number <= min(maximum, 2**64 - 1):
             bound = f"from 0 to {maximum:g}" if maximum < 2**32 else "from 0 to 2^64"
-            raise self.error(key, f"must be a number {bound}, not {shown(json.dumps(value, default=str), 40)}")
+            raise self.error(key, f"must be a number {bound}, not {quoted(json.dumps(value, default=str), 40)}")
         return number
 
     def integer(self, key: str, maximum: float = math.inf) -> int | None:

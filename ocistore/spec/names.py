@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ocistore.errors import UsageError, shown
+from ocistore.errors import UsageError, quoted
 from ocistore.spec import limits
 
 ITEM_TYPES = ("service", "layer", "component")
@@ -37,9 +37,9 @@ class ItemName(NamedTuple):
 def check_name(text: str, what: str) -> str:
     """Refuse what cannot be one name in a directory, or would not be safe on a terminal."""
     if text in ("", ".", "..") or not text.isprintable():
-        raise UsageError(f"{shown(text)} cannot be a {what}: it must be printable text, and not empty, '.' or '..'")
+        raise UsageError(f"{quoted(text)} cannot be a {what}: it must be printable text, and not empty, '.' or '..'")
     if len(path_name(text).encode()) > limits.NAME_LENGTH:
-        raise UsageError(f"the {what} {shown(text, 40)} is longer than {limits.NAME_LENGTH} bytes")
+        raise UsageError(f"the {what} {quoted(text, 40)} is longer than {limits.NAME_LENGTH} bytes")
     return text
 
 

@@ -18,7 +18,7 @@ class Runtime(NamedTuple):
     """The `vm` section of config.json, if it is a hypervisor."""
 
 
-class Node(NamedTuple):
+class NodeSettings(NamedTuple):
     configured_id: str
     type: str
     max_dmips: int
@@ -31,7 +31,7 @@ class Node(NamedTuple):
     no_new_privileges: bool
 
     @classmethod
-    def read(cls, fields: Fields, path: Callable[[Fields, str], str], partitions: dict[str, str]) -> "Node":
+    def read(cls, fields: Fields, path: Callable[[Fields, str], str], partitions: dict[str, str]) -> "NodeSettings":
         named = fields.sections("partitions")
         for entry in named:
             entry.require("name", "path")

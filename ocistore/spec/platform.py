@@ -4,7 +4,7 @@ import os
 import re
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, UsageError, shown
+from ocistore.errors import FormatError, UsageError, quoted
 
 _ALIASES = {
     "x86_64": ("amd64", ""),
@@ -44,7 +44,7 @@ class Platform(NamedTuple):
         variant = f"v{variant}" if variant[:1].isdigit() else variant or implied
         for part in (system, architecture, variant):
             if not re.fullmatch(r"[a-z0-9_.+-]{0,64}", part):
-                raise FormatError(f"{shown(part)} cannot be part of a platform's name")
+                raise FormatError(f"{quoted(part)} cannot be part of a platform's name")
         return cls(system, architecture, variant)
 
     @classmethod
@@ -52,7 +52,7 @@ class Platform(NamedTuple):
         """From `OS/ARCH[/VARIANT]`, or a bare architecture."""
         parts = text.split("/")
         if len(parts) > 3 or not all(parts):
-            raise UsageError(f"{shown(text)} is not a platform: write it as linux/arm64 or linux/arm/v7")
+            raise UsageError(f"{quoted(text)} is not a platform: write it as linux/arm64 or linux/arm/v7")
         return cls.of("linux", text) if len(parts) == 1 else cls.of(*parts)
 
     @classmethod

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from ocistore.errors import UsageError, shown
+from ocistore.errors import UsageError, quoted
 from ocistore.spec.digest import Digest
 
 DOCKER_HUB = "docker.io"
@@ -27,7 +27,7 @@ class Reference(NamedTuple):
             host, rest = DOCKER_HUB, text
         match = len(text) < 1000 and re.fullmatch(_HOST, host) and re.fullmatch(_REST, rest, re.ASCII)
         if not match:
-            raise UsageError(f"{shown(text)} is not a reference: write [HOST/]NAME[:TAG][@DIGEST], NAME in lower case")
+            raise UsageError(f"{quoted(text)} is not a reference: write [HOST/]NAME[:TAG][@DIGEST], NAME in lower case")
         host = canonical_host(host)
         repository = f"library/{match[1]}" if host == DOCKER_HUB and "/" not in match[1] else match[1]
         return cls(host, repository, match[2] or "", Digest(match[3]) if match[3] else None)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 from ocistore.errors import FormatError, NotFoundError, UsageError
 from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields, read_document
-from ocistore.spec.node import Node
+from ocistore.spec.node import NodeSettings
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
 
 
-class Link(NamedTuple):
+class DownloaderSettings(NamedTuple):
     """How to cope with the network. Times are in seconds."""
 
     timeout: float
@@ -21,7 +21,7 @@ class Link(NamedTuple):
     connections: int
 
     @classmethod
-    def read(cls, fields: Fields) -> "Link":
+    def read(cls, fields: Fields) -> "DownloaderSettings":
         retries, delay = fields.integer("retries"), fields.duration("retryDelay")
         return cls(
             fields.duration("timeout") or 30,
@@ -44,8 +44,8 @@ class Settings(NamedTuple):
     gc_period: float
     keep_layer_blobs: bool
     unit_config_file: str
-    node: Node
-    link: Link
+    node: NodeSettings
+    downloader: DownloaderSettings
     ca_file: str
     key_file: str
     cert_file: str
@@ -94,8 +94,8 @@ class _File:
             gc_period=period or DAY,
             keep_layer_blobs=self._having("keepLayerBlobs").flag("keepLayerBlobs"),
             unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
-            node=Node.read(self._top, self._path_in, directories),
-            link=Link.read(self._top.section("downloader")),
+            node=NodeSettings.read(self._top, self._path_in, directories),
+            downloader=DownloaderSettings.read(self._top.section("downloader")),
             ca_file=self._path("caCert"),
             key_file=self._path("unitKey"),
             cert_file=self._path("unitCert"),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import semver
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 from ocistore.spec.alerts import AlertRules
 from ocistore.spec.fields import Fields
 
@@ -65,7 +65,7 @@ def parse_semver(text: str) -> semver.Version:
     try:
         return semver.Version.parse(text)
     except ValueError:
-        raise FormatError(f"{shown(text, 60)} is not a semantic version, such as 1.2.0") from None
+        raise FormatError(f"{quoted(text, 60)} is not a semantic version, such as 1.2.0") from None
 
 
 def reserved_size(quota: int, requested: int | None, ratio: float | None) -> int:

@@ -3,7 +3,7 @@
 import json
 import os
 
-from ocistore.errors import IntegrityError, NotFoundError, UsageError, shown
+from ocistore.errors import IntegrityError, NotFoundError, UsageError, quoted
 from ocistore.linux.files import opened
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
@@ -115,10 +115,10 @@ class Catalog:
         if text.isprintable():
             found = self._select("name || ':' || version = ? AND NOT removed", text) or self.versions(text)
         if len(found) > 1:
-            raise UsageError(f"{shown(text)} could be {', '.join(str(item.name) for item in found)}; name one")
+            raise UsageError(f"{quoted(text)} could be {', '.join(str(item.name) for item in found)}; name one")
         if not found:
             raise NotFoundError(
-                f"there is no item {shown(text)} in {os.path.dirname(self._path)}; `ocistore ls` lists them"
+                f"there is no item {quoted(text)} in {os.path.dirname(self._path)}; `ocistore ls` lists them"
             )
         return found[0]
 
@@ -167,7 +167,7 @@ class Catalog:
 
         self.database.write(change)
 
-    def let_go(self, item_ids: list[int], kind: Hold) -> None:
+    def unhold(self, item_ids: list[int], kind: Hold) -> None:
         """An item that was retired while it was held starts its TTL now."""
 
         def change() -> None:

@@ -9,12 +9,12 @@ from ocistore.tree.node import Node
 def erofs_image(store: Store, stack: Stack) -> str:
     """Its path. The stack must be of tars, and its item in use. A damaged image is made again."""
     name = chain_digest(stack).raw
-    if not store.content.is_sound(Kind.EROFS, name):
+    if not store.content.is_intact(Kind.EROFS, name):
         from ocistore.formats.erofs import metadata_image
         from ocistore.store import ingest
 
         image = metadata_image(store.content.tree(stack), _place_among_objects)
-        ingest.write(store, lambda writer: writer.add_erofs(name, image), lambda _: None, thorough=False)
+        ingest.write(store, lambda writer: writer.add_erofs(name, image), lambda _: None, verify_stored=False)
     return store.layout.path(Kind.EROFS, name)
 
 

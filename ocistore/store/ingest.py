@@ -9,7 +9,7 @@ from ocistore.errors import NoSpaceError
 from ocistore.space.allocator import Reservation
 from ocistore.space.partition import Amount
 from ocistore.store.write import staging
-from ocistore.store.write.dry_run import Hopeless, Rehearsal
+from ocistore.store.write.dry_run import DryRun, OverBudget
 from ocistore.store.write.transaction import Transaction
 from ocistore.store.write.writer import Writer
 
@@ -21,11 +21,11 @@ R = TypeVar("R")
 
 # Others may take the room that was made, or collect what was to be reused.
 _ATTEMPTS = 3
-# A rehearsal goes this far past all hope, so that the error can usually state the exact need.
+# A dry run goes this far past all hope, so that the error can usually state the exact need.
 _PAST_HOPE = 256 << 20
 
 
-def write(store: "Store", build: Callable[[Writer], T], write_rows: Callable[[T], R], *, thorough: bool) -> R:
+def write(store: "Store", build: Callable[[Writer], T], write_rows: Callable[[T], R], *, verify_stored: bool) -> R:
     """`build` adds files, and must bear being run several times. `write_rows` then names them in the catalog."""
     allocator = store.space["images"]
     _clear_leftovers(store)
@@ -33,7 +33,10 @@ def write(store: "Store", build: Callable[[Writer], T], write_rows: Callable[[T]
     attempt = 0
     while True:
         try:
-            with reservation, Transaction(store.layout, reservation, allocator.block, thorough=thorough) as transaction:
+            with (
+                reservation,
+                Transaction(store.layout, reservation, allocator.block, verify_stored=verify_stored) as transaction,
+            ):
                 transaction.streams = streams
                 built = build(transaction)
                 result = transaction.commit(store.catalog, partial(write_rows, built))
@@ -44,21 +47,21 @@ def write(store: "Store", build: Callable[[Writer], T], write_rows: Callable[[T]
             attempt += 1
             if not _is_shortage(error) or attempt > _ATTEMPTS:
                 raise
-        reservation, streams = _make_room(store, build, thorough)
+        reservation, streams = _make_room(store, build, verify_stored)
 
 
 def _make_room(
-    store: "Store", build: Callable[[Writer], T], thorough: bool
+    store: "Store", build: Callable[[Writer], T], verify_stored: bool
 ) -> tuple[Reservation, dict[Hashable, bytes]]:
     allocator = store.space["images"]
     ceiling = allocator.headroom().bytes + store.usage() + _PAST_HOPE
-    rehearsal = Rehearsal(store.layout, allocator.block, ceiling, thorough=thorough)
+    dry_run = DryRun(store.layout, allocator.block, ceiling, verify_stored=verify_stored)
     try:
-        build(rehearsal)
-    except Hopeless:
-        evictable = sum(store.collector.eviction(rehearsal.found).gains, Amount())
-        raise allocator.shortage(rehearsal.need, evictable, at_least=True) from None
-    return allocator.reserve(rehearsal.need, lambda: store.collector.eviction(rehearsal.found)), rehearsal.streams
+        build(dry_run)
+    except OverBudget:
+        evictable = sum(store.collector.eviction(dry_run.found).gains, Amount())
+        raise allocator.shortage(dry_run.need, evictable, at_least=True) from None
+    return allocator.reserve(dry_run.need, lambda: store.collector.eviction(dry_run.found)), dry_run.streams
 
 
 def _clear_leftovers(store: "Store") -> None:

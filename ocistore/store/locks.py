@@ -50,14 +50,14 @@ class Leases(LockFile):
     def is_served(self, mount_number: int) -> bool:
         return self.taken(_DAEMONS + mount_number) is not None
 
-    def show(self, flag: str, shown: bool) -> None:
+    def set_flag(self, flag: str, is_set: bool) -> None:
         """Let other processes see a flag, for as long as this one lives."""
-        if shown:
+        if is_set:
             self.acquire(_named(flag), shared=True)
         else:
             self.release(_named(flag))
 
-    def is_shown(self, flag: str) -> bool:
+    def has_flag(self, flag: str) -> bool:
         return self.taken(_named(flag)) is not None
 
     @contextmanager
@@ -75,7 +75,7 @@ def sweeping(layout: Layout) -> AbstractContextManager[None]:
     return locked(_path(layout), _SWEEP)
 
 
-def turn(layout: Layout, name: str) -> AbstractContextManager[None]:
+def named_lock(layout: Layout, name: str) -> AbstractContextManager[None]:
     """Makes processes take turns with whatever the name stands for."""
     return locked(_path(layout), _named(name))
 

@@ -15,7 +15,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.settings import Settings
 from ocistore.store.catalog import AWAITED, USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
-from ocistore.store.gc.lifecycle import Life
+from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leases
 from ocistore.store.records import Item, Record
@@ -40,7 +40,7 @@ class Store:
         self.layout = Layout(settings.root)
         self.layout.open(lambda: Catalog.create(self.layout.catalog, clock))
         self.catalog = Catalog(self.layout.catalog, clock)
-        self.life = Life(self.layout, self.catalog, settings.item_ttl)
+        self.lifecycle = Lifecycle(self.layout, self.catalog, settings.item_ttl)
 
     def close(self) -> None:
         self.catalog.database.close()
@@ -55,7 +55,7 @@ class Store:
     def collector(self) -> "Collector":
         from ocistore.store.gc.collector import Collector
 
-        return Collector(self.layout, self.catalog, self.life, self.progress)
+        return Collector(self.layout, self.catalog, self.lifecycle, self.progress)
 
     @cached_property
     def space(self) -> "Space":
@@ -96,7 +96,9 @@ class Store:
                     raise NotFoundError(f"{item.name} has just been removed")
             yield
 
-    def install(self, build: Build, *, thorough: bool = False, also: Callable[[], None] = lambda: None) -> list[Item]:
+    def install(
+        self, build: Build, *, verify_stored: bool = False, also: Callable[[], None] = lambda: None
+    ) -> list[Item]:
         """Add the items that `build` makes: all of them, durably, or none. `build` may be run several times.
 
         `also` makes further changes to the catalog, in the same transaction.
@@ -108,20 +110,20 @@ class Store:
             also()
             return items
 
-        return ingest.write(self, build, add, thorough=thorough)
+        return ingest.write(self, build, add, verify_stored=verify_stored)
 
     def remove(self, items: list[Item]) -> Deleted:
         """Delete all of the items, or none if one is held."""
-        deleted = self.life.delete(lambda: self.life.unheld(items))
+        deleted = self.lifecycle.delete(lambda: self.lifecycle.unheld(items))
         return Deleted(deleted, self.collector.collect(deleted))
 
     def gc(self, *, dry_run: bool = False) -> Deleted:
         if dry_run:
-            expired = self.life.expired()
+            expired = self.lifecycle.expired()
             return Deleted(expired, self.collector.would_free(expired) + self.collect_downloads(dry_run=True))
         self.catalog.save_clock()
-        self.life.drop_lapsed()
-        deleted = self.life.delete(self.life.expired)
+        self.lifecycle.drop_lapsed()
+        deleted = self.lifecycle.delete(self.lifecycle.expired)
         return Deleted(deleted, self.collect_downloads() + self.collector.collect(deleted))
 
     def collect_downloads(self, *, dry_run: bool = False) -> int:
@@ -131,8 +133,8 @@ class Store:
 
     def tidy(self) -> None:
         """Call it after items have been replaced, retired or let go of: it frees what that allows."""
-        self.life.drop_lapsed()
-        overflow = self.life.overflow() and self.life.delete(self.life.overflow)
+        self.lifecycle.drop_lapsed()
+        overflow = self.lifecycle.overflow() and self.lifecycle.delete(self.lifecycle.overflow)
         for item in overflow:
             self.progress.note(f"deleted {item.name}, the oldest of too many outdated items")
         if self.collector.forget_removed() or overflow:

@@ -30,7 +30,7 @@ def repair(store: Store, items: list[Item]) -> list[tuple[Item, Damage]]:
         return []
     with sweeping(store.layout):
         for ref in {damage.ref for _, damage in found}:
-            if not store.content.is_sound(*ref):  # An import may have repaired it since.
+            if not store.content.is_intact(*ref):  # An import may have repaired it since.
                 with suppress(FileNotFoundError):
                     os.unlink(store.layout.path(*ref))
     store.catalog.count(REPAIRS, 1)
@@ -56,30 +56,30 @@ class _Verifier:
 
     def __init__(self, content: ContentStore, advance: Callable[[int], None]) -> None:
         self._content, self._advance = content, advance
-        self._sound: dict[Ref, bool] = {}
+        self._intact: dict[Ref, bool] = {}
         self._layers: dict[Layer, list[Damage]] = {}
 
     def check(self, record: Record) -> Iterator[Damage]:
         for ref in dict.fromkeys(record.refs()):
-            if not self._is_sound(ref):
+            if not self._is_intact(ref):
                 what = "the index of layer" if ref[0] is Kind.LAYER else f"the {ref[0].name.lower()}"
                 yield Damage(ref, b"", f"{what} {Digest.from_raw(ref[1])} is missing or damaged")
         for layer in record.layers:
             if layer not in self._layers:
-                self._layers[layer] = list(self._check_layer(layer)) if self._is_sound(layer.ref) else []
+                self._layers[layer] = list(self._check_layer(layer)) if self._is_intact(layer.ref) else []
             yield from self._layers[layer]
 
-    def _is_sound(self, ref: Ref) -> bool:
-        if ref not in self._sound:
-            self._sound[ref] = self._content.is_sound(*ref)
-        return self._sound[ref]
+    def _is_intact(self, ref: Ref) -> bool:
+        if ref not in self._intact:
+            self._intact[ref] = self._content.is_intact(*ref)
+        return self._intact[ref]
 
     def _check_layer(self, layer: Layer) -> Iterator[Damage]:
         if layer.ref[0] is not Kind.LAYER:
             self._advance(layer.size)
             return
         index = self._content.layer(layer.digest)
-        damaged = {raw for raw in index.objects() if not self._is_sound((Kind.OBJECT, raw))}
+        damaged = {raw for raw in index.objects() if not self._is_intact((Kind.OBJECT, raw))}
         if damaged:
             for entry in index.entries():
                 if isinstance(entry.content, bytes) and entry.content in damaged:

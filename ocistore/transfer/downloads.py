@@ -17,7 +17,7 @@ from ocistore.store.partials import Partial
 from ocistore.store.store import Store
 
 
-class Wanted(NamedTuple):
+class DownloadRequest(NamedTuple):
     key: str
     """64 hex digits that stand for the content."""
     size: int
@@ -29,7 +29,7 @@ class Wanted(NamedTuple):
 class Download:
     """What it gives is yet to be verified."""
 
-    def __init__(self, store: Store, wanted: Wanted) -> None:
+    def __init__(self, store: Store, wanted: DownloadRequest) -> None:
         self.wanted, self.file = wanted, Partial(store.settings, wanted.key)
         if self.file.size > wanted.size:
             os.ftruncate(self.file.fd, 0)
@@ -102,7 +102,7 @@ class Downloads:
     def get(self, key: str) -> Download | None:
         return self._downloads.get(key)
 
-    def start(self, files: Iterable[Wanted], keep: Collection[Ref] = ()) -> None:
+    def start(self, files: Iterable[DownloadRequest], keep: Collection[Ref] = ()) -> None:
         """Reserve the space for all of them, or raise NoSpaceError. `keep` must not be evicted for it."""
         new = {wanted.key: wanted for wanted in files if wanted.key not in self._downloads}
         if not new:
@@ -117,7 +117,7 @@ class Downloads:
         except BaseException:
             self._end(new, keep=True)
             raise
-        for _ in range(min(len(queue), store.settings.link.connections)):
+        for _ in range(min(len(queue), store.settings.downloader.connections)):
             # Daemons, since one may be waiting on a dead link, and Ctrl-C must not.
             threading.Thread(target=self._work, args=(queue, reservation), name="download", daemon=True).start()
 

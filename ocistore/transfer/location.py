@@ -4,7 +4,7 @@ import os
 import re
 from typing import NamedTuple
 
-from ocistore.errors import UsageError, shown
+from ocistore.errors import UsageError, quoted
 
 _WITH_REFERENCE = ("oci", "oci-archive", "docker-archive")
 _PLAIN = ("dir", "tar", "squashfs")
@@ -26,7 +26,7 @@ class Location(NamedTuple):
             transport, rest = "", text
         path, reference = (rest, "") if transport in _PLAIN else _split(rest)
         if not path:
-            raise UsageError(f"{shown(text)} names no file or directory")
+            raise UsageError(f"{quoted(text)} names no file or directory")
         return cls(transport, path, reference)
 
     @property

@@ -3,7 +3,7 @@
 import stat
 from collections.abc import Iterable, Iterator, Sequence
 
-from ocistore.errors import FormatError, LimitError, shown
+from ocistore.errors import FormatError, LimitError, quoted
 from ocistore.tree.entry import HARD_LINK, OPAQUE, WHITEOUT, Entry
 from ocistore.tree.node import Node, Tree, implied_directory, resolve
 
@@ -158,7 +158,7 @@ def overlay_layer(entries: Sequence[Entry], opaque_xattr: bytes) -> Tree:
 
 def _refuse_dangling(links: list[Entry]) -> None:
     for entry in links:
-        raise FormatError(f"{shown(entry.path)} is a hard link to {shown(entry.link)}, which is no file in the image")
+        raise FormatError(f"{quoted(entry.path)} is a hard link to {quoted(entry.link)}, which is no file in the image")
 
 
 def _ancestry(path: bytes) -> Iterator[bytes]:

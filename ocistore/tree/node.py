@@ -3,7 +3,7 @@
 import stat
 from collections.abc import Iterator
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 from ocistore.tree.entry import HARD_LINK, Entry
 
 # Overlayfs and its FUSE twin obey these. An image must not be able to steer an overlay that is built on its tree.
@@ -136,14 +136,14 @@ def resolve(root: Node, path: bytes, *, create: list[Node] | None = None) -> Nod
             if followed > _MAX_SYMLINKS:
                 if create is None:
                     return None
-                raise FormatError(f"the path {shown(path)} runs into a loop of symlinks")
+                raise FormatError(f"the path {quoted(path)} runs into a loop of symlinks")
             if node.link.startswith(b"/"):
                 del trail[1:]
             pending += node.link.split(b"/")[::-1]
             continue
         if create is not None and (node is None or node.children is None):
             if len(name) > 255:
-                raise FormatError(f"the path {shown(path)} leads through a name of more than 255 bytes")
+                raise FormatError(f"the path {quoted(path)} leads through a name of more than 255 bytes")
             node = children[name] = implied_directory()
             create.append(node)
         if node is None:

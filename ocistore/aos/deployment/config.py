@@ -11,7 +11,7 @@ from typing import NamedTuple
 import semver
 import yaml
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 from ocistore.spec import limits
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import ITEM_TYPES, ItemName
@@ -187,7 +187,7 @@ def _item_config(fields: Fields) -> dict[str, object]:
 def _size(text: str) -> int:
     match = re.fullmatch(r"\s*(\d{1,20}(?:\.\d{1,9})?)\s*(?:([KMGT])(I?))?B?\s*", text.upper(), re.ASCII)
     if not match:
-        raise FormatError(f"{shown(text)} is not a size, such as 4096, 10K or 512MiB")
+        raise FormatError(f"{quoted(text)} is not a size, such as 4096, 10K or 512MiB")
     return int(Decimal(match[1]) * (1024 if match[3] else 1000) ** " KMGT".index(match[2] or " "))
 
 

@@ -9,9 +9,9 @@ from graphlib import CycleError, TopologicalSorter
 
 from ocistore.aos.deployment.config import BundleImage, BundleItem, parse_bundle_config
 from ocistore.aos.deployment.signature import CONFIG, CONTENT, check_bundle
-from ocistore.aos.documents import Made, made_record
+from ocistore.aos.documents import ImageParts, record_of
 from ocistore.aos.update.packages import inflating
-from ocistore.errors import FormatError, NotFoundError, StateError, shown, step
+from ocistore.errors import FormatError, NotFoundError, StateError, quoted, step
 from ocistore.formats.chunks import ChunkReader, sha256_of
 from ocistore.formats.compression import codec_of, decompressed
 from ocistore.formats.tar import BLOCK, TarReader, is_tar
@@ -30,9 +30,9 @@ from ocistore.store.store import Store
 from ocistore.store.write.unpack import unpack
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import find_base
-from ocistore.transfer.ingest.layers import Importer
+from ocistore.transfer.ingest.layers import LayerImporter
 from ocistore.transfer.options import ImportOptions
-from ocistore.transfer.sources.files import Archive, Files, chunks_of, read_document
+from ocistore.transfer.sources.files import Archive, Files, chunks_of, document_in
 from ocistore.transfer.sources.firmware import component_type
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import HARD_LINK, Entry, clean_path
@@ -41,7 +41,7 @@ from ocistore.tree.entry import HARD_LINK, Entry, clean_path
 def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[Item]:
     """All of its items, or none."""
     check_bundle(files, options.cert, store.progress)
-    items = parse_bundle_config(read_document(files, CONFIG))
+    items = parse_bundle_config(document_in(files, CONFIG))
     installed = {item.name: item for item in store.catalog.items()}
     types = {name: item.record.type for name, item in installed.items()} | {item.name: item.type for item in items}
     needs = _resolve(items, types)
@@ -60,11 +60,11 @@ def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[It
                             store, options.base, Lineage(), item.name, image.platform, alongside=records
                         ).image.stack
                     images.append(builder.image(item, image, _layers(below, image.platform), base))
-                records[item.name] = made_record(writer, item.type, images, builder.item_config(item))
+                records[item.name] = record_of(writer, item.type, images, builder.item_config(item))
         return {item.name: records[item.name] for item in items}
 
     with store.using(*(installed[name] for names in needs.values() for name in names if name in installed)):
-        added = store.install(build, thorough=any(item.name in installed for item in items))
+        added = store.install(build, verify_stored=any(item.name in installed for item in items))
     store.tidy()
     if not options.cert:
         store.progress.note("the bundle is unverified; --cert checks its signature")
@@ -130,13 +130,13 @@ class _Builder(Source):
     """It is also the source of the blobs that are whole files in the bundle."""
 
     def __init__(self, store: Store, writer: Writer, files: Files) -> None:
-        self._writer, self._files, self._importer = writer, files, Importer(writer, self, store.progress)
+        self._writer, self._files, self._importer = writer, files, LayerImporter(writer, self, store.progress)
         self._paths: dict[Digest, str] = {}
 
     def name(self) -> None:
         return None
 
-    def image(self, item: BundleItem, image: BundleImage, shared: Stack, base: Stack) -> Made:
+    def image(self, item: BundleItem, image: BundleImage, shared: Stack, base: Stack) -> ImageParts:
         if ".enc." in image.media_type:
             raise FormatError("its image is encrypted with a key that is not in the bundle")
         if blob := self._blob(item, image):
@@ -145,10 +145,10 @@ class _Builder(Source):
             index = unpack(self._writer, self._folder(image.path), None, (item.name, image.platform))
             own = _uncompressed(Layer(Form.TAR, index.diff_id, index.size))
         self._importer.stack((*base, *shared), (own[1],))
-        return Made(image.platform, [*map(_uncompressed, shared), own], base, image.config)
+        return ImageParts(image.platform, [*map(_uncompressed, shared), own], base, image.config)
 
     def item_config(self, item: BundleItem) -> bytes:
-        state = read_document(self._content, item.state_path) if item.state_path else b""
+        state = document_in(self._content, item.state_path) if item.state_path else b""
         document = dump_json(
             {**item.item_config, **({"defaultState": base64.b64encode(state).decode()} if state else {})}
         )
@@ -194,11 +194,11 @@ class _Builder(Source):
                     continue
                 link = inside(entry.link) if stat.S_IFMT(entry.mode) == HARD_LINK else entry.link
                 if link is None or extents is not None:
-                    raise FormatError(f"{shown(entry.path)} is sparse, or a hard link that leaves its folder")
+                    raise FormatError(f"{quoted(entry.path)} is sparse, or a hard link that leaves its folder")
                 found, own_name = True, b"" if stat.S_ISDIR(entry.mode) else os.path.basename(top)
                 yield entry._replace(path=name or own_name, uid=0, gid=0, link=link)
             if not found:
-                raise NotFoundError(f"the bundle has no {shown(top)}")
+                raise NotFoundError(f"the bundle has no {quoted(top)}")
 
         return write_tar(entries(), lambda entry: map(bytes, stream.pieces(entry.size)))
 

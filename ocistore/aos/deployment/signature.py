@@ -11,7 +11,7 @@ from ocistore.crypto.keys import load_certificates, rsa_key_of
 from ocistore.errors import FormatError, IntegrityError
 from ocistore.progress import Progress
 from ocistore.spec.fields import Fields
-from ocistore.transfer.sources.files import Files, chunks_of, read_document
+from ocistore.transfer.sources.files import Files, chunks_of, document_in
 
 CONFIG, CONTENT, _SIGNATURE = "config.yaml", "batch.tar.gz", "package.sign"
 
@@ -23,7 +23,7 @@ def check_bundle(files: Files, cert: str | None, progress: Progress) -> None:
             raise IntegrityError(f"the bundle has no {_SIGNATURE}")
         return
     try:
-        signed, _, signature = read_document(files, _SIGNATURE).strip().rpartition(b".")
+        signed, _, signature = document_in(files, _SIGNATURE).strip().rpartition(b".")
         header, payload = (Fields.parse(_decoded(part), _SIGNATURE) for part in signed.split(b"."))
         if cert and not (header.text("alg") == "RS256" and _is_signed(signed, _decoded(signature), cert)):
             raise IntegrityError(f"the bundle's signature is not one that {cert} made with RS256")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ocistore.aos.protocol.schedule import Schedule
 from ocistore.crypto.cipher import Encryption
 from ocistore.crypto.trust import Signature
-from ocistore.errors import FormatError, IntegrityError, shown, step
+from ocistore.errors import FormatError, IntegrityError, quoted, step
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
@@ -39,7 +39,7 @@ class Package(NamedTuple):
         return self.checksums[0].hex()
 
 
-class Entry(NamedTuple):
+class DesiredItem(NamedTuple):
     """An item that the unit should have."""
 
     type: str
@@ -62,7 +62,7 @@ class Instances(NamedTuple):
 class Desired(NamedTuple):
     protocol: int
     """7, or 5 for any of the earlier ones."""
-    lists: Mapping[str, tuple[Entry, ...]]
+    lists: Mapping[str, tuple[DesiredItem, ...]]
     """By item type. A list that is absent has no key."""
     instances: tuple[Instances, ...] | None
     unit_config: object
@@ -72,7 +72,7 @@ class Desired(NamedTuple):
     certificates: Mapping[str, bytes]
 
     @property
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[DesiredItem]:
         return [entry for entries in self.lists.values() for entry in entries]
 
 
@@ -138,7 +138,7 @@ def _unwrap(data: bytes, decrypt: Decrypt) -> Fields:
         kind = fields.section("header").text("messageType")
         fields = Fields(_opened(fields, "data", decrypt), _WHAT)
         if (kind := kind or fields.text("messageType")) not in ("", "desiredStatus"):
-            raise FormatError(f"it is a message of the type {shown(kind)}, not a desired status")
+            raise FormatError(f"it is a message of the type {quoted(kind)}, not a desired status")
     return Fields(fields.original, _WHAT)
 
 
@@ -174,14 +174,14 @@ def _identity(fields: Fields) -> str:
     return fields.text("id") or fields.text("codename")
 
 
-def _item(fields: Fields) -> Entry:
+def _item(fields: Fields) -> DesiredItem:
     identity = fields.section("item")
     fields.require("version")
     name, kind = _name(identity, _identity(identity), fields.text("version")), identity.choice("type", ITEM_TYPES)
-    return Entry(kind, name, None, fields.digest("indexDigest"), False, {})
+    return DesiredItem(kind, name, None, fields.digest("indexDigest"), False, {})
 
 
-def _packaged(kind: str, fields: Fields) -> Entry:
+def _packaged(kind: str, fields: Fields) -> DesiredItem:
     fields.require("id", fields.first("aosVersion", "version"))
     name = _name(fields, fields.text("id"), fields.text("version") or str(fields.integer("aosVersion")))
     package = _package(fields, "decryptionInfo", "signs")
@@ -193,7 +193,9 @@ def _packaged(kind: str, fields: Fields) -> Entry:
     )
     is_increment = Fields(notes or {}, "a component's annotations").text("type") == "incremental"
     reported = {key: fields.raw(key) for key in ("aosVersion", "version", "vendorVersion") if key in fields}
-    return Entry(kind, name, package, fields.digest("digest") if kind == "layer" else None, is_increment, reported)
+    return DesiredItem(
+        kind, name, package, fields.digest("digest") if kind == "layer" else None, is_increment, reported
+    )
 
 
 def _package(fields: Fields, encryption_key: str, signature_key: str) -> Package:
@@ -227,7 +229,7 @@ def _time(text: str) -> datetime:
         time = datetime.fromisoformat(text)
         return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
-        raise IntegrityError(f"a signature's trustedTimestamp must be a time, not {shown(text, 40)}") from None
+        raise IntegrityError(f"a signature's trustedTimestamp must be a time, not {quoted(text, 40)}") from None
 
 
 def _instances(fields: Fields) -> Instances:

@@ -4,7 +4,7 @@ import re
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, shown
+from ocistore.errors import FormatError, quoted
 from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields
 
@@ -61,5 +61,5 @@ def _time_of_day(text: str) -> timedelta:
     hours, minutes, seconds = (int(part or 0) for part in match.groups()) if match else (99, 0, 0)
     time = timedelta(hours=hours, minutes=minutes, seconds=seconds)
     if max(minutes, seconds) > 59 or time > timedelta(days=1):
-        raise FormatError(f"{shown(text)} is not a time of day, such as 02:30")
+        raise FormatError(f"{quoted(text)} is not a time of day, such as 02:30")
     return time

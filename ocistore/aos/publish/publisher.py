@@ -23,7 +23,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.records import Form, Image, Item
 from ocistore.store.store import Store
-from ocistore.transfer.export.image import Blob, Outgoing, tar_of
+from ocistore.transfer.export.image import Blob, ExportedImage, tar_of
 
 Json = dict[str, object]
 
@@ -68,11 +68,11 @@ class Publisher:
             shape = {"service": "tar layers", "layer": "one tar layer", "component": "one SquashFS or raw image"}[kind]
             raise UsageError(f"{item.name} cannot be published: as a {kind} it must be {shape}")
         os.makedirs(self._directory, exist_ok=True)
-        with self._store.using(item), Outgoing(self._store, item, (image,)) as outgoing:
-            manifest = oci.parse_manifest(outgoing.manifests[0].data or b"")
-            blob = outgoing.blobs[manifest.real_layers[0].digest]
+        with self._store.using(item), ExportedImage(self._store, item, (image,)) as exported:
+            manifest = oci.parse_manifest(exported.manifests[0].data or b"")
+            blob = exported.blobs[manifest.real_layers[0].digest]
             if kind == "service":
-                self._service(item, image, outgoing, manifest)
+                self._service(item, image, exported, manifest)
             elif kind == "layer":
                 self._layer(item.name, blob)
             else:
@@ -86,20 +86,20 @@ class Publisher:
                 file.write(json.dumps(self._desired_status(certificate), indent=2).encode())
         return [os.path.join(self._directory, name) for name in self._units]
 
-    def _service(self, item: Item, image: Image, outgoing: Outgoing, manifest: oci.Manifest) -> None:
+    def _service(self, item: Item, image: Image, exported: ExportedImage, manifest: oci.Manifest) -> None:
         """Its top layer is its own. Those below become shared layers, which the next version need not send again."""
-        config = b"".join(outgoing.blobs[manifest.config.digest].chunks())
+        config = b"".join(exported.blobs[manifest.config.digest].chunks())
         real = dict(zip(oci.ImageConfig.parse(config).diff_ids, manifest.layers, strict=False))
         diff_ids = [layer.digest for layer in reversed(image.stack)]
         for diff_id in diff_ids[1:]:
             if real[diff_id].digest not in self._layers:
-                self._layer(ItemName(f"layer-{diff_id.short}", "1"), outgoing.blobs[real[diff_id].digest])
+                self._layer(ItemName(f"layer-{diff_id.short}", "1"), exported.blobs[real[diff_id].digest])
         config = edited(config, {"rootfs": {"type": "layers", "diff_ids": diff_ids}})
         own = manifest._replace(config=Descriptor.of(oci.CONFIG, config), layers=tuple(real[each] for each in diff_ids))
-        data, blobs = own.to_bytes(), [Blob.of(config), outgoing.blobs[own.layers[0].digest]]
+        data, blobs = own.to_bytes(), [Blob.of(config), exported.blobs[own.layers[0].digest]]
         if own.item_config:
             data = edited(data, {"aosService": own.item_config.to_json()})  # The key that these protocols' units read.
-            blobs.append(outgoing.blobs[own.item_config.digest])
+            blobs.append(exported.blobs[own.item_config.digest])
         files = {"manifest.json": Blob.of(data)} | {
             f"blobs/sha256/{blob.descriptor.digest.hex}": blob for blob in blobs
         }

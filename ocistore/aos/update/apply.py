@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ocistore import errors
-from ocistore.aos.protocol.desired import Entry
+from ocistore.aos.protocol.desired import DesiredItem
 from ocistore.aos.update.packages import Ready
 from ocistore.aos.update.resolver import Supply
 from ocistore.aos.update.state import TIMEOUT, Journal, Line, Request, drop_request, load_request, save_request
@@ -20,7 +20,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.unit_config import UnitConfig
 from ocistore.spec.versions import VersionKey, version_key
 from ocistore.store.catalog import AWAITED, DUE
-from ocistore.store.locks import turn
+from ocistore.store.locks import named_lock
 from ocistore.store.partials import delete_partials, downloaded
 from ocistore.store.records import Record
 from ocistore.store.store import Store
@@ -60,7 +60,7 @@ def apply(
     store: Store, make_request: Callable[[], Request], *, trigger: bool = False, dry_run: bool = False
 ) -> Outcome:
     """The request is made only in our turn, so that an update which has been superseded meanwhile is not revived."""
-    with turn(store.layout, "update"), Supply(store, request := make_request()) as supply:
+    with named_lock(store.layout, "update"), Supply(store, request := make_request()) as supply:
         update = _Update(store, request, supply, trigger=trigger)
         if not dry_run:
             update.carry_out()
@@ -142,7 +142,7 @@ class _Update:
         opens = schedule.opens_at(now)
         return (f"the time slot of {opens:%A %H:%M}", opens.timestamp() - now.timestamp()) if opens > now else None
 
-    def _has_waited(self, entry: Entry) -> bool:
+    def _has_waited(self, entry: DesiredItem) -> bool:
         package = entry.package
         return entry.name in self._downloaded and not (
             package and downloaded(self._store.settings, package.key) < package.size
@@ -176,7 +176,7 @@ class _Update:
                 self._catalog.database.write(lambda: drop_request(self._catalog))
                 delete_partials(self._store.settings, self._awaited)
 
-    def _fetch(self, entries: list[Entry]) -> dict[ItemName, Ready]:
+    def _fetch(self, entries: list[DesiredItem]) -> dict[ItemName, Ready]:
         self._mark(self._missing, "downloaded")
         self._mark(entries, "downloading")
         with self._blaming(*entries):
@@ -255,7 +255,7 @@ class _Update:
             return str(error)
         return None
 
-    def _mark(self, entries: list[Entry], state: str) -> None:
+    def _mark(self, entries: list[DesiredItem], state: str) -> None:
         for entry in entries:
             self._lines[entry.name].state = state
         if entries:
@@ -266,7 +266,7 @@ class _Update:
         self._catalog.write_note(DUE, retry and time.time() + retry)
 
     @contextmanager
-    def _blaming(self, *entries: Entry, named: bool = True) -> Iterator[None]:
+    def _blaming(self, *entries: DesiredItem, named: bool = True) -> Iterator[None]:
         """Put a failure into the unit status. One that another try cannot mend is not tried again by the daemon."""
         try:
             with system_errors():
@@ -286,10 +286,10 @@ class _Update:
             raise
 
 
-def _build_order(entry: Entry) -> tuple[bool, VersionKey]:
+def _build_order(entry: DesiredItem) -> tuple[bool, VersionKey]:
     """Services are built on shared layers, and increments on lower versions."""
     return entry.type != "layer", version_key(entry.name.version)
 
 
-def _line(entry: Entry, *, is_missing: bool) -> Line:
+def _line(entry: DesiredItem, *, is_missing: bool) -> Line:
     return Line(entry.type, *entry.name, entry.digest, dict(entry.reported), "pending" if is_missing else "installed")

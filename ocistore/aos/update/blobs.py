@@ -48,7 +48,7 @@ class BlobSource(Source):
 
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
         is_document = "json" in descriptor.media_type
-        if is_document and self._content.is_sound(Kind.BLOB, descriptor.digest.raw):
+        if is_document and self._content.is_intact(Kind.BLOB, descriptor.digest.raw):
             return [self._content.document(descriptor.digest)]
         if self._registry and descriptor.digest not in self._packages:
             return self._registry.read(descriptor)

@@ -21,7 +21,7 @@ from ocistore.registry.http import Http, parse_url
 from ocistore.spec.digest import Digest
 from ocistore.store.layout import Ref
 from ocistore.store.store import Store
-from ocistore.transfer.downloads import Download, Downloads, Wanted
+from ocistore.transfer.downloads import Download, DownloadRequest, Downloads
 from ocistore.tree.entry import Reader, clean_path
 
 # AosCore's checksums are SHA3, whatever their names say. Its documents say SHA-2.
@@ -58,7 +58,7 @@ class Courier:
 
     def order(self, packages: Iterable[Package], keep: Collection[Ref] = ()) -> None:
         """Reserve their space, and start downloading."""
-        self._downloads.start((self._wanted(package, 0) for package in packages), keep)
+        self._downloads.start((self._request(package, 0) for package in packages), keep)
 
     def deliver(self, package: Package) -> Delivered:
         if package not in self._delivered:
@@ -68,7 +68,7 @@ class Courier:
     def _deliver(self, package: Package, signer: Signer | None, key: bytes | None) -> Delivered:
         first = 0
         while True:
-            self._downloads.start([self._wanted(package, first)])
+            self._downloads.start([self._request(package, first)])
             download = self._downloads.get(package.key)
             assert download is not None
             try:
@@ -79,8 +79,8 @@ class Courier:
                 if not isinstance(error, _Mismatch) or first >= len(package.urls):
                     raise IntegrityError(str(error)) from None
 
-    def _wanted(self, package: Package, first: int) -> Wanted:
-        return Wanted(
+    def _request(self, package: Package, first: int) -> DownloadRequest:
+        return DownloadRequest(
             package.key, package.size, partial(self._fetch, package.urls[first:], package.size), package.key[:12]
         )
 

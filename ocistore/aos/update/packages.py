@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
-from ocistore.aos.documents import Made, made_record
-from ocistore.aos.protocol.desired import Entry
+from ocistore.aos.documents import ImageParts, record_of
+from ocistore.aos.protocol.desired import DesiredItem
 from ocistore.aos.update.fetcher import Delivered
 from ocistore.errors import FormatError, IntegrityError, NotFoundError
 from ocistore.formats.chunks import Rewinding, all_chunks
@@ -21,10 +21,10 @@ from ocistore.store.records import Image, Item, Layer, Record, chain_digest
 from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.image import Plan
-from ocistore.transfer.ingest.layers import Importer, image_record, require_base
+from ocistore.transfer.ingest.layers import LayerImporter, image_record, require_base
 from ocistore.transfer.ingest.selection import Documents, select
 from ocistore.transfer.options import ImportOptions
-from ocistore.transfer.sources.files import Archive, Files, read_document
+from ocistore.transfer.sources.files import Archive, Files, document_in
 from ocistore.transfer.sources.firmware import BareComponent, component_type
 from ocistore.transfer.sources.oci_layout import BlobFiles, ManifestDirectory
 from ocistore.transfer.sources.source import Source
@@ -43,21 +43,21 @@ class Ready(NamedTuple):
 class SharedLayers:
     """The layer items, by the digest of their blob. Those of an update are added as they are built."""
 
-    def __init__(self, store: Store, entries: Iterable[Entry]) -> None:
+    def __init__(self, store: Store, entries: Iterable[DesiredItem]) -> None:
         self.desired = {entry.digest for entry in entries}
         self.installed: dict[Digest, Item] = {}
         self.layers: dict[Digest, Layer] = {}
         self.held_by: set[tuple[Digest, int]] = set()
         """Each digest with the id of each item that has it."""
         for item in store.catalog.items():
-            if item.record.type == "layer" and store.content.is_sound(Kind.BLOB, item.record.image.manifest.raw):
+            if item.record.type == "layer" and store.content.is_intact(Kind.BLOB, item.record.image.manifest.raw):
                 blobs = oci.parse_manifest(store.content.document(item.record.image.manifest)).real_layers
                 for blob, layer in zip(blobs, item.record.image.layers, strict=False):
                     self.installed[blob.digest], self.layers[blob.digest] = item, layer
                     self.held_by.add((blob.digest, item.id))
 
 
-def open_package(store: Store, entry: Entry, package: Delivered, shared: SharedLayers) -> Ready:
+def open_package(store: Store, entry: DesiredItem, package: Delivered, shared: SharedLayers) -> Ready:
     """Layers must be built before the services that list them."""
     if entry.type == "component":
         media_type = component_type(package.file.read(0, BLOCK), is_increment=entry.is_increment)
@@ -76,7 +76,7 @@ def open_package(store: Store, entry: Entry, package: Delivered, shared: SharedL
             raise NotFoundError(f"it needs the layer {blob.digest}, which is neither desired nor installed")
 
     def build(writer: Writer, _alongside: object) -> Record:
-        image = _service_image(writer, Importer(writer, service, store.progress), service, documents, shared)
+        image = _service_image(writer, LayerImporter(writer, service, store.progress), service, documents, shared)
         return Record("service", service.root.digest, tuple(map(writer.add_document, selection.indexes)), (image,))
 
     return Ready(build, [shared.installed[blob.digest] for blob in blobs if blob.digest in shared.installed])
@@ -87,7 +87,7 @@ def inflating(file: Reader) -> Reader:
 
 
 def _service_image(
-    writer: Writer, importer: Importer, source: Source, documents: Documents, shared: SharedLayers
+    writer: Writer, importer: LayerImporter, source: Source, documents: Documents, shared: SharedLayers
 ) -> Image:
     blobs, stated, layers = documents.manifest.real_layers, documents.config.diff_ids, []
     if not blobs:
@@ -107,14 +107,14 @@ def _service_image(
     return image_record(writer, documents, tuple(layers), stack, chain_digest(stack))
 
 
-def _layer_blob(files: Files, entry: Entry) -> Descriptor:
+def _layer_blob(files: Files, entry: DesiredItem) -> Descriptor:
     name = "metadata.json" if files.size("layer.json") is None and files.size("metadata.json") else "layer.json"
-    blob = Descriptor.read(Fields.parse(read_document(files, name), name))
+    blob = Descriptor.read(Fields.parse(document_in(files, name), name))
     if blob.digest != entry.digest:
         raise IntegrityError(f"it should be the layer {entry.digest}, but is {blob.digest}")
     return blob
 
 
 def _layer(store: Store, files: Files, blob: Descriptor, shared: SharedLayers, writer: Writer) -> Record:
-    layer = shared.layers[blob.digest] = Importer(writer, BlobFiles(files, ""), store.progress).layer(blob, None)
-    return made_record(writer, "layer", [Made(blob.platform, [(blob._replace(platform=None), layer)])])
+    layer = shared.layers[blob.digest] = LayerImporter(writer, BlobFiles(files, ""), store.progress).layer(blob, None)
+    return record_of(writer, "layer", [ImageParts(blob.platform, [(blob._replace(platform=None), layer)])])

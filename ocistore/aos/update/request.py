@@ -43,7 +43,7 @@ def _download(store: Store, url: str, means: Means) -> bytes:
                 raise refusal(response)
             return body_of(response, "the desired status")
 
-    with Http(store.settings.link, store.progress, Access(means.tls_verify, means.cert_dir)) as http:
+    with Http(store.settings.downloader, store.progress, Access(means.tls_verify, means.cert_dir)) as http:
         return http.retrying(get)
 
 

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Self
 
-from ocistore.aos.protocol.desired import Entry, Package, parse_blob_urls, parse_desired
+from ocistore.aos.protocol.desired import DesiredItem, Package, parse_blob_urls, parse_desired
 from ocistore.aos.update.blobs import BlobSource, lacking
 from ocistore.aos.update.fetcher import Courier
 from ocistore.aos.update.packages import Ready, SharedLayers, open_package
@@ -35,7 +35,7 @@ class Supply:
         self._blobs = parse_blob_urls(request.blob_urls)
         trust = Trust(load_certificates(means.ca) if means.ca else [], self.desired.chains, self.desired.certificates)
         self._access, self._resources = Access(means.tls_verify, means.cert_dir, means.authfile), ExitStack()
-        http = self._resources.enter_context(Http(store.settings.link, store.progress, self._access, plain=True))
+        http = self._resources.enter_context(Http(store.settings.downloader, store.progress, self._access, plain=True))
         self.downloads = self._resources.enter_context(Downloads(store))
         self._courier = Courier(store, http, self.downloads, trust, key, request.origin)
 
@@ -45,7 +45,7 @@ class Supply:
     def __exit__(self, *_exception: object) -> None:
         self._resources.close()
 
-    def is_missing(self, entry: Entry) -> bool:
+    def is_missing(self, entry: DesiredItem) -> bool:
         item = self._store.catalog.by_name(entry.name)
         if item is None or item.record.type != entry.type:
             return True
@@ -53,12 +53,12 @@ class Supply:
             return entry.digest not in (item.record.digest, *item.record.indexes)
         return entry.digest is not None and (entry.digest, item.id) not in self._shared.held_by
 
-    def packages(self, entries: list[Entry]) -> list[Package]:
+    def packages(self, entries: list[DesiredItem]) -> list[Package]:
         """Those that the entries may need. In protocol 7 only the documents tell which they do."""
         own = [entry.package for entry in entries if entry.package]
         return [*own, *(self._blobs.values() if len(own) < len(entries) else ())]
 
-    def inspect(self, entry: Entry) -> None:
+    def inspect(self, entry: DesiredItem) -> None:
         """Refuse now what would be refused after its download. An index's signature covers all that it lists."""
         package = entry.package or (self._blobs.get(entry.digest) if entry.digest else None)
         if entry.digest and not package and not self._means.registry:
@@ -68,10 +68,10 @@ class Supply:
         if package:
             self._courier.inspect(package)
 
-    def order(self, entries: list[Entry]) -> None:
+    def order(self, entries: list[DesiredItem]) -> None:
         self._courier.order(entry.package for entry in entries if entry.package)
 
-    def fetch(self, entry: Entry) -> Ready:
+    def fetch(self, entry: DesiredItem) -> Ready:
         if entry.package:
             return open_package(self._store, entry, self._courier.deliver(entry.package), self._shared)
         assert entry.digest is not None
@@ -85,7 +85,7 @@ class Supply:
     def _shared(self) -> SharedLayers:
         return SharedLayers(self._store, self.desired.entries)
 
-    def _registry(self, entry: Entry) -> RegistrySource | None:
+    def _registry(self, entry: DesiredItem) -> RegistrySource | None:
         if not self._means.registry:
             return None
         text = self._means.registry.removeprefix("docker://")
@@ -93,6 +93,6 @@ class Supply:
         host = Reference.parse(text.replace("{id}", "id")).host
         reference = Reference.parse(text.replace("{id}", entry.name.name))._replace(host=host, digest=entry.digest)
         registry = self._resources.enter_context(
-            connect(reference, self._store.settings.link, self._store.progress, self._access)
+            connect(reference, self._store.settings.downloader, self._store.progress, self._access)
         )
         return RegistrySource(self._store, registry, self.downloads)

@@ -87,7 +87,7 @@ class Journal:
             named = {item.id: item for line in lines if (item := catalog.by_name(line.item))}
             held = {item_id for item_id, holds in catalog.holds().items() if Hold.DESIRED in holds}
             if held != named.keys():
-                catalog.let_go(list(held - named.keys()), Hold.DESIRED)
+                catalog.unhold(list(held - named.keys()), Hold.DESIRED)
                 catalog.retire([item_id for item_id in self.revived if item_id in held and item_id not in named])
                 catalog.hold(list(named.keys() - held), Hold.DESIRED)
             self.revived = [item_id for item_id, item in named.items() if item.retired or item_id in self.revived]

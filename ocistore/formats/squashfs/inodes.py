@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ocistore.errors import shown
+from ocistore.errors import quoted
 from ocistore.formats.squashfs.blocks import NO_TABLE, Blocks, Cursor
 from ocistore.formats.squashfs.codecs import damaged
 from ocistore.spec import limits
@@ -95,7 +95,7 @@ def read_listing(blocks: Blocks, directory: Inode) -> Iterator[tuple[bytes, int]
             name = cursor.read(length + 1)
             left -= _NAME.size + len(name)
             if left < 0 or len(name) > limits.NAME_LENGTH or name in (b".", b"..") or b"/" in name or b"\0" in name:
-                raise damaged(f"a directory has the impossible entry {shown(name, 60)}")
+                raise damaged(f"a directory has the impossible entry {quoted(name, 60)}")
             yield name, block << 16 | offset
 
 

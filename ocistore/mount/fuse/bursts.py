@@ -13,7 +13,7 @@ import pyfuse3
 import trio
 
 _TURN = 0.005
-_PATIENCE_MS = 1
+_POLL_MS = 1
 
 
 class _Device:
@@ -25,7 +25,7 @@ class _Device:
 
     async def wait_readable(self, fd: int) -> None:
         """pyfuse3's read blocks, so this returns only straight after a request has been seen."""
-        if time.monotonic() < self._turn_ends and self._poll.poll(_PATIENCE_MS):
+        if time.monotonic() < self._turn_ends and self._poll.poll(_POLL_MS):
             return
         self._poll.register(fd, select.POLLIN)
         async with self._waiting:

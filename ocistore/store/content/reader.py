@@ -74,7 +74,7 @@ class ContentStore:
         with closing(self.open_file(kind, raw)) as file:
             yield from reader_chunks(file, 0, file.size)
 
-    def is_sound(self, kind: Kind, raw: bytes) -> bool:
+    def is_intact(self, kind: Kind, raw: bytes) -> bool:
         """Whether a stored file is there, readable, and what its name says."""
         try:
             if kind is Kind.LAYER:
@@ -141,10 +141,10 @@ class ContentStore:
                 else self.chunks(content, size)
             )
 
-    def require_sound_images(self, stack: Stack) -> None:
+    def require_intact_images(self, stack: Stack) -> None:
         """Call it before files leave the store: one that is read from a SquashFS has no digest of its own."""
         for layer in stack:
-            if layer.ref[0] is Kind.BLOB and not self.is_sound(*layer.ref):
+            if layer.ref[0] is Kind.BLOB and not self.is_intact(*layer.ref):
                 raise IntegrityError(f"the blob {layer.digest.short} is damaged; `ocistore verify` names its items")
 
     def hashed(self, content: Content, size: int) -> bytes:

@@ -11,15 +11,15 @@ from ocistore.progress import Progress
 from ocistore.space.allocator import Eviction
 from ocistore.space.partition import Amount, disk_bytes
 from ocistore.store.catalog import USAGE, Catalog
-from ocistore.store.gc.lifecycle import Life
-from ocistore.store.gc.mark import KEPT, Census
+from ocistore.store.gc.lifecycle import Lifecycle
+from ocistore.store.gc.mark import KEPT, Reachability
 from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.locks import Leases, sweeping
 from ocistore.store.records import Hold, Item
 from ocistore.store.write import staging
 
 # How long the mount daemon gets to make the kernel forget a removed item's tree.
-_LEASE_PATIENCE = 2.0
+_LEASE_TIMEOUT = 2.0
 
 
 class Sweep(NamedTuple):
@@ -30,12 +30,12 @@ class Sweep(NamedTuple):
 
 
 class Collector:
-    def __init__(self, layout: Layout, catalog: Catalog, life: Life, progress: Progress) -> None:
-        self._layout, self._catalog, self._life, self._progress = layout, catalog, life, progress
+    def __init__(self, layout: Layout, catalog: Catalog, lifecycle: Lifecycle, progress: Progress) -> None:
+        self._layout, self._catalog, self._lifecycle, self._progress = layout, catalog, lifecycle, progress
 
     def collect(self, deleted: Sequence[Item] = (), keep: Collection[Ref] = ()) -> int:
         """Free the data of items that have just been deleted, and all other garbage. Returns the bytes freed."""
-        deadline = time.monotonic() + _LEASE_PATIENCE
+        deadline = time.monotonic() + _LEASE_TIMEOUT
         self.forget_removed()
         while any(self._catalog.by_id(item.id) for item in deleted) and time.monotonic() < deadline:
             time.sleep(0.02)
@@ -59,16 +59,16 @@ class Collector:
 
     def eviction(self, keep: Collection[Ref] = ()) -> Eviction:
         """The queue, for an allocator. `keep` is what the write that needs the space will reuse."""
-        self._life.drop_lapsed()
+        self._lifecycle.drop_lapsed()
         self.forget_removed()
-        queue = [standing.item for standing in self._life.queue()]
+        queue = [retention.item for retention in self._lifecycle.queue()]
 
         def evict(count: int) -> None:
             def unchanged() -> list[Item]:
-                now = [standing.item for standing in self._life.queue()[:count]]
+                now = [retention.item for retention in self._lifecycle.queue()[:count]]
                 return now if now == queue[:count] else []  # Otherwise the allocator looks again.
 
-            deleted = self._life.delete(unchanged)
+            deleted = self._lifecycle.delete(unchanged)
             for item in deleted:
                 self._progress.note(f"evicted {item.name}, which was outdated, to make room")
             self.collect(deleted, keep)
@@ -81,10 +81,10 @@ class Collector:
         with sweeping(self._layout):
             # Claims first: a transaction drops them only after it has committed its rows.
             claims, dead = staging.survey(self._layout)
-            census = self._census([*claims, *keep], candidates)
+            reachable = self._mark([*claims, *keep], candidates)
             garbage = used = 0
             sizes, counts = [0] * len(candidates), [0] * len(candidates)
-            for entry, claimant in census.files():
+            for entry, claimant in reachable.files():
                 size = disk_bytes(entry.stat(follow_symlinks=False))
                 if claimant is None:
                     garbage += size
@@ -102,18 +102,18 @@ class Collector:
                     staging.discard(directory)
         return Sweep(garbage, list(map(Amount, sizes, counts)))
 
-    def _census(self, claims: list[Ref], candidates: Sequence[Item]) -> Census:
-        census, going = Census(self._layout), {item.id for item in candidates}
-        staying = self._life.standings([item for item in self._catalog.everything() if item.id not in going])
+    def _mark(self, claims: list[Ref], candidates: Sequence[Item]) -> Reachability:
+        reachable, going = Reachability(self._layout), {item.id for item in candidates}
+        staying = self._lifecycle.retentions([item for item in self._catalog.everything() if item.id not in going])
         for item, holds, _ in staying:
             if Hold.OPEN in holds or Hold.PREPARED in holds:
-                census.mark(item.record.all_refs(), KEPT, running=True)
-        census.mark(claims, KEPT)
-        for standing in staying:
-            census.mark(standing.item.record.all_refs(), KEPT)
+                reachable.mark(item.record.all_refs(), KEPT, running=True)
+        reachable.mark(claims, KEPT)
+        for retention in staying:
+            reachable.mark(retention.item.record.all_refs(), KEPT)
         for number in reversed(range(len(candidates))):  # A shared file is freed by the last of its users to go.
-            census.mark(candidates[number].record.all_refs(), number)
-        return census
+            reachable.mark(candidates[number].record.all_refs(), number)
+        return reachable
 
     def _recount(self, used: int) -> None:
         for directory in self._layout.directories(Kind.OBJECT):
@@ -124,4 +124,6 @@ class Collector:
             self._catalog.count(USAGE, change)
 
     def _unheld_removed(self) -> list[Item]:
-        return [standing.item for standing in self._life.standings(self._catalog.removed()) if not standing.holds]
+        return [
+            retention.item for retention in self._lifecycle.retentions(self._catalog.removed()) if not retention.holds
+        ]

@@ -19,7 +19,7 @@ _REMEDIES = {
 }
 
 
-class Standing(NamedTuple):
+class Retention(NamedTuple):
     item: Item
     holds: tuple[Hold, ...]
     expired: bool
@@ -44,13 +44,13 @@ def mounted(bundles: list[Bundle]) -> list[Bundle]:
     return [bundle for bundle in bundles if bundle.source not in missing]
 
 
-class Life:
+class Lifecycle:
     """Deleting here takes only the name. `Collector` frees the data."""
 
     def __init__(self, layout: Layout, catalog: Catalog, ttl: float) -> None:
         self._layout, self._catalog, self._ttl = layout, catalog, ttl
 
-    def standings(self, items: list[Item]) -> list[Standing]:
+    def retentions(self, items: list[Item]) -> list[Retention]:
         # In this order, since `prepare` keeps an item open until its bundle is recorded and mounted.
         with Leases(self._layout) as leases:
             is_open = {item.id for item in items if leases.is_open(item.id)}
@@ -61,7 +61,7 @@ class Life:
         for item in items:
             holds = (*recorded.get(item.id, ()), *(hold for hold, ids in passing.items() if item.id in ids))
             idle = 0 if item.id in used_until_now else now - item.idle_since
-            found.append(Standing(item, holds, not holds and idle > self._ttl))
+            found.append(Retention(item, holds, not holds and idle > self._ttl))
         return found
 
     def drop_lapsed(self) -> None:
@@ -73,15 +73,15 @@ class Life:
         for bundle in set(settled).difference(mounted(settled)):
             self._catalog.drop_bundle(bundle)
 
-    def queue(self) -> list[Standing]:
+    def queue(self) -> list[Retention]:
         """The outdated items, oldest first. It follows from the catalog, and so survives a restart."""
-        outdated = [standing for standing in self.standings(self._catalog.items()) if standing.outdated]
-        return sorted(outdated, key=lambda standing: (standing.item.idle_since, standing.item.id))
+        outdated = [retention for retention in self.retentions(self._catalog.items()) if retention.outdated]
+        return sorted(outdated, key=lambda retention: (retention.item.idle_since, retention.item.id))
 
     def overflow(self) -> list[Item]:
         if self._catalog.size() <= QUEUE_LENGTH:
             return []
-        return [standing.item for standing in self.queue()[:-QUEUE_LENGTH]]
+        return [retention.item for retention in self.queue()[:-QUEUE_LENGTH]]
 
     def expired(self) -> list[Item]:
         queue = self.queue()
@@ -100,7 +100,7 @@ class Life:
 
     def unheld(self, items: list[Item]) -> list[Item]:
         """The items, or an error if one is held."""
-        for item, holds, _ in self.standings(items):
+        for item, holds, _ in self.retentions(items):
             if holds:
                 raise StateError(f"{item.name} is held ({', '.join(holds)}); first {_REMEDIES[holds[0]]}")
         return items

@@ -11,7 +11,7 @@ from ocistore.store.layout import Kind, Layout, Ref
 KEPT = -1
 
 
-class Census:
+class Reachability:
     """Marks each file with its first claimant: `KEPT`, or the number of an item that may go."""
 
     def __init__(self, layout: Layout) -> None:

@@ -9,7 +9,7 @@ from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.write.writer import OVERHEAD, Hashed, Pieces, Writer
 
 
-class Hopeless(Exception):
+class OverBudget(Exception):
     """The need is past the ceiling already, and a layer may inflate without end."""
 
 
@@ -23,11 +23,11 @@ class _WithLayers(ContentStore):
         return LayerIndex.decode(data, diff_id) if data else super().layer(diff_id)
 
 
-class Rehearsal(Writer):
+class DryRun(Writer):
     is_real = False
 
-    def __init__(self, layout: Layout, block: int, ceiling: int, *, thorough: bool) -> None:
-        super().__init__(layout, block, thorough=thorough)
+    def __init__(self, layout: Layout, block: int, ceiling: int, *, verify_stored: bool) -> None:
+        super().__init__(layout, block, verify_stored=verify_stored)
         self.content = self._with_layers = _WithLayers(layout)
         self._ceiling = ceiling
         self._bytes, self._inodes = OVERHEAD.bytes, OVERHEAD.inodes
@@ -40,7 +40,7 @@ class Rehearsal(Writer):
         self._bytes += size
         self._inodes += inodes
         if self._bytes > self._ceiling:
-            raise Hopeless
+            raise OverBudget
 
     def _claim(self, refs: list[Ref]) -> None:
         pass

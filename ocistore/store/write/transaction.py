@@ -31,8 +31,8 @@ class Transaction(Writer):
 
     is_real = True
 
-    def __init__(self, layout: Layout, reservation: Reservation, block: int, *, thorough: bool) -> None:
-        super().__init__(layout, block, thorough=thorough)
+    def __init__(self, layout: Layout, reservation: Reservation, block: int, *, verify_stored: bool) -> None:
+        super().__init__(layout, block, verify_stored=verify_stored)
         self.content = ContentStore(self._locate)
         self._budget = Budget(reservation)
         with ExitStack() as stack:

@@ -1,4 +1,4 @@
-"""What an import writes to. It is either a real `Transaction`, or a `Rehearsal` that only finds the need."""
+"""What an import writes to. It is either a real `Transaction`, or a `DryRun` that only finds the need."""
 
 import hashlib
 import os
@@ -24,14 +24,14 @@ _CLAIM_COST = 33
 
 
 class Writer(ABC):
-    """A stored file is taken on trust if its size is right. With `thorough` it is hashed, and replaced if damaged."""
+    """A stored file is trusted if its size is right. With `verify_stored` it is hashed, and replaced if damaged."""
 
     content: ContentStore
     """Reads what is stored, and the layers that have been added. Other added files it reads only if `is_real`."""
     is_real: bool
 
-    def __init__(self, layout: Layout, block: int, *, thorough: bool) -> None:
-        self._layout, self._block, self._thorough = layout, block, thorough
+    def __init__(self, layout: Layout, block: int, *, verify_stored: bool) -> None:
+        self._layout, self._block, self._verify_stored = layout, block, verify_stored
         self._stored = ContentStore(layout.path)
         self._old_shards = {int(path[-2:], 16) for path in layout.directories(Kind.OBJECT)}
         self._new_shards: set[int] = set()
@@ -132,7 +132,7 @@ class Writer(ABC):
             found = os.stat(self._layout.path(kind, raw)).st_size
         except FileNotFoundError:
             return False
-        is_usable = self._stored.is_sound(kind, raw) if self._thorough or size is None else found == size
+        is_usable = self._stored.is_intact(kind, raw) if self._verify_stored or size is None else found == size
         self.repairs |= not is_usable
         return is_usable
 

@@ -4,14 +4,14 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ocistore.errors import UsageError, shown
+from ocistore.errors import UsageError, quoted
 from ocistore.registry.access import Access
 from ocistore.spec.digest import Digest
 from ocistore.spec.reference import Reference
 from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.flatten import write_tree
-from ocistore.transfer.export.image import Outgoing
+from ocistore.transfer.export.image import ExportedImage
 from ocistore.transfer.export.oci_layout import write_archive, write_directory
 from ocistore.transfer.export.output import output_file, size_of
 from ocistore.transfer.location import Location
@@ -43,20 +43,20 @@ def export_item(
         if transport == "docker-archive":
             name = _tagged(location.reference or _repository(item.name.name), tag)
         if name.digest if isinstance(name, Reference) else not re.fullmatch(r"\w[\w.:@+/-]*", name, re.ASCII):
-            raise UsageError(f"{shown(location.reference)} cannot be an image's tag")
-        with Outgoing(store, item, images) as outgoing:
+            raise UsageError(f"{quoted(location.reference)} cannot be an image's tag")
+        with ExportedImage(store, item, images) as exported:
             if transport == "oci":
-                write_directory(outgoing, path, str(name), store.progress)
-                return _done(store, outgoing, f"{path}:{name}", outgoing.size)
+                write_directory(exported, path, str(name), store.progress)
+                return _done(store, exported, f"{path}:{name}", exported.size)
             with output_file(path) as file:
-                write_archive(outgoing, file, name, store.progress)
-            return _done(store, outgoing, path, size_of(path))
+                write_archive(exported, file, name, store.progress)
+            return _done(store, exported, path, size_of(path))
 
 
-def _done(store: Store, outgoing: Outgoing, destination: str, size: int | None) -> Exported:
-    for note in outgoing.notes:
+def _done(store: Store, exported: ExportedImage, destination: str, size: int | None) -> Exported:
+    for note in exported.notes:
         store.progress.note(note)
-    return Exported(destination, size, outgoing.root.digest)
+    return Exported(destination, size, exported.root.digest)
 
 
 def _to_registry(
@@ -66,11 +66,11 @@ def _to_registry(
     from ocistore.transfer.export.push import push
 
     with (
-        connect(reference, store.settings.link, store.progress, access, "pull,push") as registry,
-        Outgoing(store, item, images) as outgoing,
+        connect(reference, store.settings.downloader, store.progress, access, "pull,push") as registry,
+        ExportedImage(store, item, images) as exported,
     ):
-        push(store, registry, item, outgoing, bases)
-        return _done(store, outgoing, f"docker://{reference}", outgoing.size)
+        push(store, registry, item, exported, bases)
+        return _done(store, exported, f"docker://{reference}", exported.size)
 
 
 def _tagged(text: str, tag: str) -> Reference:

@@ -2,7 +2,7 @@
 
 from typing import BinaryIO
 
-from ocistore.errors import shown
+from ocistore.errors import quoted
 from ocistore.formats.chunks import counted
 from ocistore.formats.squashfs.writer import loss, storable, write_squashfs
 from ocistore.formats.tar_writer import write_tar
@@ -17,12 +17,12 @@ def write_tree(store: Store, image: Image, file: BinaryIO, *, as_squashfs: bool)
         (layer,) = image.stack
         file.writelines(content.checked_chunks(BlobContent(content, layer.digest), layer.size, layer.digest.raw))
         return
-    content.require_sound_images(image.stack)
+    content.require_intact_images(image.stack)
     entries = list(content.tree(image.stack).entries())
     lost = [(entry.path, what) for entry in entries if (what := loss(entry)) and (as_squashfs or what == "a socket")]
     if lost:
         more = f", and more at {len(lost) - 1:,} other paths" if len(lost) > 1 else ""
-        store.progress.note(f"left out, since it cannot be written: {lost[0][1]} at {shown(b'/' + lost[0][0])}{more}")
+        store.progress.note(f"left out, since it cannot be written: {lost[0][1]} at {quoted(b'/' + lost[0][0])}{more}")
     with store.progress.task("exporting", sum(entry.size for entry in entries)) as advance:
         tar = write_tar(
             map(storable, entries[1:]) if as_squashfs else entries,

@@ -44,7 +44,7 @@ def tar_of(files: Mapping[str, Blob]) -> Iterator[bytes]:
     return write_tar(entries, lambda entry: files[entry.path.decode()].chunks())
 
 
-class Outgoing:
+class ExportedImage:
     """The item must be in use. Rebuilt layers stay in nameless files until its block ends."""
 
     def __init__(self, store: Store, item: Item, images: tuple[Image, ...]) -> None:

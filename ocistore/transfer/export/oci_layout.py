@@ -14,13 +14,13 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json, read_document
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import Reference
-from ocistore.transfer.export.image import Blob, Outgoing, tar_of
+from ocistore.transfer.export.image import Blob, ExportedImage, tar_of
 from ocistore.version import VERSION
 
 _MARKER, _MARKER_TEXT = "oci-layout", dump_json({"imageLayoutVersion": "1.0.0"})
 
 
-def write_directory(image: Outgoing, path: str, tag: str, progress: Progress) -> None:
+def write_directory(image: ExportedImage, path: str, tag: str, progress: Progress) -> None:
     """An existing layout keeps its other images. The index is written last, so a failure leaves it as it was."""
     os.makedirs(path, exist_ok=True)
     with opened(path) as directory, progress.task("exporting", image.size) as advance:
@@ -50,7 +50,7 @@ def write_directory(image: Outgoing, path: str, tag: str, progress: Progress) ->
             file.write(dump_json(index.original | _index([*others, entry])))
 
 
-def write_archive(image: Outgoing, file: BinaryIO, name: str | Reference, progress: Progress) -> None:
+def write_archive(image: ExportedImage, file: BinaryIO, name: str | Reference, progress: Progress) -> None:
     """With a reference for its name, it also has Docker's `manifest.json`, which lists the first platform."""
     documents = {_MARKER: _MARKER_TEXT}
     if isinstance(name, Reference):
@@ -68,7 +68,7 @@ def write_archive(image: Outgoing, file: BinaryIO, name: str | Reference, progre
         file.writelines(counted(tar_of(files), advance))
 
 
-def _blobs(image: Outgoing) -> Iterator[Blob]:
+def _blobs(image: ExportedImage) -> Iterator[Blob]:
     yield from image.blobs.values()
     yield from (Blob.of(document.data or b"") for document in (*image.manifests, *image.indexes))
 

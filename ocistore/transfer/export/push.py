@@ -13,42 +13,42 @@ from ocistore.spec.components import Lineage
 from ocistore.spec.oci import Descriptor
 from ocistore.store.records import Item
 from ocistore.store.store import Store
-from ocistore.transfer.export.image import Blob, Outgoing
+from ocistore.transfer.export.image import Blob, ExportedImage
 
-_KEEPER = "application/vnd.ocistore.item-config.v1"
+_ITEM_CONFIG_HOLDER = "application/vnd.ocistore.item-config.v1"
 _EMPTY = Blob.of(oci.EMPTY_BLOB, oci.EMPTY)
 
 
-def push(store: Store, registry: Registry, item: Item, outgoing: Outgoing, bases: Sequence[Item]) -> None:
+def push(store: Store, registry: Registry, item: Item, exported: ExportedImage, bases: Sequence[Item]) -> None:
     """`bases` are the items, in use, that deltas are made from."""
     reference = registry.reference
-    if reference.digest not in (None, outgoing.root.digest):
-        raise UsageError(f"the image's digest is {outgoing.root.digest}, not the one in the reference")
+    if reference.digest not in (None, exported.root.digest):
+        raise UsageError(f"the image's digest is {exported.root.digest}, not the one in the reference")
 
     def send(blob: Blob) -> None:
         with store.progress.task(f"pushing {blob.descriptor.digest.short}", blob.descriptor.size) as advance:
             registry.put_blob(blob.descriptor, lambda: counted(blob.chunks(), advance))
 
-    for blob in outgoing.blobs.values():
+    for blob in exported.blobs.values():
         send(blob)
-    for image, manifest in zip(outgoing.images, outgoing.manifests, strict=True):
+    for image, manifest in zip(exported.images, exported.manifests, strict=True):
         registry.put_manifest(manifest.digest, manifest)
         if image.item_config:
             # A registry would collect a blob that only `aosItemConfig` names. As a tagged manifest's layer it stays.
             send(_EMPTY)
-            layer = outgoing.blobs[image.item_config].descriptor._replace(media_type=oci.ITEM_CONFIG)
-            keeper = oci.Manifest(_EMPTY.descriptor, (layer,), artifact_type=_KEEPER).to_bytes()
-            registry.put_manifest(f"{tag_for(manifest.digest)}.aos", Descriptor.of(oci.MANIFEST, keeper))
+            layer = exported.blobs[image.item_config].descriptor._replace(media_type=oci.ITEM_CONFIG)
+            holder = oci.Manifest(_EMPTY.descriptor, (layer,), artifact_type=_ITEM_CONFIG_HOLDER).to_bytes()
+            registry.put_manifest(f"{tag_for(manifest.digest)}.aos", Descriptor.of(oci.MANIFEST, holder))
         for base in bases:
-            delta = outgoing.written(partial(write_delta, store, base, item, image), wire.MEDIA_TYPE, 0)
+            delta = exported.written(partial(write_delta, store, base, item, image), wire.MEDIA_TYPE, 0)
             send(_EMPTY)
             send(delta)
             registry.put_referrer(manifest.digest, _referrer(manifest, delta.descriptor, lineage_of(base, image)))
             store.progress.note(f"the delta from {base.name} has {delta.descriptor.size:,} bytes")
-    for index in outgoing.indexes:
+    for index in exported.indexes:
         registry.put_manifest(index.digest, index)
     if reference.tag:
-        registry.put_manifest(reference.tag, outgoing.root)
+        registry.put_manifest(reference.tag, exported.root)
 
 
 def _referrer(subject: Descriptor, delta: Descriptor, lineage: Lineage) -> Descriptor:

@@ -48,7 +48,7 @@ def _from_registry(store: Store, reference: str, item: str | None, options: Impo
     from ocistore.transfer.sources.registry import RegistrySource
 
     with (
-        connect(Reference.parse(reference), store.settings.link, store.progress, access) as registry,
+        connect(Reference.parse(reference), store.settings.downloader, store.progress, access) as registry,
         Downloads(store) as downloads,
     ):
         source = RegistrySource(store, registry, downloads)

@@ -16,7 +16,7 @@ from ocistore.store.records import Form, Image, Item, Record, Stack
 from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import find_base
-from ocistore.transfer.ingest.layers import Importer, image_record, is_stored
+from ocistore.transfer.ingest.layers import LayerImporter, image_record, is_stored
 from ocistore.transfer.ingest.selection import Documents, select
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.source import Source
@@ -83,7 +83,7 @@ class Plan:
         return self._build([self._base(documents, alongside) for documents in self.selection.images], writer)
 
     def _build(self, stacks: list[Stack], writer: Writer) -> Record:
-        importer = Importer(writer, self._source, self._store.progress, keep_blobs=self.keeps_blobs)
+        importer = LayerImporter(writer, self._source, self._store.progress, keep_blobs=self.keeps_blobs)
 
         def image(documents: Documents, below: Stack) -> Image:
             if documents.digest in self.shortcuts:
@@ -136,6 +136,6 @@ def commit(
         return {name: record._replace(images=tuple(images.values()))}
 
     with store.using(*earlier, *bases):
-        (item,) = store.install(records, thorough=bool(twins))
+        (item,) = store.install(records, verify_stored=bool(twins))
     store.tidy()
     return item

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from ocistore.errors import FormatError, IntegrityError, LimitError, shown, step
+from ocistore.errors import FormatError, IntegrityError, LimitError, quoted, step
 from ocistore.formats.chunks import counted
 from ocistore.formats.compression import decompressed
 from ocistore.formats.squashfs.image import SquashFS
@@ -50,7 +50,7 @@ def require_base(writer: Writer, layers: Iterable[Layer]) -> None:
             raise IntegrityError(f"the base's layer {layer.digest} is missing or damaged; {remedy}")
 
 
-class Importer:
+class LayerImporter:
     def __init__(self, writer: Writer, source: Source, progress: Progress, *, keep_blobs: bool = False) -> None:
         self._writer, self._source, self._progress, self._keep_blobs = writer, source, progress, keep_blobs
         self._layers: dict[tuple[str, Digest, Digest | None], Layer] = {}
@@ -91,7 +91,7 @@ class Importer:
             elif blob.is_tar:
                 self._layers[key] = self._tar(blob, diff_id)
             else:
-                raise FormatError(f"its media type {shown(blob.media_type)} is not one that ocistore reads")
+                raise FormatError(f"its media type {quoted(blob.media_type)} is not one that ocistore reads")
         return self._layers[key]
 
     def _tar(self, blob: Descriptor, diff_id: Digest | None) -> Layer:
@@ -117,7 +117,7 @@ class Importer:
     def _squashfs(self, blob: Descriptor, diff_id: Digest | None) -> Layer:
         _check_diff_id(diff_id, blob.digest)
         self._store_blob(blob)
-        # A blob may also be stored as something else, so being there does not prove that it is a sound image.
+        # A blob may also be stored as something else, so being there does not prove that it is an intact image.
         if self._writer.is_real:
             image: SquashFS | None = self._writer.content.squashfs(blob.digest.raw)
         else:  # Nothing is evicted for an image that is then refused, if the source lets us see that now.

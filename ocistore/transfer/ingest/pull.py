@@ -32,7 +32,7 @@ def pull(store: Store, source: RegistrySource, name: ItemName, options: ImportOp
         store.progress.note(f"fetching the layers, since no delta could be used ({error})")
         source.downloads.discard()
         item, plan, source.streams = None, Plan(store, source, name, options), False
-    item = item or _persevering(source, plan.install)
+    item = item or _with_retries(source, plan.install)
     source.downloads.discard()
     delete_partials(
         store.settings, [blob.digest.hex for each in plan.selection.images for blob in each.manifest.layers]
@@ -40,7 +40,7 @@ def pull(store: Store, source: RegistrySource, name: ItemName, options: ImportOp
     return item
 
 
-def _persevering(source: RegistrySource, install: Callable[[], Item]) -> Item:
+def _with_retries(source: RegistrySource, install: Callable[[], Item]) -> Item:
     while True:
         try:
             return install()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, IntegrityError, NotFoundError, shown
+from ocistore.errors import FormatError, IntegrityError, NotFoundError, quoted
 from ocistore.spec import limits, oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.item_config import ItemConfig
@@ -119,7 +119,7 @@ class _Walk:
         manifest_bytes = self._read(entry, "manifest")
         manifest = oci.parse_manifest(manifest_bytes)
         if manifest.config.media_type not in _CONFIG_TYPES and not manifest.is_component:
-            raise FormatError(f"this is an artifact of type {shown(manifest.config.media_type)}, not an image")
+            raise FormatError(f"this is an artifact of type {quoted(manifest.config.media_type)}, not an image")
         config_bytes = self._read(manifest.config, "image config")
         config = oci.ImageConfig.parse(config_bytes)
         item_config = manifest.item_config and self._read(manifest.item_config, "item config")

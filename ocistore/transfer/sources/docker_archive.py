@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.errors import FormatError, NotFoundError, quoted
 from ocistore.formats.chunks import ChunkReader, sha256_of
 from ocistore.formats.compression import MAGIC_SIZE, codec_of
 from ocistore.spec import limits, oci
@@ -11,7 +11,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.sources.files import Files, chunks_of, read_document
+from ocistore.transfer.sources.files import Files, chunks_of, document_in
 from ocistore.transfer.sources.oci_layout import listing, several_images
 from ocistore.transfer.sources.source import Source
 
@@ -22,7 +22,7 @@ class DockerArchive(Source):
         self._paths: dict[Digest, str] = {}
         self._entry = entry = self._choose()
         entry.require("Config")
-        config = read_document(files, entry.text("Config"))
+        config = document_in(files, entry.text("Config"))
         paths, diff_ids = entry.texts("Layers"), oci.ImageConfig.parse(config).diff_ids
         limits.check(len(paths), limits.LAYERS, "the number of layers")
         if len(paths) != len(diff_ids):
@@ -47,7 +47,7 @@ class DockerArchive(Source):
 
     def _choose(self) -> Fields:
         label, reference = self._files.label, self._reference
-        listed = load_json(read_document(self._files, "manifest.json"), "manifest.json")
+        listed = load_json(document_in(self._files, "manifest.json"), "manifest.json")
         if not isinstance(listed, list) or not listed:
             raise FormatError(f"the manifest.json of {label} is not the list of images that `docker save` writes")
         entries = [Fields(entry, "manifest.json", f"[{n}].") for n, entry in enumerate(listed)]
@@ -58,12 +58,12 @@ class DockerArchive(Source):
             names = map(ItemName.from_reference, entry.texts("RepoTags"))
             if reference == f"@{n}" or (reference[0] != "@" and ItemName.from_reference(reference) in names):
                 return entry
-        raise NotFoundError(f"{label} has no image {shown(reference)}; it has {listing(titles)}")
+        raise NotFoundError(f"{label} has no image {quoted(reference)}; it has {listing(titles)}")
 
     def _layer(self, path: str, diff_id: Digest) -> Descriptor:
         size = self._files.size(path)
         if size is None:
-            raise NotFoundError(f"the layer {shown(path)} is missing from {self._files.label}")
+            raise NotFoundError(f"the layer {quoted(path)} is missing from {self._files.label}")
         codec = codec_of(ChunkReader(chunks_of(self._files, path)).read(MAGIC_SIZE))
         if codec is None:
             descriptor = Descriptor(oci.LAYER, diff_id, size)

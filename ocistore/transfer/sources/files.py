@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Protocol
 
-from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.errors import FormatError, NotFoundError, quoted
 from ocistore.formats.chunks import Bytes, FileRange, Slice, all_chunks
 from ocistore.formats.tar import TarReader
 from ocistore.spec import limits
@@ -32,11 +32,11 @@ def chunks_of(files: Files, name: str) -> Iterator[bytes]:
         yield from all_chunks(reader)
 
 
-def read_document(files: Files, name: str) -> bytes:
+def document_in(files: Files, name: str) -> bytes:
     size = files.size(name)
     if size is None:
-        raise NotFoundError(f"{files.label} has no {shown(name)}")
-    limits.check(size, limits.DOCUMENT_SIZE, f"the size of {shown(name)}")
+        raise NotFoundError(f"{files.label} has no {quoted(name)}")
+    limits.check(size, limits.DOCUMENT_SIZE, f"the size of {quoted(name)}")
     return b"".join(chunks_of(files, name))
 
 
@@ -79,7 +79,7 @@ class Archive:
             kept = stored if stored <= min(room, _SMALL) else 1
             self._at += stored - kept
             if len(data := self.read(kept)) < kept:
-                raise FormatError(f"the archive is cut short in the middle of {shown(entry.path)}")
+                raise FormatError(f"the archive is cut short in the middle of {quoted(entry.path)}")
             if kept == stored:
                 self._small[entry.path], room = data, room - kept
 

@@ -23,7 +23,7 @@ from ocistore.transfer.location import Location
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
 from ocistore.transfer.sources.docker_archive import DockerArchive
-from ocistore.transfer.sources.files import Archive, Directory, Files, read_document
+from ocistore.transfer.sources.files import Archive, Directory, Files, document_in
 from ocistore.transfer.sources.firmware import BareComponent, component_type
 from ocistore.transfer.sources.oci_layout import ManifestDirectory, OciLayout
 from ocistore.transfer.sources.source import Source
@@ -117,12 +117,12 @@ def _is_our_export(files: Files) -> bool:
     """Its index has what `manifest.json` cannot say: the item config, and the other platforms."""
     if files.size("index.json") is None:
         return False
-    return oci.EXPORTED in Fields.parse(read_document(files, "index.json"), "index.json").mapping("annotations")
+    return oci.EXPORTED in Fields.parse(document_in(files, "index.json"), "index.json").mapping("annotations")
 
 
 def _transport_of(files: Files) -> str:
     has_manifest = files.size("manifest.json") is not None
-    if has_manifest and read_document(files, "manifest.json").lstrip().startswith(b"["):
+    if has_manifest and document_in(files, "manifest.json").lstrip().startswith(b"["):
         return "docker-archive"
     if files.size("index.json") is not None:
         return "oci"

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NoReturn
 
-from ocistore.errors import NotFoundError, UsageError, shown
+from ocistore.errors import NotFoundError, UsageError, quoted
 from ocistore.spec import oci
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.sources.files import Files, chunks_of, read_document
+from ocistore.transfer.sources.files import Files, chunks_of, document_in
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
 
@@ -45,13 +45,13 @@ class BlobFiles(Source):
 class ManifestDirectory(BlobFiles):
     def __init__(self, files: Files, stem: str) -> None:
         super().__init__(files, stem)
-        self.root = Descriptor.of("", read_document(files, "manifest.json"))
+        self.root = Descriptor.of("", document_in(files, "manifest.json"))
 
 
 class OciLayout(BlobFiles):
     def __init__(self, files: Files, stem: str, tag: str) -> None:
         super().__init__(files, stem)
-        data = read_document(files, "index.json")
+        data = document_in(files, "index.json")
         listed = oci.Index.read(Fields.parse(data, "index.json")).manifests
         self._chosen = chosen = _choose(listed, tag, files.label)
         whole = all(entry in chosen or entry.is_attestation for entry in listed)
@@ -74,7 +74,7 @@ def _choose(listed: tuple[Descriptor, ...], tag: str, label: str) -> list[Descri
         raise NotFoundError(f"{label} holds no image")
     chosen = [entry for entry in images if tag in ("", entry.digest, *_tags(entry))]
     if not chosen:
-        raise NotFoundError(f"{label} has no image {shown(tag)}; it has {listing(map(_title, images))}")
+        raise NotFoundError(f"{label} has no image {quoted(tag)}; it has {listing(map(_title, images))}")
     platforms = {entry.platform for entry in chosen} - {None}
     one_image = len({entry.digest for entry in chosen}) == 1
     one_per_platform = len(platforms) == len(chosen) and len({_tags(entry) for entry in chosen}) == 1
@@ -89,7 +89,7 @@ def several_images(label: str, titles: Iterable[str]) -> NoReturn:
 
 def listing(titles: Iterable[str], most: int = 20) -> str:
     unique = list(dict.fromkeys(titles))
-    return ", ".join(map(shown, unique[:most])) + (f" and {len(unique) - most} more" if len(unique) > most else "")
+    return ", ".join(map(quoted, unique[:most])) + (f" and {len(unique) - most} more" if len(unique) > most else "")
 
 
 def _tags(entry: Descriptor) -> tuple[str, ...]:

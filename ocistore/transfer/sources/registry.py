@@ -11,7 +11,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
-from ocistore.transfer.downloads import Downloads, Wanted
+from ocistore.transfer.downloads import DownloadRequest, Downloads
 from ocistore.transfer.sources.source import Source
 
 
@@ -28,7 +28,8 @@ class RegistrySource(Source):
 
     def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
         wanted = [
-            Wanted(each.digest.hex, each.size, partial(self.registry.blob, each), each.digest.short) for each in blobs
+            DownloadRequest(each.digest.hex, each.size, partial(self.registry.blob, each), each.digest.short)
+            for each in blobs
         ]
         try:
             self.downloads.start(() if self.streams else wanted, keep)
@@ -47,7 +48,7 @@ class RegistrySource(Source):
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
         if download := self.downloads.get(descriptor.digest.hex):
             return download.chunks()
-        if "json" in descriptor.media_type and self._store.content.is_sound(Kind.BLOB, descriptor.digest.raw):
+        if "json" in descriptor.media_type and self._store.content.is_intact(Kind.BLOB, descriptor.digest.raw):
             with suppress(IntegrityError):  # It has just been collected.
                 return [self._store.content.document(descriptor.digest)]
         if descriptor.media_type in (*oci.INDEX_TYPES, *oci.MANIFEST_TYPES):

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ocistore.errors import NotFoundError, StateError, shown
+from ocistore.errors import NotFoundError, StateError, quoted
 from ocistore.linux.files import opened
 from ocistore.linux.programs import find_program
 from ocistore.runtime.bundle import Prepared, prepare, release, require_root
@@ -88,7 +88,7 @@ class _Container:
         name, *arguments = self._runtime.command
         program = find_program(name)
         if program is None:
-            raise NotFoundError(f"the runtime {shown(name)} is missing; install it, or correct the settings")
+            raise NotFoundError(f"the runtime {quoted(name)} is missing; install it, or correct the settings")
         self._command = program, *arguments
         deadline = None
         # The runtime passes signals on to the container.

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, NotFoundError, shown
+from ocistore.errors import FormatError, NotFoundError, quoted
 from ocistore.spec import limits, oci
 from ocistore.spec.instances import instance_id
 from ocistore.spec.item_config import ItemConfig
@@ -18,7 +18,7 @@ class User(NamedTuple):
     groups: tuple[int, ...] = ()
 
 
-class Service:
+class Instance:
     """The item must be in use."""
 
     def __init__(self, store: Store, item: Item, subject: str, index: int) -> None:
@@ -56,9 +56,9 @@ class Service:
 
     def _number(self, text: str, what: str) -> int:
         if not (text.isascii() and text.isdigit()):
-            raise NotFoundError(f"{self.item.name} runs as the {what} {shown(text)}, which the image does not have")
+            raise NotFoundError(f"{self.item.name} runs as the {what} {quoted(text)}, which the image does not have")
         if len(text) > 10 or int(text) >= 2**32 - 1:
-            raise FormatError(f"{shown(text)} is too large for a {what}'s id")
+            raise FormatError(f"{quoted(text)} is too large for a {what}'s id")
         return int(text)
 
     def _rows(self, table: str) -> list[list[str]]:
