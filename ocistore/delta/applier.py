@@ -8,7 +8,6 @@ import zstandard
 from ocistore.delta.base import NEW, SAME, Base
 from ocistore.delta.listing import decode_listing, tree_digest
 from ocistore.delta.patch import WINDOW, read_patch
-from ocistore.delta.proof import Proof
 from ocistore.delta.wire import Payload, damaged, number, read_number
 from ocistore.errors import IntegrityError
 from ocistore.formats.chunks import CHUNK, ZEROS, ChunkReader
@@ -19,6 +18,7 @@ from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.store.content.layer_index import IndexBuilder, LayerIndex, Section
 from ocistore.store.content.reader import backing
+from ocistore.store.content.tar_hash import TarHash
 from ocistore.store.content.tree_index import encode_tree
 from ocistore.store.layout import Kind
 from ocistore.store.records import Form, Layer, Stack
@@ -86,39 +86,40 @@ class Applier:
         return (*images, Layer(Form.TREE, index.diff_id, index.size))
 
     def _tar(self, diff_id: Digest) -> LayerIndex:
-        # The framing comes whole before the contents, so it is set aside, compressed.
-        framing = Section()
-        for chunk in self._metadata(limits.DELTA_FRAMING):
-            framing.add(chunk)
-        builder = IndexBuilder()
-        with Proof() as proof:
+        framing, builder = Section(), IndexBuilder()
+        with TarHash(self._writer.content.layout) as tar_hash:
+            # The framing comes whole before the contents, so it is set aside, compressed.
+            for chunk in self._metadata(limits.DELTA_FRAMING):
+                framing.add(chunk)
 
             def keep(data: bytes) -> None:
                 builder.add_framing(data)
-                proof.add(data)
+                tar_hash.add(data)
 
             headers = ChunkReader(zstandard.ZstdDecompressor().read_to_iter(framing.finish(), write_size=CHUNK))
             for member in TarReader(headers, keep):
                 builder.add_entry(
-                    member.entry, self._content(member, proof) if member.entry.size else b"", member.extents
+                    member.entry, self._content(member, tar_hash) if member.entry.size else b"", member.extents
                 )
             self._contents.flush()
-            found = proof.finish()
+            found = tar_hash.finish()
         if found != diff_id:
             raise IntegrityError(f"the delta gives a layer with the diff_id {found}, not {diff_id}: {_REMEDY}")
-        index = builder.finish(diff_id, proof.size)
+        index = builder.finish(diff_id, tar_hash.size)
         self._writer.add_layer(index)
         return index
 
-    def _content(self, member: Member, proof: Proof) -> bytes:
+    def _content(self, member: Member, tar_hash: TarHash) -> bytes:
         how, old = self._step()
         if how != SAME or old is None:
-            return self._store(member, map(proof.add, self._chunks(old, member.stored)))
+            return self._store(member, map(tar_hash.add, self._chunks(old, member.stored)))
         _same_size(old, member.entry)
         if isinstance(old.content, bytes) and member.extents is None:
-            proof.add_file(self._writer.content.locate(Kind.OBJECT, old.content), old.size)
+            tar_hash.add_object(old.content, old.size)
             return old.content
-        return self._store(member, map(proof.add, self._writer.content.chunks(old.content, old.size, member.extents)))
+        return self._store(
+            member, map(tar_hash.add, self._writer.content.chunks(old.content, old.size, member.extents))
+        )
 
     def _store(self, member: Member, chunks: Iterator[bytes]) -> bytes:
         self._files += 1

@@ -191,7 +191,7 @@ class View:
 
         def prove() -> Callable[[], None]:
             if not self._store.content.is_intact(*ref):
-                raise IntegrityError(f"{self._store.layout.path(*ref)} is damaged; run `ocistore verify --repair`")
+                raise IntegrityError(f"the stored file {ref[1].hex()} is damaged; run `ocistore verify --repair`")
             return lambda: proven.add(ref)
 
         if len(proven) > _MOST_PROVEN:

@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
 from ocistore.errors import NoSpaceError, OcistoreError, StateError, UsageError
@@ -70,7 +71,7 @@ class Rootfs:
             if error.errno != errno.ENOTBLK:  # Before Linux 6.12 it takes only a device.
                 raise
             mounts.mount_file("erofs", image, metadata, "ro,nosuid,nodev")
-        self._overlay(metadata, self._store.layout.objects)
+        self._overlay(metadata, self._store.content.objects.overlay_layers())
         try:
             _read_any_file(self._point)
         except OSError:
@@ -95,7 +96,8 @@ class Rootfs:
             time.sleep(0.05)
         self._overlay(f"{directory}/rootfs")
 
-    def _overlay(self, lower: str, data: str | None = None) -> None:
+    def _overlay(self, lower: str, data: Sequence[str] = ()) -> None:
+        """Mount the rootfs over `lower`, whose files may redirect to the data-only layers in `data`."""
         with ExitStack() as stack:
 
             def name(path: str) -> str:
@@ -105,7 +107,7 @@ class Rootfs:
 
             options = "lowerdir=" + ":".join(map(name, filter(None, [lower, self._mount_points])))
             if data:
-                options += f"::{name(data)},metacopy=on,redirect_dir=on"
+                options += "".join(f"::{name(layer)}" for layer in data) + ",metacopy=on,redirect_dir=on"
             if not self._mount_points:
                 upper, work = self._directory("upper"), self._directory("work")
                 _copy_attributes(lower, upper)  # An overlay's root has those of its top layer.

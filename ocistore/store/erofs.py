@@ -1,5 +1,8 @@
 """The metadata image of a merged tree. It is made when first needed, and goes with the last item that has the tree."""
 
+from functools import partial
+
+from ocistore.store.content.objects import Objects
 from ocistore.store.layout import Kind
 from ocistore.store.records import Stack, chain_digest
 from ocistore.store.store import Store
@@ -13,12 +16,11 @@ def erofs_image(store: Store, stack: Stack) -> str:
         from ocistore.formats.erofs import metadata_image
         from ocistore.store import ingest
 
-        image = metadata_image(store.content.tree(stack), _place_among_objects)
+        image = metadata_image(store.content.tree(stack), partial(_redirect, store.content.objects))
         ingest.write(store, lambda writer: writer.add_erofs(name, image), lambda _: None, verify_stored=False)
-    return store.layout.path(Kind.EROFS, name)
+    return store.layout.erofs_image(name)
 
 
-def _place_among_objects(node: Node) -> bytes:
+def _redirect(objects: Objects, node: Node) -> bytes:
     assert isinstance(node.content, bytes)
-    name = node.content.hex()
-    return f"/{name[:2]}/{name[2:]}".encode()
+    return objects.redirect(node.content)

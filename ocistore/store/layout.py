@@ -2,7 +2,7 @@
 
 import fcntl
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from enum import IntEnum
 
@@ -26,7 +26,6 @@ class Kind(IntEnum):
 Ref = tuple[Kind, bytes]
 """A stored file: its kind and its raw sha256."""
 
-_SHARDS = {f"{shard:02x}" for shard in range(256)}
 _DIRECTORIES = {
     Kind.OBJECT: "objects",
     Kind.BLOB: "blobs/sha256",
@@ -36,37 +35,19 @@ _DIRECTORIES = {
 
 
 class Layout:
+    """The top-level paths of one store."""
+
     def __init__(self, root: str) -> None:
         self.root = os.path.realpath(root)
         self.catalog = f"{self.root}/catalog.db"
         self.locks = f"{self.root}/locks"
         self.staging = f"{self.root}/staging"
-        self.objects = f"{self.root}/objects"
 
-    def path(self, kind: Kind, raw: bytes) -> str:
-        name = raw.hex()
-        if kind is Kind.OBJECT:
-            return f"{self.objects}/{name[:2]}/{name[2:]}"
-        return f"{self.root}/{_DIRECTORIES[kind]}/{name}"
+    def directory(self, kind: Kind) -> str:
+        return f"{self.root}/{_DIRECTORIES[kind]}"
 
-    def scan(self, kind: Kind) -> Iterator[tuple[bytes, "os.DirEntry[str]"]]:
-        """Each stored file of a kind, with its sha256. Files with other names are not ours, and are passed over."""
-        for directory in self.directories(kind):
-            prefix = directory[-2:] if kind is Kind.OBJECT else ""
-            with os.scandir(directory) as entries:
-                for entry in entries:
-                    try:
-                        raw = bytes.fromhex(prefix + entry.name)
-                    except ValueError:
-                        continue
-                    if len(raw) == 32 and not entry.is_dir(follow_symlinks=False):
-                        yield raw, entry
-
-    def directories(self, kind: Kind) -> list[str]:
-        top = f"{self.root}/{_DIRECTORIES[kind]}"
-        if kind is not Kind.OBJECT:
-            return [top]
-        return [entry.path for entry in os.scandir(top) if entry.name in _SHARDS and entry.is_dir()]
+    def erofs_image(self, raw: bytes) -> str:
+        return f"{self.directory(Kind.EROFS)}/{raw.hex()}"
 
     def open(self, create_catalog: Callable[[], None]) -> None:
         """Check that the root is a store that we can read, after making it one if it is missing or empty."""

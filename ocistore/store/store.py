@@ -49,7 +49,7 @@ class Store:
     def content(self) -> "ContentStore":
         from ocistore.store.content.reader import ContentStore
 
-        return ContentStore(self.layout.path)
+        return ContentStore(self.layout)
 
     @cached_property
     def collector(self) -> "Collector":

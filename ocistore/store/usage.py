@@ -4,7 +4,6 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.errors import IntegrityError
-from ocistore.space.partition import disk_bytes
 from ocistore.spec.digest import Digest
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
@@ -17,7 +16,7 @@ class Sharing(NamedTuple):
 
 def sharing(store: Store) -> Sharing:
     with store.leases() as leases, leases.no_sweep():
-        sizes = {kind: {raw: disk_bytes(entry.stat()) for raw, entry in store.layout.scan(kind)} for kind in Kind}
+        sizes = {kind: dict(directory.scan()) for kind, directory in store.content.directories.items()}
         counted: dict[Kind, set[bytes]] = {kind: set() for kind in Kind}
         weights: dict[Ref, int] = {}
 

@@ -1,8 +1,6 @@
 """Finding damage: every stored file is hashed, and every layer's tar is rebuilt and checked against its diff_id."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.errors import IntegrityError
@@ -29,10 +27,9 @@ def repair(store: Store, items: list[Item]) -> list[tuple[Item, Damage]]:
     if not found:
         return []
     with sweeping(store.layout):
-        for ref in {damage.ref for _, damage in found}:
-            if not store.content.is_intact(*ref):  # An import may have repaired it since.
-                with suppress(FileNotFoundError):
-                    os.unlink(store.layout.path(*ref))
+        for kind, raw in {damage.ref for _, damage in found}:
+            if not store.content.is_intact(kind, raw):  # An import may have repaired it since.
+                store.content.directories[kind].delete(raw)
     store.catalog.count(REPAIRS, 1)
     checked = {item.id for item in items}
     return found + verify(store, [item for item in store.catalog.items() if item.id not in checked])

@@ -52,6 +52,10 @@ class LayerIndex(NamedTuple):
         table = self.object_table
         return [table[at : at + _SHA256] for at in range(0, len(table), _SHA256)]
 
+    def object_sizes(self) -> dict[bytes, int]:
+        objects = self.objects()
+        return {objects[row[9] - 1]: row[5] for row in self._rows() if row[9]}
+
     def entries(self) -> list[Entry]:
         contents = [b"", *self.objects()]
         make = tuple.__new__  # Entry's own constructor is slow, and a container waits for this.

@@ -1,7 +1,6 @@
 """Reading what is stored. Callers keep it from being collected meanwhile, with a lease or a transaction."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from functools import cache, partial
 from itertools import chain
@@ -12,37 +11,17 @@ from ocistore.formats.pax import Extents
 from ocistore.formats.squashfs.blocks import Cache
 from ocistore.formats.squashfs.image import SquashFile, SquashFS
 from ocistore.spec.digest import Digest
+from ocistore.store.content.files import Directory, StoredFile
 from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.objects import Objects
 from ocistore.store.content.tree_index import decode_tree
-from ocistore.store.layout import Kind, Ref
+from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.records import Form, Layer, Stack
 from ocistore.tree.entry import Content, Entry, Reader
 from ocistore.tree.merge import Merge
 from ocistore.tree.node import Node, Tree
 
 _CACHE_SIZE = 16 << 20
-
-
-class StoredFile:
-    """An object or a blob. Since its size is known, a short read is reported as damage."""
-
-    def __init__(self, path: str, size: int | None = None) -> None:
-        try:
-            self.fd = os.open(path, os.O_RDONLY)
-        except FileNotFoundError:
-            raise IntegrityError(f"{path} is missing; import the item again to repair it") from None
-        self._path = path
-        self.size = os.fstat(self.fd).st_size if size is None else size
-
-    def read(self, offset: int, size: int) -> bytes:
-        size = max(0, min(size, self.size - offset))
-        data = os.pread(self.fd, size, offset)
-        if len(data) < size:
-            raise IntegrityError(f"{self._path} is cut short; import the item again to repair it")
-        return data
-
-    def close(self) -> None:
-        os.close(self.fd)
 
 
 class BlobContent:
@@ -63,12 +42,20 @@ def backing(content: Content) -> Ref | None:
 
 
 class ContentStore:
-    def __init__(self, locate: Callable[[Kind, bytes], str]) -> None:
-        self.locate = locate
-        self.cache = Cache(_CACHE_SIZE)
+    """The stored files of a store, read as documents, layers and trees."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.cache = layout, Cache(_CACHE_SIZE)
+        self.objects = Objects(layout.directory(Kind.OBJECT))
+        self.directories = {
+            kind: self.objects if kind is Kind.OBJECT else Directory(layout.directory(kind)) for kind in Kind
+        }
 
     def open_file(self, kind: Kind, raw: bytes, size: int | None = None) -> StoredFile:
-        return StoredFile(self.locate(kind, raw), size)
+        return self.directories[kind].open(raw, size)
+
+    def has_file(self, kind: Kind, raw: bytes) -> bool:
+        return self.directories[kind].size(raw) is not None
 
     def file_chunks(self, kind: Kind, raw: bytes) -> Iterator[bytes]:
         with closing(self.open_file(kind, raw)) as file:
@@ -86,6 +73,17 @@ class ContentStore:
             return sha256_of(self.file_chunks(kind, raw)) == raw
         except (IntegrityError, OSError):
             return False
+
+    def is_complete(self, layer: Layer) -> bool:
+        """Whether every file of a layer is there, at its size. This is the cheap check: no content is hashed."""
+        kind, raw = layer.ref
+        if kind is not Kind.LAYER:
+            return self.directories[kind].size(raw) == layer.size
+        try:
+            sizes = self.layer(layer.digest).object_sizes()
+        except IntegrityError:
+            return False
+        return all(self.objects.size(raw) == size for raw, size in sizes.items())
 
     def document(self, digest: Digest) -> bytes:
         data = b"".join(self.file_chunks(Kind.BLOB, digest.raw))

@@ -1,19 +1,18 @@
 """Freeing space: garbage, leftovers of dead processes, and outdated items."""
 
-import os
 import time
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.linux.files import sync_filesystem
 from ocistore.progress import Progress
 from ocistore.space.allocator import Eviction
-from ocistore.space.partition import Amount, disk_bytes
+from ocistore.space.partition import Amount
 from ocistore.store.catalog import USAGE, Catalog
+from ocistore.store.content.reader import ContentStore
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.gc.mark import KEPT, Reachability
-from ocistore.store.layout import Kind, Layout, Ref
+from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leases, sweeping
 from ocistore.store.records import Hold, Item
 from ocistore.store.write import staging
@@ -32,6 +31,7 @@ class Sweep(NamedTuple):
 class Collector:
     def __init__(self, layout: Layout, catalog: Catalog, lifecycle: Lifecycle, progress: Progress) -> None:
         self._layout, self._catalog, self._lifecycle, self._progress = layout, catalog, lifecycle, progress
+        self._content = ContentStore(layout)
 
     def collect(self, deleted: Sequence[Item] = (), keep: Collection[Ref] = ()) -> int:
         """Free the data of items that have just been deleted, and all other garbage. Returns the bytes freed."""
@@ -84,12 +84,11 @@ class Collector:
             reachable = self._mark([*claims, *keep], candidates)
             garbage = used = 0
             sizes, counts = [0] * len(candidates), [0] * len(candidates)
-            for entry, claimant in reachable.files():
-                size = disk_bytes(entry.stat(follow_symlinks=False))
+            for (kind, raw), size, claimant in reachable.files():
                 if claimant is None:
                     garbage += size
                     if not dry_run:
-                        os.unlink(entry)
+                        self._content.directories[kind].delete(raw)
                     continue
                 used += size
                 if claimant != KEPT:
@@ -103,7 +102,7 @@ class Collector:
         return Sweep(garbage, list(map(Amount, sizes, counts)))
 
     def _mark(self, claims: list[Ref], candidates: Sequence[Item]) -> Reachability:
-        reachable, going = Reachability(self._layout), {item.id for item in candidates}
+        reachable, going = Reachability(self._content), {item.id for item in candidates}
         staying = self._lifecycle.retentions([item for item in self._catalog.everything() if item.id not in going])
         for item, holds, _ in staying:
             if Hold.OPEN in holds or Hold.PREPARED in holds:
@@ -116,10 +115,7 @@ class Collector:
         return reachable
 
     def _recount(self, used: int) -> None:
-        for directory in self._layout.directories(Kind.OBJECT):
-            with suppress(OSError):  # It is not empty.
-                os.rmdir(directory)
-        used += sum(disk_bytes(os.stat(directory)) for kind in Kind for directory in self._layout.directories(kind))
+        used += sum(directory.trim() for directory in self._content.directories.values())
         if change := used - self._catalog.counter(USAGE):
             self._catalog.count(USAGE, change)
 

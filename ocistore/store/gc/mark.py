@@ -1,12 +1,11 @@
 """Which stored files are wanted, and by whom. It changes nothing, and knows nothing of why an item stays or goes."""
 
-import os
 from collections.abc import Iterable, Iterator
 
 from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
 from ocistore.store.content.reader import ContentStore
-from ocistore.store.layout import Kind, Layout, Ref
+from ocistore.store.layout import Kind, Ref
 
 KEPT = -1
 
@@ -14,8 +13,8 @@ KEPT = -1
 class Reachability:
     """Marks each file with its first claimant: `KEPT`, or the number of an item that may go."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._content = layout, ContentStore(layout.path)
+    def __init__(self, content: ContentStore) -> None:
+        self._content = content
         self._claimants: dict[Kind, dict[bytes, int]] = {kind: {} for kind in Kind}
         self._keep_all_objects = False
 
@@ -35,9 +34,9 @@ class Reachability:
             marked = self._claimants[Kind.OBJECT]
             marked.update(dict.fromkeys(objects.difference(marked), claimant))
 
-    def files(self) -> Iterator[tuple["os.DirEntry[str]", int | None]]:
-        """Every stored file with its claimant; None for garbage. Layer indexes come before objects."""
+    def files(self) -> Iterator[tuple[Ref, int, int | None]]:
+        """Every stored file, its bytes of disk, and its claimant: None for garbage. Objects come last."""
         for kind in reversed(Kind):
             unmarked = KEPT if kind is Kind.OBJECT and self._keep_all_objects else None
-            for raw, entry in self._layout.scan(kind):
-                yield entry, self._claimants[kind].get(raw, unmarked)
+            for raw, size in self._content.directories[kind].scan():
+                yield (kind, raw), size, self._claimants[kind].get(raw, unmarked)

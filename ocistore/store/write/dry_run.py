@@ -15,7 +15,7 @@ class OverBudget(Exception):
 
 class _WithLayers(ContentStore):
     def __init__(self, layout: Layout) -> None:
-        super().__init__(layout.path)
+        super().__init__(layout)
         self.layers: dict[bytes, bytes] = {}
 
     def layer(self, diff_id: Digest) -> LayerIndex:

@@ -14,7 +14,10 @@ _CLAIM_SIZE = 33
 
 
 class Staging:
-    """Make it while no sweep runs, which would take a directory that is not yet locked for a dead one."""
+    """The staging directory of one transaction.
+
+    Make it while no sweep runs, which would take a directory that is not yet locked for a dead one.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.directory = f"{layout.staging}/{os.urandom(8).hex()}"
@@ -25,24 +28,9 @@ class Staging:
             os.rmdir(self.directory)
             raise
         self._alive.acquire(0)
-        self._shards: set[int] = set()
         self.needs_sweep = False
         """Set while files are in place that no row names. The directory then stays, as the sign of that."""
         self._claims = os.open(_claims(self.directory), os.O_WRONLY | os.O_APPEND)
-
-    def path(self, kind: Kind, raw: bytes) -> str:
-        name = raw.hex()
-        if kind is Kind.OBJECT and raw[0] in self._shards:
-            return f"{self.directory}/{name[:2]}/{name[2:]}"
-        return f"{self.directory}/{kind:d}{name}"
-
-    def shard(self, shard: int) -> str:
-        return f"{self.directory}/{shard:02x}"
-
-    def add_shard(self, shard: int) -> None:
-        """A directory of objects that the store lacks is filled here, and moved as a whole."""
-        os.mkdir(self.shard(shard))
-        self._shards.add(shard)
 
     def claim(self, refs: list[Ref]) -> None:
         write_all(self._claims, b"".join(bytes([kind]) + raw for kind, raw in refs))

@@ -5,15 +5,18 @@ that, and only then writes the catalog's rows. So a file that is in place is who
 """
 
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Container, Mapping
+from contextlib import ExitStack, closing
 from typing import Self, TypeVar
 
-from ocistore.linux.files import Buffer, opened, sync_filesystem, write_all
+from ocistore.linux.files import Buffer, sync_filesystem, write_all
 from ocistore.linux.writeback import Writeback
 from ocistore.space.allocator import Reservation
 from ocistore.space.budget import Budget
 from ocistore.store.catalog import REPAIRS, USAGE, Catalog
+from ocistore.store.content import files
+from ocistore.store.content.files import NewFiles, StoredFile
+from ocistore.store.content.objects import NewObjects
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.locks import Leases
@@ -22,8 +25,16 @@ from ocistore.store.write.writer import OVERHEAD, Hashed, Pieces, Writer
 
 T = TypeVar("T")
 
-_CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-_MODE = 0o444
+
+class _WithNewFiles(ContentStore):
+    """The stored files, and those that a transaction has added."""
+
+    def __init__(self, layout: Layout, new: Mapping[Kind, NewFiles], added: Container[Ref]) -> None:
+        super().__init__(layout)
+        self._new, self._added = new, added
+
+    def open_file(self, kind: Kind, raw: bytes, size: int | None = None) -> StoredFile:
+        return self._new[kind].open(raw, size) if (kind, raw) in self._added else super().open_file(kind, raw, size)
 
 
 class Transaction(Writer):
@@ -33,7 +44,6 @@ class Transaction(Writer):
 
     def __init__(self, layout: Layout, reservation: Reservation, block: int, *, verify_stored: bool) -> None:
         super().__init__(layout, block, verify_stored=verify_stored)
-        self.content = ContentStore(self._locate)
         self._budget = Budget(reservation)
         with ExitStack() as stack:
             self._writeback = stack.enter_context(closing(Writeback(layout.root)))
@@ -42,6 +52,10 @@ class Transaction(Writer):
             with self._leases.no_sweep():
                 self._staging = stack.enter_context(closing(Staging(layout)))
             self._resources = stack.pop_all()
+        staging, stored = self._staging.directory, self._stored
+        self._new = {kind: NewFiles(staging, f"{kind:d}", stored.directories[kind]) for kind in Kind}
+        self._new[Kind.OBJECT] = NewObjects(staging, stored.objects, self._placement)
+        self.content = _WithNewFiles(layout, self._new, self.added)
 
     def __enter__(self) -> Self:
         return self
@@ -70,18 +84,8 @@ class Transaction(Writer):
 
     def _publish(self) -> None:
         """Objects go first, so that a layer index never stands without them."""
-        moved = set()
-        for shard in self._new_shards:
-            with suppress(OSError):  # Another import has made it meanwhile.
-                os.rename(self._staging.shard(shard), f"{self._layout.objects}/{shard:02x}")
-                moved.add(shard)
-        for kind, raw in sorted(ref for ref in self.added if ref[0] is not Kind.OBJECT or ref[1][0] not in moved):
-            source, target = self._staging.path(kind, raw), self._layout.path(kind, raw)
-            try:
-                os.rename(source, target)
-            except FileNotFoundError:
-                os.makedirs(os.path.dirname(target), exist_ok=True)
-                os.rename(source, target)
+        for kind in Kind:
+            self._new[kind].publish(raw for added, raw in self.added if added is kind)
 
     def _pay(self, size: int, inodes: int = 0) -> None:
         self._budget.pay(size, inodes)
@@ -91,12 +95,8 @@ class Transaction(Writer):
         with self._leases.no_sweep():
             self._staging.claim(refs)
 
-    def _add_shard(self, shard: int) -> None:
-        self._staging.add_shard(shard)
-        super()._add_shard(shard)
-
     def _write(self, ref: Ref, data: Buffer) -> None:
-        fd = os.open(self._staging.path(*ref), _CREATE, _MODE)
+        fd = self._new[ref[0]].create(ref[1])
         try:
             write_all(fd, data)
         finally:
@@ -105,7 +105,8 @@ class Transaction(Writer):
     def _write_stream(self, kind: Kind, pieces: Pieces) -> bytes:
         draft = f"{self._staging.directory}/draft-{os.urandom(4).hex()}"
         stream, paid = Hashed(pieces, self._block), 0
-        with opened(draft, _CREATE, _MODE) as fd:
+        fd = files.create(draft)
+        try:
             for piece in stream:
                 self._pay(stream.blocks - paid)
                 paid = stream.blocks
@@ -113,15 +114,14 @@ class Transaction(Writer):
                     os.ftruncate(fd, os.lseek(fd, piece, os.SEEK_CUR))
                 else:
                     write_all(fd, piece)
+        finally:
+            os.close(fd)
         ref = kind, stream.raw
         if self.has(*ref, stream.size):
             os.unlink(draft)
             self._budget.refund(paid)
         else:
             self._pay_for_file(ref, 0)
-            os.rename(draft, self._staging.path(*ref))
+            self._new[kind].adopt(draft, stream.raw)
             self.added.add(ref)
         return stream.raw
-
-    def _locate(self, kind: Kind, raw: bytes) -> str:
-        return (self._staging if (kind, raw) in self.added else self._layout).path(kind, raw)

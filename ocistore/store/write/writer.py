@@ -1,7 +1,6 @@
 """What an import writes to. It is either a real `Transaction`, or a `DryRun` that only finds the need."""
 
 import hashlib
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 
@@ -11,6 +10,7 @@ from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
 from ocistore.spec.digest import Digest
 from ocistore.store.content.layer_index import LayerIndex
+from ocistore.store.content.objects import Placement
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
 
@@ -32,10 +32,8 @@ class Writer(ABC):
 
     def __init__(self, layout: Layout, block: int, *, verify_stored: bool) -> None:
         self._layout, self._block, self._verify_stored = layout, block, verify_stored
-        self._stored = ContentStore(layout.path)
-        self._old_shards = {int(path[-2:], 16) for path in layout.directories(Kind.OBJECT)}
-        self._new_shards: set[int] = set()
-        """An object's shard is its first byte, and names its directory."""
+        self._stored = ContentStore(layout)
+        self._placement = Placement(self._stored.objects)
         self.added: set[Ref] = set()
         self.found: set[Ref] = set()
         self.streams: dict[Hashable, bytes] = {}
@@ -64,12 +62,8 @@ class Writer(ABC):
         if not self.has(*ref):
             return None
         index = self.content.layer(diff_id)
-        if ref not in self.added:
-            sizes = {entry.content: entry.size for entry in index.entries()}
-            # The claim on the index covers its objects.
-            if not all(self._is_usable(Kind.OBJECT, raw, sizes[raw]) for raw in index.objects()):
-                return None
-        return index
+        sizes = {} if ref in self.added else index.object_sizes()  # The claim on the index covers its objects.
+        return index if all(self._is_usable(Kind.OBJECT, raw, size) for raw, size in sizes.items()) else None
 
     def add(self, kind: Kind, data: Buffer) -> bytes:
         """Store a file under its sha256, and return that."""
@@ -107,7 +101,7 @@ class Writer(ABC):
     def _lacking(self, sizes: Mapping[Ref, int | None]) -> list[Ref]:
         """Those that are not there. The others are claimed before they are looked at, so that no gc comes between."""
         unknown = [ref for ref in sizes if ref not in self.added and ref not in self.found]
-        if possible := [ref for ref in unknown if ref[0] is not Kind.OBJECT or ref[1][0] in self._old_shards]:
+        if possible := [ref for ref in unknown if ref[0] is not Kind.OBJECT or self._placement.may_be_stored(ref[1])]:
             self._pay(_CLAIM_COST * len(possible))
             self._claim(possible)
             self.found.update(ref for ref in possible if self._is_usable(*ref, sizes[ref]))
@@ -120,17 +114,12 @@ class Writer(ABC):
 
     def _pay_for_file(self, ref: Ref, size: int) -> None:
         self._pay(size + _NAME_COST, 1)
-        if ref[0] is Kind.OBJECT and (shard := ref[1][0]) not in self._old_shards and shard not in self._new_shards:
-            self._pay(self._block, 1)
-            self._add_shard(shard)
-
-    def _add_shard(self, shard: int) -> None:
-        self._new_shards.add(shard)
+        if ref[0] is Kind.OBJECT and (directories := self._placement.add(ref[1])):
+            self._pay(directories * self._block, directories)
 
     def _is_usable(self, kind: Kind, raw: bytes, size: int | None) -> bool:
-        try:
-            found = os.stat(self._layout.path(kind, raw)).st_size
-        except FileNotFoundError:
+        found = self._stored.directories[kind].size(raw)
+        if found is None:
             return False
         is_usable = self._stored.is_intact(kind, raw) if self._verify_stored or size is None else found == size
         self.repairs |= not is_usable

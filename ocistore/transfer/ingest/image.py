@@ -1,6 +1,5 @@
 """Installing an image from any source, as one item."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -61,7 +60,7 @@ class Plan:
                 ref = Kind.BLOB, blob.digest.raw
             elif documents.digest in unnamed:
                 ref = unnamed[documents.digest].ref
-            if os.path.exists(self._store.layout.path(*ref)):
+            if self._store.content.has_file(*ref):
                 present.append(ref)
             else:
                 missing.append(blob)

@@ -1,4 +1,4 @@
-"""Hashing the tar that a delta stands for, on a second core.
+"""Hashing a tar that is made of new bytes and stored objects, as a delta's is, on a second core.
 
 Most of it is thousands of small unchanged files. A thread would spend its time waiting for the GIL between them, so a
 process does it.
@@ -11,18 +11,27 @@ import sys
 from contextlib import suppress
 from typing import Self
 
-from ocistore.delta import hasher
 from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
+from ocistore.store.content import hasher
+from ocistore.store.layout import Kind, Layout
 
 _PIPE_SIZE = 1 << 20
+_PACKAGES = os.path.abspath(f"{hasher.__file__}/../../../..")
+"""Where `ocistore` is. The process starts sooner without Python's `site` module, which would find that."""
 
 
-class Proof:
-    def __init__(self) -> None:
-        command = [sys.executable, "-I", "-S", hasher.__file__]
+class TarHash:
+    """The running sha256 and size of a tar. Leaving its block ends the process that hashes."""
+
+    def __init__(self, layout: Layout) -> None:
         self._process = subprocess.Popen(
-            command, 1 << 16, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            [sys.executable, "-S", "-P", "-m", hasher.__name__, layout.directory(Kind.OBJECT)],
+            bufsize=1 << 16,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": _PACKAGES},
         )
         assert self._process.stdin and self._process.stdout
         self._input, self._output = self._process.stdin, self._process.stdout
@@ -45,8 +54,8 @@ class Proof:
         self.size += len(data)
         return data
 
-    def add_file(self, path: str, size: int) -> None:
-        self._send(os.fsencode(path), size)
+    def add_object(self, raw: bytes, size: int) -> None:
+        self._send(raw, size)
         self.size += size
 
     def finish(self) -> Digest:
