@@ -13,8 +13,9 @@ _FLOCK = struct.Struct("hhqqi4x")
 class LockFile:
     """One owner of locks. Two LockFiles exclude each other even within a process, or a thread."""
 
-    def __init__(self, path: str, *, create: bool = True) -> None:
-        self._fd = os.open(path, os.O_RDWR | (os.O_CREAT if create else 0), 0o600)
+    def __init__(self, path: str, flags: int = os.O_RDWR | os.O_CREAT) -> None:
+        """One that is opened only for reading, as a directory must be, can take only shared locks."""
+        self._fd = os.open(path, flags, 0o600)
 
     def __enter__(self) -> Self:
         return self
@@ -44,6 +45,16 @@ class LockFile:
         """One lock of another owner that touches the range, if there is any."""
         kind, _, start, length, _ = _FLOCK.unpack(self._call(fcntl.F_OFD_GETLK, fcntl.F_WRLCK, start, length))
         return None if kind == fcntl.F_UNLCK else range(start, start + length)
+
+    def all_taken(self, start: int, end: int) -> list[range]:
+        """The locks of other owners from `start` up to `end`, in no order. They must not overlap each other."""
+        found, gaps = [], [(start, end)]
+        while gaps:
+            start, end = gaps.pop()
+            if start < end and (lock := self.taken(start, end - start)):
+                found.append(lock)
+                gaps += [(start, lock.start), (lock.stop, end)]
+        return found
 
     def _call(self, command: int, kind: int, start: int, length: int) -> bytes:
         return fcntl.fcntl(self._fd, command, _FLOCK.pack(kind, os.SEEK_SET, start, length, 0))

@@ -1,43 +1,83 @@
-"""Downloads under `downloadPath`. They outlast their process, so that the next one can resume them."""
+"""Downloads under `downloadPath`. They outlast their process, so that the next one can resume them.
 
-import fcntl
+A process claims a download with a lock on the directory, at an offset that its key gives. So one descriptor serves
+for any number of them, and stores that share the directory still keep out of each other's way.
+"""
+
 import os
 import re
 import time
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
+from ocistore.errors import StateError
 from ocistore.linux.files import opened
+from ocistore.linux.locks import LockFile
 from ocistore.space.partition import disk_bytes
 from ocistore.spec.duration import DAY
 from ocistore.spec.settings import Settings
 
 _NAME = r"ocistore-([0-9a-f]{64})\.download"
 _LIFETIME = 7 * DAY
+_APPEND = os.O_RDWR | os.O_APPEND | os.O_NOFOLLOW
+
+
+class Claims(LockFile):
+    """The downloads that one owner has claimed. A key is 64 hex digits that stand for a download's content."""
+
+    def __init__(self, settings: Settings) -> None:
+        os.makedirs(settings.download_path, 0o700, exist_ok=True)
+        super().__init__(settings.download_path, os.O_RDONLY)
+
+    def claim(self, key: str) -> bool:
+        """Returns False if another owner has it. Of two that try at once, both may fail; both cannot succeed."""
+        self.acquire(_offset(key), shared=True)
+        if self.taken(_offset(key)):
+            self.give_up(key)
+            return False
+        return True
+
+    def give_up(self, key: str) -> None:
+        self.release(_offset(key))
 
 
 class Partial:
-    """It is locked while it is open. If another process has it, this is a nameless file of our own."""
+    """The file that a download goes into. If another process has claimed that, it is a nameless file of our own."""
 
-    def __init__(self, settings: Settings, key: str) -> None:
-        """`key` is 64 hex digits that stand for the content."""
-        os.makedirs(settings.download_path, 0o700, exist_ok=True)
-        self._path: str | None = _path(settings, key)
-        self.fd = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW, 0o600)
-        if not _lock(self.fd) or os.fstat(self.fd).st_uid != os.geteuid():
+    def __init__(self, settings: Settings, claims: Claims, key: str) -> None:
+        self._claims, self._key, self._path = claims, key, _path(settings, key)
+        self._nameless: int | None = None
+        if not claims.claim(key) or not _create_own(self._path):
             import tempfile
 
-            os.close(self.fd)
-            with tempfile.TemporaryFile("a+b", dir=settings.download_path) as file:
-                self._path, self.fd = None, os.dup(file.fileno())
-        os.utime(self.fd)
-        self.size = os.fstat(self.fd).st_size
+            with tempfile.TemporaryFile(dir=settings.download_path) as file:
+                self._nameless = os.dup(file.fileno())
+        with self._opened() as fd:
+            os.utime(fd)
+            self._status = os.fstat(fd)
+        self.size = self._status.st_size
+
+    @contextmanager
+    def open(self) -> Iterator[int]:
+        """A descriptor to read it, or to append to it."""
+        with self._opened() as fd:
+            status = os.fstat(fd)
+            if not os.path.samestat(status, self._status) or status.st_uid != self._status.st_uid:
+                raise StateError(f"another program has replaced {self._path}; try again")
+            yield fd
 
     def close(self, *, keep: bool) -> None:
-        if self._path and not (keep and self.size):
+        if self._nameless is not None:
+            os.close(self._nameless)
+        elif not (keep and self.size):
             with suppress(FileNotFoundError):
                 os.unlink(self._path)
-        os.close(self.fd)
+        self._claims.give_up(self._key)
+
+    def _opened(self) -> AbstractContextManager[int]:
+        if self._nameless is None:
+            return opened(self._path, _APPEND)
+        return opened(f"/proc/self/fd/{self._nameless}", os.O_RDWR | os.O_APPEND)
 
 
 def downloaded(settings: Settings, key: str) -> int:
@@ -49,20 +89,31 @@ def downloaded(settings: Settings, key: str) -> int:
 
 def collect_partials(settings: Settings, wanted: Collection[str], *, dry_run: bool = False) -> int:
     """Delete those that nobody has come back for, unless they are `wanted`. Returns the bytes freed."""
-    lifetime = min(_LIFETIME, settings.item_ttl)
+    lifetime, wanted = min(_LIFETIME, settings.item_ttl), set(wanted)
     stale = [key for key, age in _ages(settings) if age >= lifetime and key not in wanted]
     return delete_partials(settings, stale, dry_run=dry_run)
 
 
 def delete_partials(settings: Settings, keys: Collection[str], *, dry_run: bool = False) -> int:
+    """Those that a process has claimed stay. Returns the bytes freed."""
+    present = [key for key in keys if os.path.exists(_path(settings, key))]
+    if not present:
+        return 0
     freed = 0
-    for key in keys:
-        with suppress(FileNotFoundError), opened(_path(settings, key)) as fd:
-            if _lock(fd):
-                freed += disk_bytes(os.fstat(fd))
+    with Claims(settings) as claims:
+        for key in filter(claims.claim, present):
+            with suppress(FileNotFoundError):
+                freed += disk_bytes(os.stat(_path(settings, key)))
                 if not dry_run:
                     os.unlink(_path(settings, key))
+            claims.give_up(key)
     return freed
+
+
+def _create_own(path: str) -> bool:
+    """Make the file if it is not there. Returns False if it is another user's, who could change it under us."""
+    with opened(path, _APPEND | os.O_CREAT) as fd:
+        return os.fstat(fd).st_uid == os.geteuid()
 
 
 def _ages(settings: Settings) -> Iterator[tuple[str, float]]:
@@ -77,9 +128,5 @@ def _path(settings: Settings, key: str) -> str:
     return f"{settings.download_path}/ocistore-{key}.download"
 
 
-def _lock(fd: int) -> bool:
-    try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
+def _offset(key: str) -> int:
+    return int(key[:15], 16)

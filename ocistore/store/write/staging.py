@@ -76,7 +76,7 @@ def _directories(layout: Layout) -> list[str]:
 
 
 def _is_alive(directory: str) -> bool:
-    with suppress(FileNotFoundError), LockFile(_claims(directory), create=False) as probe:
+    with suppress(FileNotFoundError), LockFile(_claims(directory), os.O_RDWR) as probe:
         return probe.taken(0) is not None
     return False
 
