@@ -9,6 +9,7 @@ class OcistoreError(Exception):
     """Something failed. The message names the cause and, where there is one, the remedy."""
 
     exit_code = 1
+    _item: object = None
 
 
 class FormatError(OcistoreError):
@@ -59,6 +60,22 @@ def step(name: str) -> Iterator[None]:
     except OcistoreError as error:
         error.args = (f"{name}: {error}",)
         raise
+
+
+@contextmanager
+def about(item: object) -> Iterator[None]:
+    """Lay a failure to an item, unless it is already laid to one. Its message then starts with the item's name."""
+    try:
+        with system_errors():
+            yield
+    except OcistoreError as error:
+        if error._item is None:
+            error._item, error.args = item, (f"{item}: {error}",)
+        raise
+
+
+def is_about(error: OcistoreError, item: object) -> bool:
+    return bool(error._item == item)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from ocistore.store.write.writer import Writer
 
 
 class ImageParts(NamedTuple):
-    """One platform's image."""
+    """What one platform's documents are made from."""
 
     platform: Platform | None
     layers: list[tuple[Descriptor, Layer]]
@@ -31,7 +31,7 @@ def record_of(writer: Writer, item_type: str, images: list[ImageParts], item_con
     for platform, pairs, base, process in images:
         layers = tuple(layer for _, layer in pairs)
         rootfs = {"type": "layers", "diff_ids": [layer.digest for layer in layers]}
-        where = {key: value for key, value in platform._asdict().items() if value} if platform else {}
+        where = platform.to_json() if platform else {}
         config = add(oci.CONFIG, dump_json(where | {"config": dict(process), "rootfs": rootfs}))
         manifest = add(oci.MANIFEST, oci.Manifest(config, tuple(blob for blob, _ in pairs), about).to_bytes())
         entries.append(manifest._replace(platform=platform))

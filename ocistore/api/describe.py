@@ -12,7 +12,7 @@ from ocistore.store.records import Image, Item
 from ocistore.store.store import Deleted, Store
 
 if TYPE_CHECKING:
-    from ocistore.aos.update.apply import Outcome
+    from ocistore.aos.update.executor import Outcome
 
 
 def details(store: Store, item: Item) -> values.ItemDetails:
@@ -106,16 +106,21 @@ def update(outcome: "Outcome", free: int) -> values.Update:
 
 def unit_status(store: Store) -> values.UnitStatus:
     from ocistore.aos.update import status
-    from ocistore.aos.update.state import Journal
-    from ocistore.runtime.bundle import running_instances
+    from ocistore.aos.update.codec import load_state
+    from ocistore.runtime.bundle import running_versions
 
-    journal = Journal.load(store.catalog)
-    items = tuple(
-        values.ItemStatus(name=line.name, version=line.version, type=line.type, state=line.state, error=line.error)
-        for line in status.lines_of(store, journal)
-    )
+    state = load_state(store.catalog)
+    items = status.item_states(store, state)
     return values.UnitStatus(
-        items=items, waiting=journal.waiting, document=status.unit_status(store, journal, running_instances(store))
+        items=tuple(
+            values.ItemStatus(
+                name=item.name.name, version=item.name.version, type=item.type, state=item.stage.value, error=item.error
+            )
+            for item in items
+        ),
+        waiting=state.waiting,
+        error=state.error,
+        document=status.unit_status(store, state, items, running_versions(store)),
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from ocistore.api.item import Imported, Item, summaries
@@ -71,11 +71,10 @@ class Store:
         authfile: Path | None = None,
     ) -> Imported:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
+        from ocistore.api.importing import import_items
         from ocistore.registry.access import Access
-        from ocistore.transfer.ingest.command import import_items
         from ocistore.transfer.location import Location
         from ocistore.transfer.options import ImportOptions
-        from ocistore.transfer.sources.files import Files
 
         options = ImportOptions(
             platform=Platform.parse(platform) if platform else None,
@@ -86,16 +85,8 @@ class Store:
             base=base,
             cert=_text(cert),
         )
-
-        def import_bundle(files: Files) -> list[records.Item]:
-            from ocistore.aos.deployment.importer import import_bundle
-
-            return import_bundle(self._store, files, options)
-
         location, access = Location.parse(os.fspath(source)), Access(tls_verify, _text(cert_dir), _text(authfile))
-        first, *others = summaries(
-            self._store, import_items(self._store, location, item, options, access, import_bundle)
-        )
+        first, *others = summaries(self._store, import_items(self._store, location, item, options, access))
         return Imported(**vars(first), others=tuple(others))
 
     @system_errors()
@@ -356,16 +347,14 @@ class Store:
     ) -> values.Update:
         """Bring the store to the desired status in a file or at a URL. With none, go on with the update under way."""
         from ocistore.aos.update.apply import apply
-        from ocistore.aos.update.request import make_request
-        from ocistore.aos.update.state import Means
+        from ocistore.aos.update.request import ApplyOptions
         from ocistore.api import describe
+        from ocistore.registry.access import Access
 
-        means = Means(
-            _text(ca), _text(key), _text(cert), registry, allow_unsigned, tls_verify, _text(cert_dir), _text(authfile)
-        )
-        request = partial(make_request, self._store, _text(source), _text(blob_urls), means)
+        access = Access(tls_verify, _text(cert_dir), _text(authfile))
+        options = ApplyOptions(_text(ca), _text(key), _text(cert), registry, allow_unsigned, access)
         free = self._store.space["downloads"].headroom().bytes
-        outcome = apply(self._store, request, trigger=trigger, dry_run=dry_run)
+        outcome = apply(self._store, _text(source), _text(blob_urls), options, trigger=trigger, dry_run=dry_run)
         return describe.update(outcome, free)
 
     @system_errors()
@@ -411,7 +400,7 @@ class Store:
             change([item.id for item in self._find(items)])
             return summaries(self._store, self._find(items))
 
-        changed = self._store.catalog.database.write(find_and_change)
+        changed = self._store.catalog.atomically(find_and_change)
         self._store.tidy()
         return changed
 
@@ -432,10 +421,10 @@ def _image_for(item: records.Item, platform: str | None) -> records.Image:
     if platform is None:
         return item.record.image
     wanted = Platform.parse(platform)
-    fits = {image: fit for image in item.record.images if (fit := wanted.fit(image.platform)) is not None}
-    if not fits:
+    fitting = wanted.ranked(item.record.images)
+    if not fitting:
         raise NotFoundError(f"{item.name} is not installed for {wanted}")
-    return max(fits, key=fits.__getitem__)
+    return fitting[0]
 
 
 def _group_id(group: int | str | None) -> int | None:

@@ -170,6 +170,8 @@ class ItemStatus:
 class UnitStatus:
     items: tuple[ItemStatus, ...]
     waiting: str | None
+    error: str | None = None
+    """Why the last try of the update under way failed, if it did."""
     document: Mapping[str, object]
     """In AosCore's JSON."""
 

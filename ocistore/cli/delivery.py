@@ -73,7 +73,10 @@ def status(store: Store, as_json: bool) -> None:
     found = store.status()
     rows = [(item.name, item.version, item.type, item.state, item.error or "") for item in found.items]
     lines = table([("NAME", "VERSION", "TYPE", "STATE", "ERROR"), *rows]) if rows else ["No items are desired"]
-    report(found.document, as_json, [*lines, *([f"Waiting for {found.waiting}"] if found.waiting else ())])
+    notes = [f"Waiting for {found.waiting}"] if found.waiting else []
+    if found.error and not any(item.error for item in found.items):
+        notes.append(f"The update has failed: {found.error}")
+    report(found.document, as_json, [*lines, *notes])
 
 
 @click.command(short_help="Write signed, encrypted packages and their desired status.")

@@ -1,6 +1,6 @@
 """CMS EnvelopedData, in which the cloud sends a desired status or its sections."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from asn1crypto import cms
 from cryptography import x509
@@ -13,8 +13,16 @@ from ocistore.spec.fields import load_json
 _MOST_TRIES = 64
 
 
-def open_envelope(der: bytes, key: RSAPrivateKey | None, certificate: x509.Certificate | None) -> object:
+class Recipient(NamedTuple):
+    """A unit's private key, and the certificate that tells which of an envelope's keys is for it."""
+
+    key: RSAPrivateKey | None
+    certificate: x509.Certificate | None
+
+
+def open_envelope(der: bytes, recipient: Recipient) -> object:
     """The JSON inside. With no certificate to pick ours by, the key is tried on each recipient."""
+    key, certificate = recipient
     try:
         envelope = cms.ContentInfo.load(der).native
         if envelope["content_type"] != "enveloped_data":

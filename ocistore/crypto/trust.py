@@ -21,6 +21,8 @@ _BROKEN = ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion, x509
 
 
 class Signature(NamedTuple):
+    """A package's signature as a desired status states it, not yet checked."""
+
     chain: str
     algorithm: str
     value: bytes
@@ -44,6 +46,8 @@ class Signer(NamedTuple):
 
 
 class Trust(NamedTuple):
+    """The unit's CAs, and the chains and certificates that came with a desired status."""
+
     roots: list[x509.Certificate]
     chains: Mapping[str, tuple[str, ...]]
     certificates: Mapping[str, bytes]
@@ -51,20 +55,35 @@ class Trust(NamedTuple):
     def signer(self, signature: Signature) -> Signer:
         if not self.roots:
             raise IntegrityError("there is no CA to check its signature against; name the unit's with --ca")
-        kind, digest, scheme = (*signature.algorithm.upper().split("/", 2), "", "")[:3]
-        if kind != "RSA" or digest not in ("", *_HASHES) or scheme not in ("", "PKCS1V1_5", "PSS"):
-            raise IntegrityError(f"its signature has the unknown algorithm {quoted(signature.algorithm)}")
+        algorithm, scheme = _algorithms(signature)
+        leaf, *others = self._chain(signature)
+        validate_chain(leaf, others, self.roots, signature.time)
+        return Signer(rsa_key_of(leaf), algorithm, scheme, signature.value)
+
+    def signed_digest(self, signature: Signature) -> bytes | None:
+        """The digest that a signature covers, which PKCS#1 v1.5 lets us read. It says nothing of who signed."""
+        try:
+            algorithm, scheme = _algorithms(signature)
+            return rsa_key_of(self._chain(signature)[0]).recover_data_from_signature(signature.value, scheme, algorithm)
+        except (IntegrityError, InvalidSignature, *_BROKEN):
+            return None
+
+    def _chain(self, signature: Signature) -> list[x509.Certificate]:
         labels = self.chains.get(signature.chain, ())
         if not labels or not set(labels) <= self.certificates.keys():
             raise IntegrityError(f"the chain {quoted(signature.chain)}, or a certificate of it, is missing")
         try:
-            leaf, *others = (x509.load_der_x509_certificate(self.certificates[label]) for label in labels)
+            return [x509.load_der_x509_certificate(self.certificates[label]) for label in labels]
         except _BROKEN:
             raise IntegrityError(f"the chain {quoted(signature.chain)} has a broken certificate") from None
-        validate_chain(leaf, others, self.roots, signature.time)
-        algorithm = _HASHES[digest or "SHA256"]
-        chosen = padding.PSS(padding.MGF1(algorithm), padding.PSS.AUTO) if scheme == "PSS" else padding.PKCS1v15()
-        return Signer(rsa_key_of(leaf), algorithm, chosen, signature.value)
+
+
+def _algorithms(signature: Signature) -> tuple[hashes.HashAlgorithm, padding.AsymmetricPadding]:
+    kind, digest, scheme = (*signature.algorithm.upper().split("/", 2), "", "")[:3]
+    if kind != "RSA" or digest not in ("", *_HASHES) or scheme not in ("", "PKCS1V1_5", "PSS"):
+        raise IntegrityError(f"its signature has the unknown algorithm {quoted(signature.algorithm)}")
+    algorithm = _HASHES[digest or "SHA256"]
+    return algorithm, padding.PSS(padding.MGF1(algorithm), padding.PSS.AUTO) if scheme == "PSS" else padding.PKCS1v15()
 
 
 def validate_chain(

@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
+from ocistore.daemon import background
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.mounts import MountEntry
@@ -43,7 +44,7 @@ def mount(store: Store, point: str, options: MountOptions) -> bool:
             return False
         # A fresh interpreter, because forking is not safe in a caller that has threads.
         starter = subprocess.run(
-            [sys.executable, "-P", "-m", "ocistore.daemon.background"],
+            [sys.executable, "-P", "-m", background.__name__],
             input=pickle.dumps((store.settings, point, options)),
             capture_output=True,
             start_new_session=True,

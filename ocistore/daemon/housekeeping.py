@@ -1,6 +1,5 @@
 """What the daemon does for the store in the background: recording use, gc, alerts, and waiting updates."""
 
-import json
 import logging
 import math
 import pickle
@@ -11,11 +10,13 @@ from functools import partial
 
 import trio
 
+from ocistore.aos.update.codec import is_due
+from ocistore.daemon import jobs
 from ocistore.daemon.alerts import Alerts
+from ocistore.daemon.jobs import Job
 from ocistore.errors import OcistoreError
 from ocistore.mount.fuse.invalidation import Invalidator
 from ocistore.mount.holds import MountHolds
-from ocistore.store.catalog import DUE
 from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")
@@ -23,7 +24,6 @@ log = logging.getLogger("ocistore")
 # Devices that restart more often than the period must collect too, but not while they are busy booting.
 _FIRST_GC = 300
 _USE_INTERVAL = 600
-_HOUR = 3600
 
 
 async def repeat(
@@ -41,6 +41,8 @@ async def repeat(
 
 
 class Housekeeping:
+    """The daemon's periodic jobs."""
+
     def __init__(self, store: Store, holds: MountHolds, invalidator: Invalidator) -> None:
         self._store, self._holds, self._invalidator = store, holds, invalidator
         self._recorded: dict[int, float] = {}
@@ -61,7 +63,7 @@ class Housekeeping:
             return
         self._invalidator.has_released = False
         if await trio.to_thread.run_sync(self._store.catalog.removed):
-            await self._collect("tidy")
+            await self._collect(Job.TIDY)
 
     async def _record_use(self) -> None:
         """An item's first use is written at once, and later ones at most once in an interval."""
@@ -82,22 +84,19 @@ class Housekeeping:
 
     async def _gc(self) -> None:
         await self._write_use()
-        await self._collect("gc")
+        await self._collect(Job.GC)
 
     async def _resume_update(self) -> None:
-        """No date is set more than an hour ahead, so one that is shows that the clock has gone back."""
-        due = json.loads(await trio.to_thread.run_sync(self._store.catalog.note, DUE))
-        if due and not 0 < due - time.time() <= _HOUR:
-            await self._run("ocistore.aos.update.request")
+        if await trio.to_thread.run_sync(is_due, self._store.catalog):
+            await self._run(Job.UPDATE)
 
-    async def _collect(self, mode: str) -> None:
+    async def _collect(self, job: Job) -> None:
         async with self._collecting:
-            await self._run("ocistore.daemon.jobs", mode)
+            await self._run(job)
 
-    async def _run(self, *program: str) -> None:
-        """In a process of its own, so that it takes neither the interpreter nor memory from the mount."""
+    async def _run(self, job: Job) -> None:
         result = await trio.run_process(
-            [sys.executable, "-P", "-m", *program],
+            [sys.executable, "-P", "-m", jobs.__name__, job],
             stdin=pickle.dumps(self._store.settings),
             capture_stdout=True,
             capture_stderr=True,

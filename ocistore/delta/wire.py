@@ -51,6 +51,8 @@ class Header(NamedTuple):
     manifest: Digest
     documents: tuple[bytes, ...]
     """The item's index comes first."""
+    package: Digest | None = None
+    """Of the plaintext of the Aos package that it stands in for, if it does."""
 
 
 @contextmanager
@@ -60,12 +62,13 @@ def writing(file: BinaryIO, header: Header) -> Iterator[Sink]:
         "version": header.name.version,
         "type": header.type,
         "annotations": header.lineage.annotations(),
-        "payload": header.payload.name.lower(),
-        "basePayload": header.base_payload.name.lower(),
+        "payload": _PAYLOADS[header.payload],
+        "basePayload": _PAYLOADS[header.base_payload],
         "firstLayerOnTop": header.first_layer_on_top,
         "root": header.root,
         "manifest": header.manifest,
         "documents": len(header.documents),
+        **({"package": header.package} if header.package else {}),
     }
     head = b"".join(number(len(part)) + part for part in (dump_json(fields), *header.documents))
     file.write(MAGIC + bytes([VERSION]))
@@ -107,12 +110,13 @@ def reading(chunks: Iterable[bytes]) -> tuple[Header, ChunkReader]:
         fields.converted("name", lambda name: ItemName.of(name, fields.text("version")), fields.text("name")),
         fields.choice("type", ITEM_TYPES),
         lineage,
-        Payload[fields.choice("payload", _PAYLOADS).upper()],
-        Payload[fields.choice("basePayload", _PAYLOADS).upper()],
+        Payload(_PAYLOADS.index(fields.choice("payload", _PAYLOADS))),
+        Payload(_PAYLOADS.index(fields.choice("basePayload", _PAYLOADS))),
         fields.flag("firstLayerOnTop"),
         fields.digest("root"),
         fields.digest("manifest"),
         documents,
+        fields.digest("package") if "package" in fields else None,
     )
     return header, stream
 

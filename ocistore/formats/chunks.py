@@ -56,11 +56,14 @@ class Rewinding:
 
     def __init__(self, chunks: Callable[[], Iterable[bytes]]) -> None:
         self._chunks = chunks
-        self._stream, self._at = ChunkReader(chunks()), 0
+        self.rewind()
+
+    def rewind(self) -> None:
+        self._stream, self._at = ChunkReader(self._chunks()), 0
 
     def read(self, offset: int, size: int) -> bytes:
         if offset < self._at:
-            self._stream, self._at = ChunkReader(self._chunks()), 0
+            self.rewind()
         while self._at < offset and (skipped := self._stream.read(min(CHUNK, offset - self._at))):
             self._at += len(skipped)
         data = self._stream.read(size)
@@ -116,7 +119,7 @@ class Tally:
         self._sha256 = hashlib.sha256()
         self.size = 0
 
-    def add(self, chunk: bytes) -> None:
+    def add(self, chunk: bytes | bytearray | memoryview) -> None:
         self._sha256.update(chunk)
         self.size += len(chunk)
 

@@ -8,8 +8,9 @@ import zstandard
 from isal import igzip_lib
 
 from ocistore.errors import FormatError
-from ocistore.formats.chunks import CHUNK, ChunkReader
+from ocistore.formats.chunks import CHUNK, ChunkReader, Rewinding, all_chunks
 from ocistore.spec import limits
+from ocistore.tree.entry import Reader
 
 MAGIC_SIZE = 4
 UNREAD_CODECS = b"\xfd7zXZ\0", b"BZh"
@@ -34,6 +35,11 @@ def decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield from _unzstd(stream)
         case _:
             yield from stream.rest()
+
+
+def inflating(file: Reader) -> Reader:
+    """The content of a file that may be compressed. If it is, read it in order: going back starts it again."""
+    return Rewinding(lambda: decompressed(all_chunks(file))) if codec_of(file.read(0, MAGIC_SIZE)) else file
 
 
 def gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:

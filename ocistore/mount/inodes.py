@@ -24,7 +24,7 @@ class InodeEntry:
         self.references = 0
         """How many the kernel holds: to the folder, or to all of the subtree's nodes together."""
         self.children: dict[bytes, InodeEntry] = {}
-        self.revision = -1
+        self.revision: object = -1
         """The state of the catalog that `children` shows."""
         self.tree: Tree | None = None
         self.base = 0

@@ -59,7 +59,9 @@ class View:
         self.inodes = Inodes(self._namespace.root, lambda entry: self.holds.end_lease(entry.item_id))
         self.shown: set[int] = set()
         """The ids of the items that have a name."""
-        self._revision, self._checked, self._written = -1, -_FRESH, 0
+        self._revision: object = None
+        """The state of the catalog that is shown."""
+        self._checked, self._written = -_FRESH, 0
         self.proven: set[Ref] | None = set() if verify_reads else None
         """The stored files that have been hashed, if reads are verified."""
         self._handles = itertools.count(1)

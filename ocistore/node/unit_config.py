@@ -3,7 +3,7 @@
 import os
 from typing import NamedTuple
 
-from ocistore.errors import NotFoundError, OcistoreError, StateError
+from ocistore.errors import NotFoundError, OcistoreError, StateError, system_errors
 from ocistore.linux.files import replacing
 from ocistore.space.partition import capacity
 from ocistore.spec.alerts import AlertRule
@@ -12,11 +12,15 @@ from ocistore.spec.unit_config import NodeConfig, UnitConfig
 from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
 
+_STAGED = "staged unit configuration"
+_LOCK = "unit configuration"
 WATCHING = "watching alerts"
 """The flag that a daemon shows while it follows the partitions."""
 
 
 class Installed(NamedTuple):
+    """The unit configuration that is in force, or why there is none."""
+
     state: str
     """`absent`, `installed` or `failed`."""
     config: UnitConfig | None = None
@@ -40,6 +44,55 @@ class Watch(NamedTuple):
 
 
 def load_unit_config(store: Store) -> Installed:
+    # The note is read first: it is dropped only once the file has been written.
+    staged, in_file = store.catalog.note(_STAGED), _load_file(store)
+    if staged is not None:
+        config = UnitConfig.parse(staged.encode(), "unitConfig")
+        if not in_file.config or in_file.config.version < config.version:
+            return Installed("installed", config)
+    return in_file
+
+
+def install_unit_config(store: Store, data: bytes, what: str) -> None:
+    with named_lock(store.layout, _LOCK):
+        _require_higher(UnitConfig.parse(data, what), load_unit_config(store).config)
+        _write_file(store, data)
+
+
+def stage_unit_config(store: Store, data: bytes, what: str) -> dict[str, object]:
+    """The note that installs a unit configuration as part of a commit; none if that version is installed already.
+
+    A file cannot be written in the catalog's transaction. So the note stands for it until `write_staged_unit_config`.
+    """
+    new, old = UnitConfig.parse(data, what), load_unit_config(store).config
+    if old and old.version == new.version:
+        return {}
+    _require_higher(new, old)
+    return {_STAGED: data.decode()}
+
+
+def write_staged_unit_config(store: Store) -> None:
+    """If that fails the configuration is in force all the same, and the next update or the daemon tries again."""
+    if store.catalog.note(_STAGED) is None:
+        return
+    try:
+        with system_errors(), named_lock(store.layout, _LOCK):
+            staged = store.catalog.note(_STAGED)
+            if staged is not None and load_unit_config(store) != _load_file(store):
+                _write_file(store, staged.encode())
+            store.catalog.drop_note(_STAGED, staged)
+    except OcistoreError as error:
+        store.progress.note(f"the unit configuration is in force, but its file is not written yet: {error}")
+
+
+def _require_higher(new: UnitConfig, old: UnitConfig | None) -> None:
+    if old and new.version <= old.version:
+        is_same = new.version == old.version
+        problem = "already exists" if is_same else f"is in the wrong state: {old.version} is installed"
+        raise StateError(f"the unit configuration {new.version} {problem}. Give it a higher version")
+
+
+def _load_file(store: Store) -> Installed:
     path = store.settings.unit_config_file
     try:
         return Installed("installed", UnitConfig.parse(read_document(path, "the unit configuration"), path))
@@ -49,15 +102,11 @@ def load_unit_config(store: Store) -> Installed:
         return Installed("failed", error=str(error))
 
 
-def install_unit_config(store: Store, data: bytes, what: str) -> None:
-    new, path = UnitConfig.parse(data, what).version, store.settings.unit_config_file
-    with named_lock(store.layout, "unit configuration"):
-        if (old := load_unit_config(store).config) and new <= old.version:
-            problem = "already exists" if new == old.version else f"is in the wrong state: {old.version} is installed"
-            raise StateError(f"the unit configuration {new} {problem}. Give it a higher version")
-        os.makedirs(os.path.dirname(path), 0o700, exist_ok=True)
-        with replacing(path, 0o600) as file:
-            file.write(data)
+def _write_file(store: Store, data: bytes) -> None:
+    path = store.settings.unit_config_file
+    os.makedirs(os.path.dirname(path), 0o700, exist_ok=True)
+    with replacing(path, 0o600) as file:
+        file.write(data)
 
 
 def own_node_config(store: Store) -> NodeConfig:

@@ -82,11 +82,14 @@ def release(store: Store, directory: str) -> None:
     store.tidy()
 
 
-def running_instances(store: Store) -> set[str]:
-    """The ids of the instances whose bundles a container runs from."""
-    bundles = store.catalog.bundles()
+def running_versions(store: Store) -> dict[str, list[str]]:
+    """For each instance's id, the versions of its item from which a container runs."""
+    bundles, found = store.catalog.bundles(), dict[str, list[str]]()
     sources = running_sources() if bundles else set()
-    return {bundle.instance for bundle in bundles if bundle.source in sources}
+    for bundle in bundles:
+        if bundle.source in sources and (item := store.catalog.by_id(bundle.item_id)):
+            found.setdefault(bundle.instance, []).append(item.name.version)
+    return found
 
 
 def running_sources() -> set[str]:

@@ -117,7 +117,7 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
 def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Content, scratch: str) -> None:
     geometry = _Geometry(volume.limit or 0, content)
     need = max(content.size, volume.reserved) + (geometry.overhead if volume.limit else 0)
-    with store.reserve(f"{volume.kind}s", need) as reservation:
+    with store.reserve(f"{volume.kind}s", need):
         if volume.limit:
             geometry.format(path, need)
         else:
@@ -128,7 +128,6 @@ def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Co
             if volume.limit:
                 _leave_free(os.path.dirname(new), max(0, volume.limit - (_Content.of(new).size if old else 0)))
         sync_filesystem(path)
-        reservation.accept()
 
 
 def _set_aside(store: Store, volume: Volume, image: str) -> None:
@@ -137,11 +136,10 @@ def _set_aside(store: Store, volume: Volume, image: str) -> None:
     wanted = min(status.st_size, _Geometry(volume.limit or 0, _Content()).overhead + volume.reserved)
     if disk_bytes(status) < wanted:
         with (
-            store.reserve(f"{volume.kind}s", wanted - disk_bytes(status)) as reservation,
+            store.reserve(f"{volume.kind}s", wanted - disk_bytes(status)),
             opened(image, os.O_RDWR) as fd,
         ):
             os.posix_fallocate(fd, 0, wanted)
-            reservation.accept()
 
 
 class _Geometry:

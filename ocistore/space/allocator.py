@@ -1,8 +1,8 @@
-"""Allocators: reserve space before writing, then accept, release or resize the reservation."""
+"""Allocators: reserve space before writing, resize the reservation as needed, and release it afterwards."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Self
+from typing import Protocol, Self
 
 from ocistore.errors import NoSpaceError, StateError, UsageError
 from ocistore.linux.locks import locked
@@ -12,16 +12,14 @@ from ocistore.space.partition import Amount, capacity, device_of
 MAX_PARTITIONS = 4
 
 
-class Eviction(NamedTuple):
-    """A partition's outdated items, oldest first."""
+class Evictor(Protocol):
+    """The outdated items of a partition, oldest first."""
 
-    gains: list[Amount]
-    """What deleting each would free, once those before it are gone."""
-    evict: Callable[[int], None]
-    """Deletes that many from the front."""
+    def gains(self) -> list[Amount]:
+        """What deleting each would free, once those before it are gone."""
 
-
-Evictor = Callable[[], Eviction]
+    def evict(self, count: int) -> None:
+        """Delete that many from the front; or none, if `gains` no longer holds for them."""
 
 
 class Space:
@@ -53,6 +51,8 @@ class Space:
 
 
 class Allocator:
+    """The share of a partition that one kind of data may take: images, downloads, storages or states."""
+
     def __init__(
         self, space: Space, name: str, path: str, percent: int, usage: Callable[[], int], ledger_path: str
     ) -> None:
@@ -96,15 +96,15 @@ class Allocator:
         while not (headroom := self.headroom()).covers(need):
             if evictor is None:
                 raise self.shortage(need, Amount())
-            eviction = evictor()
+            gains = evictor.gains()
             headroom, gained, count = self.headroom(), Amount(), 0  # Looking may have cleared leftovers away.
             while not (headroom + gained).covers(need):
-                if count == len(eviction.gains):
+                if count == len(gains):
                     raise self.shortage(need, gained)
-                gained += eviction.gains[count]
+                gained += gains[count]
                 count += 1
             if count:
-                eviction.evict(count)
+                evictor.evict(count)
         return headroom
 
     def shortage(self, need: Amount, evictable: Amount, *, at_least: bool = False) -> NoSpaceError:
@@ -123,7 +123,7 @@ class Allocator:
 
 
 class Reservation:
-    """Space that is promised to its holder, and to nobody else. Leaving its block releases it, unless accepted."""
+    """Space that is promised to its holder, and to nobody else. Leaving its block releases it."""
 
     def __init__(self, allocator: Allocator) -> None:
         self._allocator = allocator
@@ -142,9 +142,9 @@ class Reservation:
         """Make what remains `amount`, plus up to `spare` if that is free. If it does not fit, nothing changes."""
         entry = self._open_entry()
         with self._allocator.space.deciding():
-            growth = amount - self.remaining
-            left = self._allocator.make_room(growth, evictor) + self.remaining - amount
-            self.remaining = amount + (left - (left - (spare or Amount())))
+            headroom = self._allocator.make_room(amount - self.remaining, evictor)
+            left_over = headroom + self.remaining - amount
+            self.remaining = amount + left_over.at_most(spare or Amount())
             entry.record(self.remaining, self.written)
 
     def spend(self, amount: Amount) -> None:
@@ -153,19 +153,12 @@ class Reservation:
         self.written += amount.bytes
         self._open_entry().record(self.remaining, self.written)
 
-    def accept(self) -> None:
-        """End it: what was written stays, and its owner's usage now includes it."""
-        self._end()
-
     def release(self) -> None:
-        """End it: what was written has been deleted again."""
-        self._end()
-
-    def _end(self) -> None:
+        """End it. What was written must be deleted again by now, or counted in its owner's usage."""
         self._open_entry().close()
         self._entry = None
 
     def _open_entry(self) -> ledger.LedgerEntry:
         if self._entry is None:
-            raise StateError("the reservation has already been accepted or released")
+            raise StateError("the reservation has already been released")
         return self._entry

@@ -19,6 +19,9 @@ class Amount:
         """Never below zero."""
         return Amount(max(0, self.bytes - other.bytes), max(0, self.inodes - other.inodes))
 
+    def at_most(self, other: "Amount") -> "Amount":
+        return Amount(min(self.bytes, other.bytes), min(self.inodes, other.inodes))
+
     def covers(self, other: "Amount") -> bool:
         return self.bytes >= other.bytes and self.inodes >= other.inodes
 

@@ -1,8 +1,17 @@
-"""The id of an instance of a service."""
+"""The instances of a service: how many are desired, and the id of each."""
 
 import uuid
+from typing import NamedTuple
 
 _INSTANCES = uuid.UUID("5b0c7f0e-6f3a-4a39-9a54-0c1d8e2f7b61")
+
+
+class DesiredInstances(NamedTuple):
+    """How many instances of an item should run for a subject."""
+
+    item: str
+    subject: str
+    number: int
 
 
 def instance_id(name: str, subject: str, index: int) -> str:

@@ -84,7 +84,7 @@ class ItemConfig(NamedTuple):
             offline_ttl=fields.duration("offlineTTL"),
             quotas=Quotas(*map(fields.section("quotas").integer, _QUOTA_KEYS)),
             requested=RequestedResources(
-                *map(fields.section("requestedResources").integer, RequestedResources._fields)
+                *map(fields.section("requestedResources").integer, ("cpu", "ram", "storage", "state"))
             ),
             allowed_connections=_connections(fields),
             resources=_resources(fields),

@@ -68,7 +68,7 @@ class Descriptor(NamedTuple):
     def to_json(self) -> dict[str, object]:
         document: dict[str, object] = {"mediaType": self.media_type, "digest": self.digest, "size": self.size}
         if self.platform:
-            document["platform"] = {key: value for key, value in self.platform._asdict().items() if value}
+            document["platform"] = self.platform.to_json()
         if self.artifact_type:
             document["artifactType"] = self.artifact_type
         if self.annotations:

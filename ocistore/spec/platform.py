@@ -2,7 +2,9 @@
 
 import os
 import re
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
+from functools import cache
+from typing import NamedTuple, Protocol, TypeVar
 
 from ocistore.errors import FormatError, UsageError, quoted
 
@@ -32,7 +34,19 @@ _AMD64_LEVELS = {
 }
 
 
+class ForPlatform(Protocol):
+    """Anything that is made for one platform, or for any."""
+
+    @property
+    def platform(self) -> "Platform | None": ...
+
+
+T = TypeVar("T", bound=ForPlatform)
+
+
 class Platform(NamedTuple):
+    """The system and the processor that an image is made for, or that a machine has."""
+
     os: str
     architecture: str
     variant: str = ""
@@ -56,6 +70,7 @@ class Platform(NamedTuple):
         return cls.of("linux", text) if len(parts) == 1 else cls.of(*parts)
 
     @classmethod
+    @cache
     def host(cls) -> "Platform":
         platform = cls.of("linux", os.uname().machine)
         return platform._replace(variant=_amd64_level()) if platform.architecture == "amd64" else platform
@@ -78,9 +93,24 @@ class Platform(NamedTuple):
         level = image._level()
         return level if level <= self._level() or not (self.variant or self.architecture in _BASELINES) else None
 
+    def ranked(self, images: Iterable[T]) -> list[T]:
+        """Those of the images that run here, the best fit first. Equal ones keep their order."""
+        fits = [(fit, image) for image in images if (fit := self.fit(image.platform)) is not None]
+        return [image for _, image in sorted(fits, key=lambda pair: pair[0], reverse=True)]
+
+    def to_json(self) -> dict[str, str]:
+        """As in a descriptor or an image config."""
+        return {"os": self.os, "architecture": self.architecture} | ({"variant": self.variant} if self.variant else {})
+
     def _level(self) -> tuple[int, ...]:
         variant = self.variant or _BASELINES.get(self.architecture, "")
         return tuple(int(number) for number in re.findall(r"\d+", variant.removesuffix(".0"))) or (0,)
+
+
+def host_first(images: Collection[T]) -> list[T]:
+    """The images, with those that run on this machine in front, the best fit first."""
+    host = Platform.host()
+    return [*host.ranked(images), *(image for image in images if host.fit(image.platform) is None)]
 
 
 def _amd64_level() -> str:

@@ -37,7 +37,7 @@ class NodeConfig(NamedTuple):
             fields.section("node").text("codename"),
             fields.section("nodeGroupSubject").text("codename"),
             AlertRules.read(fields.section("alertRules"), strict=True),
-            Ratios(*map(fields.section("resourceRatios").number, Ratios._fields)),
+            Ratios(*map(fields.section("resourceRatios").number, ("cpu", "ram", "storage", "state"))),
             fields.texts("labels"),
             fields.integer("priority") or 0,
         )

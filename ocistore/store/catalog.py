@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 from ocistore.errors import IntegrityError, NotFoundError, UsageError, quoted
 from ocistore.linux.files import opened
@@ -9,7 +11,10 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
 from ocistore.store.database import Database
-from ocistore.store.records import Bundle, Hold, Item, Record
+from ocistore.store.record_codec import decode_record, encode_record
+from ocistore.store.records import NO_CHANGES, Bundle, Changes, Hold, Item, Record
+
+T = TypeVar("T")
 
 USAGE = "usage"
 """A counter of the bytes of disk that the stored files take."""
@@ -17,8 +22,6 @@ REPAIRS = "repairs"
 """A counter that tells the mount daemon when the kernel may have cached damaged bytes."""
 AWAITED = "awaited downloads"
 """A note of the downloads that an update under way needs."""
-DUE = "update due"
-"""A note of the date at which the daemon should take the update under way up again."""
 
 _SCHEMA = (
     """CREATE TABLE IF NOT EXISTS items (
@@ -49,15 +52,18 @@ _SCHEMA = (
     "CREATE TABLE IF NOT EXISTS notes (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID",
 )
+_REVIVE = "retired = 0, last_used = :date, idle_since = :now"
 _AMONG = "id IN (SELECT value FROM json_each(?1))"
 
 
 class Catalog:
+    """The items of a store, their holds, and the notes and counters that change with them. Threads may share it."""
+
     def __init__(self, path: str, clock: Clock) -> None:
         if not os.path.isfile(path) or not os.path.getsize(path):
             # Starting afresh would make everything in the store look like garbage.
             raise IntegrityError(f"{path} is missing or empty; restore it, or import into a new store")
-        self.database, self._path, self._clock = Database(path), path, clock
+        self._database, self._path, self._clock = Database(path), path, clock
 
     @staticmethod
     def create(path: str, clock: Clock) -> None:
@@ -76,9 +82,23 @@ class Catalog:
         finally:
             database.close()
 
-    def revision(self) -> int:
-        """Changes whenever another connection commits."""
-        return int(self.database.query("PRAGMA data_version")[0][0])
+    def close(self) -> None:
+        self._database.close()
+
+    def atomically(self, change: Callable[[], T]) -> T:
+        """Run `change` as one durable transaction, or as part of the one under way. It may be run twice."""
+        return self._database.write(change)
+
+    def disk_bytes(self) -> int:
+        return self._database.size()
+
+    def replenish(self) -> None:
+        """Set aside the space that writing on a full disk takes, as far as there is any."""
+        self._database.replenish()
+
+    def revision(self) -> tuple[int, int]:
+        """A value that differs after every change, whoever made it."""
+        return self._database.revision()
 
     def last_written(self) -> int:
         """The time of the file. Unlike a query, this never waits for a writer."""
@@ -88,7 +108,7 @@ class Catalog:
         return self._select("NOT removed")
 
     def size(self) -> int:
-        return int(self.database.query("SELECT count(*) FROM items WHERE NOT removed")[0][0])
+        return int(self._database.query("SELECT count(*) FROM items WHERE NOT removed")[0][0])
 
     def everything(self) -> list[Item]:
         """Removed items too."""
@@ -103,17 +123,28 @@ class Catalog:
     def by_name(self, name: ItemName) -> Item | None:
         return next(iter(self._select("name = ? AND version = ? AND NOT removed", *name)), None)
 
-    def by_digest(self, digest: Digest) -> list[Item]:
-        return self._select("digest = ? AND NOT removed", digest)
+    def by_digests(self, digests: Iterable[Digest]) -> list[Item]:
+        return self._select("digest IN (SELECT value FROM json_each(?)) AND NOT removed", json.dumps(list(digests)))
+
+    def mentioning(self, digest: Digest) -> list[Item]:
+        """Those that have the digest anywhere in their record, removed ones too."""
+        return self._select("instr(record, ?)", digest)
+
+    def by_content(self, content_digest: Digest) -> list[Item]:
+        named = (item for item in self.mentioning(content_digest) if not item.removed)
+        return [item for item in named if any(image.content_digest == content_digest for image in item.record.images)]
 
     def versions(self, name: str) -> list[Item]:
         return self._select("name = ? AND NOT removed", name)
 
+    def written_as(self, text: str) -> list[Item]:
+        """Those whose `NAME:VERSION` is this text."""
+        splits = (ItemName(text[:at], text[at + 1 :]) for at, letter in enumerate(text[:1024]) if letter == ":")
+        return list(filter(None, map(self.by_name, splits))) if text.isprintable() else []
+
     def find(self, text: str) -> Item:
         """The item that a user means by `NAME:VERSION`, or by a `NAME` that has one version."""
-        found = []
-        if text.isprintable():
-            found = self._select("name || ':' || version = ? AND NOT removed", text) or self.versions(text)
+        found = self.written_as(text) or (self.versions(text) if text.isprintable() else [])
         if len(found) > 1:
             raise UsageError(f"{quoted(text)} could be {', '.join(str(item.name) for item in found)}; name one")
         if not found:
@@ -122,39 +153,29 @@ class Catalog:
             )
         return found[0]
 
-    def add(self, name: ItemName, record: Record) -> Item:
-        """Give the name to `record`. What had the name before becomes a removed item, and hands on its pin."""
+    def commit(self, records: Mapping[ItemName, Record], changes: Changes = NO_CHANGES) -> list[Item]:
+        """Give each record its name, and make the other changes: all of that, or none. Returns the items."""
 
-        def change() -> Item:
-            old = self.by_name(name)
-            if old and old.record == record:
-                self.revive([old.id])
-                self.use([old.id])
-                return self._named(name)
-            if old:
-                self.remove(old.id)
-            date, now = self._clock().date, self.save_clock()
-            self._change(
-                "INSERT INTO items (name, version, digest, record, installed_at, last_used, idle_since) "
-                "VALUES (?, ?, ?, ?, ?, ?, ?)",
-                *(*name, record.digest, record.encode(), date, date, now),
-            )
-            item = self._named(name)
-            if old:
-                self._change("UPDATE holds SET item = ? WHERE item = ?", item.id, old.id)
-            return item
+        def change() -> list[Item]:
+            items = [self._add(name, record) for name, record in records.items()]
+            if changes.desired is not None:
+                desired = set(self._ids(changes.desired))
+                held = {item_id for item_id, holds in self.holds().items() if Hold.DESIRED in holds}
+                self.unhold(list(held - desired), Hold.DESIRED)
+                self.hold(list(desired - held), Hold.DESIRED)
+            self.retire(self._ids(changes.retire))
+            for name, value in changes.notes.items():
+                if (text := json.dumps(value)) != self._note_text(name):
+                    self._change("REPLACE INTO notes VALUES (?, ?)", name, text)
+            return items
 
-        return self.database.write(change)
+        return self.atomically(change)
 
     def use(self, item_ids: list[int]) -> None:
-        self._stamp("last_used = ?3, idle_since = ?2", item_ids)
-
-    def revive(self, item_ids: list[int]) -> None:
-        """Take items out of the eviction queue."""
-        self._stamp("retired = 0, idle_since = ?2", item_ids)
+        self._stamp("last_used = :date, idle_since = :now", item_ids)
 
     def retire(self, item_ids: list[int]) -> None:
-        self._stamp("retired = 1, idle_since = iif(retired, idle_since, ?2)", item_ids)
+        self._stamp("retired = 1, idle_since = iif(retired, idle_since, :now)", item_ids)
 
     def hold(self, item_ids: list[int], kind: Hold) -> None:
         def change() -> None:
@@ -165,7 +186,7 @@ class Catalog:
             )
             self._change(f"UPDATE items SET retired = 0 WHERE {_AMONG}", json.dumps(item_ids))
 
-        self.database.write(change)
+        self.atomically(change)
 
     def unhold(self, item_ids: list[int], kind: Hold) -> None:
         """An item that was retired while it was held starts its TTL now."""
@@ -178,27 +199,27 @@ class Catalog:
                 json.dumps(held),
                 kind,
             )
-            self._stamp("idle_since = iif(retired, ?2, idle_since)", held)
+            self._stamp("idle_since = iif(retired, :now, idle_since)", held)
 
-        self.database.write(change)
+        self.atomically(change)
 
     def holds(self) -> dict[int, list[Hold]]:
         """The holds that outlast a process, by item."""
         found: dict[int, list[Hold]] = {}
-        for item_id, kind in self.database.query("SELECT item, kind FROM holds"):
+        for item_id, kind in self._database.query("SELECT item, kind FROM holds"):
             found.setdefault(item_id, []).append(Hold(kind))
         return found
 
     def bundles(self) -> list[Bundle]:
-        rows = self.database.query("SELECT directory, item, source, instance FROM bundles")
+        rows = self._database.query("SELECT directory, item, source, instance FROM bundles")
         return [Bundle(os.fsdecode(directory), *rest) for directory, *rest in rows]
 
     def add_bundle(self, bundle: Bundle) -> None:
         def change() -> None:
             self._change("REPLACE INTO bundles VALUES (?, ?, ?, ?)", os.fsencode(bundle.directory), *bundle[1:])
-            self._stamp("retired = 0, last_used = ?3, idle_since = ?2", [bundle.item_id])
+            self._stamp(_REVIVE, [bundle.item_id])
 
-        self.database.write(change)
+        self.atomically(change)
 
     def drop_bundle(self, bundle: Bundle) -> None:
         """Its item counts as used until now: the kernel does not tell us of its reads."""
@@ -207,7 +228,7 @@ class Catalog:
             self._change("DELETE FROM bundles WHERE source = ?", bundle.source)
             self.use([bundle.item_id])
 
-        self.database.write(change)
+        self.atomically(change)
 
     def now(self) -> float:
         """The store's own time, in seconds."""
@@ -223,7 +244,7 @@ class Catalog:
             self._change("UPDATE clock SET own = ?, date = ?, boot = ?, uptime = ?", own, *reading)
             return own
 
-        return self.database.write(change)
+        return self.atomically(change)
 
     def clock_has_jumped(self) -> bool:
         return has_jumped(self._saved_clock()[1], self._clock())
@@ -234,16 +255,22 @@ class Catalog:
     def forget(self, item_ids: list[int]) -> None:
         self._change(f"DELETE FROM items WHERE {_AMONG}", json.dumps(item_ids))
 
-    def note(self, name: str) -> str:
-        """A JSON value that changes in one transaction with the items."""
-        return next((value for (value,) in self.database.query("SELECT value FROM notes WHERE name = ?", name)), "null")
+    def note(self, name: str) -> Any:
+        """A JSON value that changes in one transaction with the items; None if there is none."""
+        return json.loads(self._note_text(name))
 
-    def write_note(self, name: str, value: object) -> None:
-        if (text := json.dumps(value)) != self.note(name):
-            self._change("REPLACE INTO notes VALUES (?, ?)", name, text)
+    def drop_note(self, name: str, value: object) -> None:
+        """Unless it has been given another value meanwhile."""
+        self._change("DELETE FROM notes WHERE name = ? AND value = ?", name, json.dumps(value))
+
+    def notes(self, *names: str) -> dict[str, Any]:
+        """Several notes, as they stood at one moment."""
+        sql = "SELECT name, value FROM notes WHERE name IN (SELECT value FROM json_each(?))"
+        found = {name: json.loads(text) for name, text in self._database.query(sql, json.dumps(names))}
+        return dict.fromkeys(names) | found
 
     def counter(self, name: str) -> int:
-        return sum(value for (value,) in self.database.query("SELECT value FROM counters WHERE name = ?", name))
+        return sum(value for (value,) in self._database.query("SELECT value FROM counters WHERE name = ?", name))
 
     def count(self, name: str, change: int) -> None:
         self._change(
@@ -251,13 +278,48 @@ class Catalog:
         )
 
     def _saved_clock(self) -> tuple[float, Reading]:
-        own, *reading = self.database.query("SELECT own, date, boot, uptime FROM clock")[0]
+        own, *reading = self._database.query("SELECT own, date, boot, uptime FROM clock")[0]
         return own, Reading(*reading)
 
+    def _add(self, name: ItemName, record: Record) -> Item:
+        """What had the name before becomes a removed item and hands on its holds, unless it has the same content."""
+        old = self.by_name(name)
+        if old:
+            record = record.over(old.record)
+            if record == old.record._replace(origins=record.origins):
+                self._change("UPDATE items SET record = ? WHERE id = ?", encode_record(record), old.id)
+                self._stamp(_REVIVE, [old.id])
+                return self._named(name)
+            self.remove(old.id)
+        date, now = self._clock().date, self.save_clock()
+        self._change(
+            "INSERT INTO items (name, version, digest, record, installed_at, last_used, idle_since) "
+            "VALUES (?, ?, ?, ?, ?, ?, ?)",
+            *(*name, record.digest, encode_record(record), date, date, now),
+        )
+        item = self._named(name)
+        if old:
+            self._change("UPDATE holds SET item = ? WHERE item = ?", item.id, old.id)
+        return item
+
+    def _ids(self, names: Iterable[ItemName]) -> list[int]:
+        sql = "SELECT id FROM items WHERE name = ? AND version = ? AND NOT removed"
+        return [item_id for name in names for (item_id,) in self._database.query(sql, *name)]
+
+    def _note_text(self, name: str) -> str:
+        rows = self._database.query("SELECT value FROM notes WHERE name = ?", name)
+        return str(rows[0][0]) if rows else "null"
+
     def _stamp(self, assignments: str, item_ids: list[int]) -> None:
-        """In `assignments`, ?2 is the store's own time and ?3 the date."""
-        sql = f"UPDATE items SET {assignments} WHERE {_AMONG} AND ?3 NOT NULL"
-        self.database.write(lambda: self._change(sql, json.dumps(item_ids), self.save_clock(), self._clock().date))
+        """Update items. `assignments` may use :now, the store's own time, and :date, the machine's."""
+
+        def change() -> None:
+            values = {"ids": json.dumps(item_ids), "now": self.save_clock(), "date": self._clock().date}
+            sql = f"UPDATE items SET {assignments} WHERE id IN (SELECT value FROM json_each(:ids))"
+            self._database.query(sql, **values)
+
+        if item_ids:
+            self.atomically(change)
 
     def _named(self, name: ItemName) -> Item:
         item = self.by_name(name)
@@ -265,12 +327,12 @@ class Catalog:
         return item
 
     def _change(self, sql: str, *parameters: object) -> None:
-        self.database.write(lambda: self.database.query(sql, *parameters))
+        self.atomically(lambda: self._database.query(sql, *parameters))
 
     def _select(self, condition: str, *parameters: object) -> list[Item]:
         columns = "id, name, version, record, removed, retired, installed_at, last_used, idle_since"
-        rows = self.database.query(f"SELECT {columns} FROM items WHERE {condition} ORDER BY name, id", *parameters)
+        rows = self._database.query(f"SELECT {columns} FROM items WHERE {condition} ORDER BY name, id", *parameters)
         return [
-            Item(item_id, ItemName(name, version), Record.decode(record), bool(removed), bool(retired), *times)
+            Item(item_id, ItemName(name, version), decode_record(record), bool(removed), bool(retired), *times)
             for item_id, name, version, record, removed, retired, *times in rows
         ]

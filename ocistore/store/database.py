@@ -18,7 +18,7 @@ _BUSY_SECONDS = 120
 
 
 class Database:
-    """Safe to share between threads.
+    """A connection to the catalog's file. Threads may share it.
 
     Deleting an item is how a full disk gets space back, so writing must work on one. The rollback journal is
     therefore kept, with its blocks allocated. For a write that needs more, and for filesystems that never overwrite
@@ -40,9 +40,14 @@ class Database:
         with self._lock:
             self._connection.close()
 
-    def query(self, sql: str, *parameters: object) -> list[Any]:
+    def query(self, sql: str, *parameters: object, **named: object) -> list[Any]:
         with self._lock, self._errors():
-            return self._connection.execute(sql, parameters).fetchall()
+            return self._connection.execute(sql, named or parameters).fetchall()
+
+    def revision(self) -> tuple[int, int]:
+        """SQLite counts the commits of other connections apart from the changes of this one."""
+        with self._lock:
+            return self.query("PRAGMA data_version")[0][0], self._connection.total_changes
 
     def write(self, change: Callable[[], T]) -> T:
         """Run `change` as one durable transaction, or as part of the one under way. It may be run twice."""

@@ -14,10 +14,15 @@ def erofs_image(store: Store, stack: Stack) -> str:
     name = chain_digest(stack).raw
     if not store.content.is_intact(Kind.EROFS, name):
         from ocistore.formats.erofs import metadata_image
-        from ocistore.store import ingest
+        from ocistore.store.ingest import Ingest
 
         image = metadata_image(store.content.tree(stack), partial(_redirect, store.content.objects))
-        ingest.write(store, lambda writer: writer.add_erofs(name, image), lambda _: None, verify_stored=False)
+        ingest = Ingest(store)
+        with ingest.making_room() as dry_run:
+            dry_run.add_erofs(name, image)
+        with ingest.transaction() as transaction:
+            transaction.add_erofs(name, image)
+            transaction.commit({})
     return store.layout.erofs_image(name)
 
 

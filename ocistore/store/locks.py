@@ -1,7 +1,8 @@
 """What running processes have claimed. These are locks, so they need no disk space and lapse with their process.
 
-An item has two. While it is *open*, it is held: it keeps its name. While it is *leased*, it may lose its name, but
-its data stays.
+An item can be claimed in two ways. While it is *open*, it is held, and keeps its name. While it is *leased*, it may
+lose its name, but its data stays. A stored file that several items share can be leased too: then the last of those
+items keeps its data. `docs/disk-format.md` lists the ranges.
 """
 
 import os
@@ -9,16 +10,22 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from ocistore.linux.locks import LockFile, locked
-from ocistore.store.layout import Layout
+from ocistore.store.layout import Layout, Ref
+
+Leasable = int | Ref
+"""The id of an item, or a stored file."""
 
 _SWEEP = 0
 _DAEMONS = 1 << 32
-_NAMED = 1 << 60
 _ITEMS = 1 << 40
+_FILES = 1 << 59
+_NAMED = 1 << 60
+_TICKETS = 1 << 61
+_TICKET_WIDTH = 1 << 41
 
 
 class Leases(LockFile):
-    """One owner's locks. It does not see its own as taken."""
+    """One owner's claims on a store. It does not see its own as taken."""
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(_path(layout))
@@ -32,16 +39,23 @@ class Leases(LockFile):
     def is_open(self, item_id: int) -> bool:
         return self.taken(_open(item_id)) is not None
 
-    def lease(self, item_id: int) -> None:
-        """The item may have gone just before, so look in the catalog afterwards."""
-        self.acquire(_leased(item_id), shared=True)
+    def lease(self, data: Leasable) -> None:
+        """It may have gone just before, so look in the catalog afterwards."""
+        self.acquire(_leased(data), shared=True)
 
-    def end_lease(self, item_id: int) -> None:
-        self.release(_leased(item_id))
+    def end_lease(self, data: Leasable) -> None:
+        self.release(_leased(data))
 
-    def bar_leases(self, item_id: int) -> bool:
-        """Keep others from leasing the item, unless one already has."""
-        return self.acquire(_leased(item_id), wait=False)
+    def bar_leases(self, data: Leasable) -> bool:
+        """Keep others from leasing it, unless one already has."""
+        return self.acquire(_leased(data), wait=False)
+
+    def ask_for_release(self, data: Leasable) -> None:
+        """Ask the mount daemons to end their leases on it, if they have those only for the kernel's caches."""
+        self.set_flag(f"release {_leased(data)}", True)
+
+    def is_release_asked(self, data: Leasable) -> bool:
+        return self.has_flag(f"release {_leased(data)}")
 
     def serve(self, mount_number: int) -> None:
         """Mark this process as the daemon behind a mount, until it ends."""
@@ -51,7 +65,7 @@ class Leases(LockFile):
         return self.taken(_DAEMONS + mount_number) is not None
 
     def set_flag(self, flag: str, is_set: bool) -> None:
-        """Let other processes see a flag, for as long as this one lives."""
+        """Let other owners see a flag, for as long as this one lives."""
         if is_set:
             self.acquire(_named(flag), shared=True)
         else:
@@ -68,6 +82,26 @@ class Leases(LockFile):
             yield
         finally:
             self.release(_SWEEP)
+
+
+class Ticket(LockFile):
+    """A place in the store's queue of updates, with a tag of 40 bits that the others in the queue can read.
+
+    It is a lock, whose start gives the place and whose length gives the tag.
+    """
+
+    def __init__(self, layout: Layout, tag: int) -> None:
+        super().__init__(_path(layout))
+        with named_lock(layout, "tickets"):
+            last = max((lock.start for lock in self.all_taken(_TICKETS, 2 * _TICKETS)), default=_TICKETS)
+            self._start = last + _TICKET_WIDTH
+            self.acquire(self._start, tag + 1)
+
+    def is_first(self) -> bool:
+        return self.taken(_TICKETS, self._start - _TICKETS) is None
+
+    def tags_behind(self) -> set[int]:
+        return {len(lock) - 1 for lock in self.all_taken(self._start + _TICKET_WIDTH, 2 * _TICKETS)}
 
 
 def sweeping(layout: Layout) -> AbstractContextManager[None]:
@@ -94,5 +128,8 @@ def _open(item_id: int) -> int:
     return _ITEMS + 2 * item_id
 
 
-def _leased(item_id: int) -> int:
-    return _ITEMS + 2 * item_id + 1
+def _leased(data: Leasable) -> int:
+    if isinstance(data, int):
+        return _open(data) + 1
+    kind, raw = data
+    return _FILES + (kind << 56) + int.from_bytes(raw[:7])

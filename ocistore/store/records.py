@@ -1,13 +1,13 @@
 """What the catalog records about an item."""
 
-import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from enum import StrEnum
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import NamedTuple
 
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
-from ocistore.spec.platform import Platform
+from ocistore.spec.platform import Platform, host_first
 from ocistore.store.layout import Kind, Ref
 
 
@@ -39,6 +39,8 @@ class Hold(StrEnum):
 
 
 class Layer(NamedTuple):
+    """One layer, as it is stored."""
+
     form: Form
     digest: Digest
     size: int
@@ -95,7 +97,7 @@ class Image(NamedTuple):
 
 
 class Record(NamedTuple):
-    """All that an import decides about an item. It never changes."""
+    """All that an install decides about an item. Its content never changes."""
 
     type: str
     digest: Digest
@@ -103,7 +105,9 @@ class Record(NamedTuple):
     indexes: tuple[Digest, ...]
     """The item's index, then those nested in it."""
     images: tuple[Image, ...]
-    """The first is the one for the installed platform."""
+    """The first is the one at `rootfs`."""
+    origins: tuple[str, ...] | None = ()
+    """Fingerprints of the package or the deployment bundle that it came from. None if an early release installed it."""
 
     @property
     def image(self) -> Image:
@@ -134,35 +138,21 @@ class Record(NamedTuple):
         for image in self.images:
             yield Kind.EROFS, chain_digest(image.stack).raw
 
-    def encode(self) -> str:
-        return json.dumps(
-            self._asdict() | {"images": [image._asdict() for image in self.images]}, separators=(",", ":")
-        )
-
-    @classmethod
-    def decode(cls, text: str) -> "Record":
-        fields = json.loads(text)
-        indexes, images = map(Digest, fields["indexes"]), map(_image, fields["images"])
-        return cls(fields["type"], Digest(fields["digest"]), tuple(indexes), tuple(images))
-
-
-def _image(fields: dict[str, Any]) -> Image:
-    def layers(key: str) -> Stack:
-        return tuple(Layer(Form(form), Digest(digest), size) for form, digest, size in fields[key])
-
-    return Image(
-        fields["platform"] and Platform(*fields["platform"]),
-        Digest(fields["manifest"]),
-        Digest(fields["config"]),
-        fields["item_config"] and Digest(fields["item_config"]),
-        layers("layers"),
-        layers("stack"),
-        Digest(fields["content_digest"]),
-        tuple(map(Digest, fields["kept_blobs"])),
-    )
+    def over(self, old: "Record") -> "Record":
+        """What installing this gives where `old` has the name. Another platform of the same image adds to the item."""
+        if old.digest != self.digest:
+            return self
+        images = self.images
+        if {image.platform for image in old.images} - {image.platform for image in images}:
+            images = tuple(host_first({image.platform: image for image in (*old.images, *images)}.values()))
+        trees = {(image.manifest, image.stack) for image in images}
+        has_all = self.type == old.type and trees.issuperset((image.manifest, image.stack) for image in old.images)
+        return self._replace(images=images, origins=self.origins or (old.origins if has_all else ()))
 
 
 class Item(NamedTuple):
+    """A row of the catalog: a name, the content that it stands for, and how that has been used."""
+
     id: int
     """Never used twice, so it stands for this content even after the name is given to other content."""
     name: ItemName
@@ -186,3 +176,16 @@ class Bundle(NamedTuple):
     """What the mount table gives as the source of its rootfs, and of no other mount."""
     instance: str
     """The id of the instance that it is for."""
+
+
+class Changes(NamedTuple):
+    """What changes in the catalog in one transaction, beside the items that are added."""
+
+    desired: Collection[ItemName] | None = None
+    """The items that the desired status holds from now on; it holds no others. None leaves those holds alone."""
+    retire: Collection[ItemName] = ()
+    notes: Mapping[str, object] = MappingProxyType({})
+    """JSON values, by name."""
+
+
+NO_CHANGES = Changes()

@@ -32,5 +32,4 @@ def spool(store: Store, chunks: Iterable[Buffer]) -> Iterator[int]:
                         "Import it from an uncompressed file, which is read in place, or free some space"
                     ) from None
                 write_all(file.fileno(), chunk)
-            reservation.accept()
         yield file.fileno()

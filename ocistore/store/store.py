@@ -3,38 +3,37 @@
 The modules that read and write content are imported late, so that listing items stays quick.
 """
 
-import json
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 from ocistore.errors import NotFoundError
 from ocistore.progress import Progress
-from ocistore.spec.names import ItemName
 from ocistore.spec.settings import Settings
 from ocistore.store.catalog import AWAITED, USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leases
-from ocistore.store.records import Item, Record
+from ocistore.store.records import Item
 
 if TYPE_CHECKING:
-    from ocistore.space.allocator import Reservation, Space
+    from ocistore.space.allocator import Evictor, Reservation, Space
     from ocistore.store.content.reader import ContentStore
     from ocistore.store.gc.collector import Collector
-    from ocistore.store.write.writer import Writer
-
-Build = Callable[["Writer"], Mapping[ItemName, Record]]
 
 
 class Deleted(NamedTuple):
+    """The items that a command has deleted, and the bytes of disk that it has freed."""
+
     items: list[Item]
     freed: int
 
 
 class Store:
+    """One store on the disk, with its catalog, content and space. `ocistore.Store` is its public face."""
+
     def __init__(self, settings: Settings, progress: Progress | None = None, clock: Clock = system_clock) -> None:
         self.settings, self.progress = settings, progress or Progress()
         self.layout = Layout(settings.root)
@@ -43,7 +42,7 @@ class Store:
         self.lifecycle = Lifecycle(self.layout, self.catalog, settings.item_ttl)
 
     def close(self) -> None:
-        self.catalog.database.close()
+        self.catalog.close()
 
     @cached_property
     def content(self) -> "ContentStore":
@@ -55,7 +54,7 @@ class Store:
     def collector(self) -> "Collector":
         from ocistore.store.gc.collector import Collector
 
-        return Collector(self.layout, self.catalog, self.lifecycle, self.progress)
+        return Collector(self.layout, self.catalog, self.lifecycle)
 
     @cached_property
     def space(self) -> "Space":
@@ -74,43 +73,35 @@ class Store:
 
         allocator = self.space[name]
         shares = allocator.device == self.space["images"].device
-        return allocator.reserve(
-            Amount(allocator.blocks(size), inodes), partial(self.collector.eviction, keep) if shares else None
-        )
+        return allocator.reserve(Amount(allocator.blocks(size), inodes), self.evictor(keep) if shares else None)
+
+    def evictor(self, keep: Collection[Ref] = ()) -> "Evictor":
+        """What makes room for one write. `keep` is what that write will reuse."""
+        from ocistore.store.gc.eviction import EvictionQueue
+
+        return EvictionQueue(self.layout, self.lifecycle, self.collector, self.progress, keep)
 
     def usage(self) -> int:
         """The bytes of disk that the images take. Each sweep counts them afresh."""
-        return self.catalog.database.size() + self.catalog.counter(USAGE)
+        return self.catalog.disk_bytes() + self.catalog.counter(USAGE)
 
     def leases(self) -> Leases:
         return Leases(self.layout)
 
     @contextmanager
-    def using(self, *items: Item) -> Iterator[None]:
-        """Hold items, and keep their data, within the block."""
+    def using(self, *items: Item, if_present: Sequence[Item] = ()) -> Iterator[None]:
+        """Keep items *in use* within the block: they are held, and their data stays even if they are replaced.
+
+        It is an error if one has just been deleted, except for those in `if_present`.
+        """
         with self.leases() as leases:
-            for item in items:
+            for item in (*items, *if_present):
                 leases.lease(item.id)
                 leases.open_item(item.id)
+            for item in items:
                 if not self.catalog.by_id(item.id):
                     raise NotFoundError(f"{item.name} has just been removed")
             yield
-
-    def install(
-        self, build: Build, *, verify_stored: bool = False, also: Callable[[], None] = lambda: None
-    ) -> list[Item]:
-        """Add the items that `build` makes: all of them, durably, or none. `build` may be run several times.
-
-        `also` makes further changes to the catalog, in the same transaction.
-        """
-        from ocistore.store import ingest
-
-        def add(records: Mapping[ItemName, Record]) -> list[Item]:
-            items = [self.catalog.add(name, record) for name, record in records.items()]
-            also()
-            return items
-
-        return ingest.write(self, build, add, verify_stored=verify_stored)
 
     def remove(self, items: list[Item]) -> Deleted:
         """Delete all of the items, or none if one is held."""
@@ -129,7 +120,7 @@ class Store:
     def collect_downloads(self, *, dry_run: bool = False) -> int:
         from ocistore.store.partials import collect_partials
 
-        return collect_partials(self.settings, json.loads(self.catalog.note(AWAITED)) or (), dry_run=dry_run)
+        return collect_partials(self.settings, self.catalog.note(AWAITED) or (), dry_run=dry_run)
 
     def tidy(self) -> None:
         """Call it after items have been replaced, retired or let go of: it frees what that allows."""

@@ -10,9 +10,9 @@ import threading
 import traceback
 from pathlib import Path
 
+import ocistore.api.importing
 import ocistore.store.gc.collector  # Loaded before forking, so that loading them is no part of the action.
 import ocistore.store.ingest
-import ocistore.transfer.ingest.image
 import ocistore.transfer.sources.local
 from tests.kit import disks
 from tests.kit.images import Layout

@@ -1,11 +1,12 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from ocistore import NoSpaceError, StateError, UsageError
-from ocistore.space.allocator import Eviction, Space
+from ocistore.space.allocator import Space
 from ocistore.space.partition import Amount
 from tests.kit.disks import fill, free_bytes
 
@@ -32,11 +33,10 @@ def test_allocators_on_one_partition_share_one_view(partition, tmp_path):
     with three.reserve(Amount(768 * K)):  # An exact fit.
         assert one.headroom().bytes == 0
     (partition / "written").write_bytes(bytes(256 * K))
-    a.accept()
+    a.release()
     assert one.headroom().bytes == 768 * K
-    for end in (a.accept, a.release):
-        with pytest.raises(StateError):
-            end()
+    with pytest.raises(StateError):
+        a.release()
 
 
 def test_a_resize_that_fails_changes_nothing_and_one_that_can_evicts(partition, tmp_path):
@@ -46,9 +46,8 @@ def test_a_resize_that_fails_changes_nothing_and_one_that_can_evicts(partition, 
         with pytest.raises(NoSpaceError):
             reservation.resize(Amount(868 * K))
         assert allocator.headroom().bytes == 100 * K
-        reservation.resize(
-            Amount(868 * K), lambda: Eviction([Amount(256 * K)], lambda _: (partition / "outdated").unlink())
-        )
+        evictor = SimpleNamespace(gains=lambda: [Amount(256 * K)], evict=lambda _: (partition / "outdated").unlink())
+        reservation.resize(Amount(868 * K), evictor)
         assert allocator.headroom().bytes == 156 * K
         reservation.resize(Amount(128 * K))
         assert allocator.headroom().bytes == 896 * K

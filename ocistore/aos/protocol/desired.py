@@ -2,23 +2,26 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
 
 from ocistore.aos.protocol.schedule import Schedule
 from ocistore.crypto.cipher import Encryption
+from ocistore.crypto.envelope import Recipient, open_envelope
 from ocistore.crypto.trust import Signature
-from ocistore.errors import FormatError, IntegrityError, quoted, step
+from ocistore.errors import FormatError, IntegrityError, OcistoreError, quoted, step
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
+from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.pem import text_of
 
-Decrypt = Callable[[bytes], object]
-"""Gives the JSON in a CMS envelope."""
+DELTAS = "ocistoreDeltas"
+"""Our key in an item's entry, which a stock unit ignores. It lists deltas that can stand in for the package."""
 
 _WHAT = "the desired status"
 _SECTIONS = "services", "layers", "components", "items", "instances", "sotaSchedule", "fotaSchedule"
@@ -39,6 +42,14 @@ class Package(NamedTuple):
         return self.checksums[0].hex()
 
 
+class DeltaOffer(NamedTuple):
+    """A delta that gives what an item's package holds, to a unit that has its base."""
+
+    base: Digest
+    """The base's content digest."""
+    package: Package
+
+
 class DesiredItem(NamedTuple):
     """An item that the unit should have."""
 
@@ -51,20 +62,22 @@ class DesiredItem(NamedTuple):
     is_increment: bool
     reported: Mapping[str, object]
     """What the unit status repeats."""
+    deltas: tuple[DeltaOffer, ...] = ()
 
-
-class Instances(NamedTuple):
-    item: str
-    subject: str
-    number: int
+    @property
+    def packages(self) -> list[Package]:
+        """Its own, and those of its deltas."""
+        return [self.package, *(delta.package for delta in self.deltas)] if self.package else []
 
 
 class Desired(NamedTuple):
+    """A desired status: what a unit should have and run, and when it may change to that."""
+
     protocol: int
     """7, or 5 for any of the earlier ones."""
     lists: Mapping[str, tuple[DesiredItem, ...]]
     """By item type. A list that is absent has no key."""
-    instances: tuple[Instances, ...] | None
+    instances: tuple[DesiredInstances, ...] | None
     unit_config: object
     schedules: Mapping[str, Schedule]
     """By item type."""
@@ -72,13 +85,13 @@ class Desired(NamedTuple):
     certificates: Mapping[str, bytes]
 
     @property
-    def entries(self) -> list[DesiredItem]:
+    def items(self) -> list[DesiredItem]:
         return [entry for entries in self.lists.values() for entry in entries]
 
 
-def parse_desired(data: bytes, decrypt: Decrypt) -> Desired:
-    outer = _unwrap(data, decrypt)
-    sections = {key: _opened(outer, key, decrypt) for key in _SECTIONS}
+def parse_desired(data: bytes, recipient: Recipient) -> Desired:
+    outer = _unwrap(data, recipient)
+    sections = {key: _opened(outer, key, recipient) for key in _SECTIONS}
     fields, config_key = Fields(sections, _WHAT), outer.first("unitConfig", "boardConfig")
     if not any(key in outer for key in (*_SECTIONS, config_key)):
         raise FormatError("it is not a desired status: it has no services, layers, components, items or instances")
@@ -92,7 +105,7 @@ def parse_desired(data: bytes, decrypt: Decrypt) -> Desired:
             if f"{kind}s" in fields
         }
     try:
-        unit_config = _opened(outer, config_key, decrypt)
+        unit_config = _opened(outer, config_key, recipient)
     except FormatError:  # It is recorded, whatever it is.
         unit_config = outer.raw(config_key)
     sota, fota = (Schedule.read(fields.section(key)) for key in ("sotaSchedule", "fotaSchedule"))
@@ -131,18 +144,21 @@ def _json_values(text: str) -> Iterator[object]:
         yield value
 
 
-def _unwrap(data: bytes, decrypt: Decrypt) -> Fields:
+def _unwrap(data: bytes, recipient: Recipient) -> Fields:
     with step(_WHAT):
-        fields = Fields(decrypt(data) if data[:1] == b"\x30" and data[1:2] >= b"\x80" else load_json(data, "it"), "it")
+        fields = Fields(
+            open_envelope(data, recipient) if data[:1] == b"\x30" and data[1:2] >= b"\x80" else load_json(data, "it"),
+            "it",
+        )
     if "data" in fields:
         kind = fields.section("header").text("messageType")
-        fields = Fields(_opened(fields, "data", decrypt), _WHAT)
+        fields = Fields(_opened(fields, "data", recipient), _WHAT)
         if (kind := kind or fields.text("messageType")) not in ("", "desiredStatus"):
             raise FormatError(f"it is a message of the type {quoted(kind)}, not a desired status")
     return Fields(fields.original, _WHAT)
 
 
-def _opened(fields: Fields, key: str, decrypt: Decrypt) -> object:
+def _opened(fields: Fields, key: str, recipient: Recipient) -> object:
     """A section is JSON, or a string of JSON, or a CMS envelope in base64."""
     value = fields.raw(key)
     if not isinstance(value, str):
@@ -153,14 +169,14 @@ def _opened(fields: Fields, key: str, decrypt: Decrypt) -> object:
         return load_json(fields.text(key).encode(), f"{_WHAT}'s {key}")
     der = fields.base64(key)
     with step(f"{_WHAT}'s {key}"):
-        return decrypt(der)
+        return open_envelope(der, recipient)
 
 
 def _check_entries(desired: Desired) -> None:
-    limits.check(len(desired.entries), limits.UPDATE_ITEMS, "the number of items in the desired status")
+    limits.check(len(desired.items), limits.UPDATE_ITEMS, "the number of items in the desired status")
     limits.check(sum(each.number for each in desired.instances or ()), limits.INSTANCES, "the number of instances")
     seen = set()
-    for entry in desired.entries:
+    for entry in desired.items:
         if entry.name in seen:
             raise FormatError(f"{_WHAT} lists {entry.name} twice")
         seen.add(entry.name)
@@ -193,9 +209,17 @@ def _packaged(kind: str, fields: Fields) -> DesiredItem:
     )
     is_increment = Fields(notes or {}, "a component's annotations").text("type") == "incremental"
     reported = {key: fields.raw(key) for key in ("aosVersion", "version", "vendorVersion") if key in fields}
-    return DesiredItem(
-        kind, name, package, fields.digest("digest") if kind == "layer" else None, is_increment, reported
-    )
+    digest = fields.digest("digest") if kind == "layer" else None
+    return DesiredItem(kind, name, package, digest, is_increment, reported, tuple(_delta_offers(fields)))
+
+
+def _delta_offers(fields: Fields) -> Iterator[DeltaOffer]:
+    """One that cannot be read is passed over: the package will do."""
+    offers = fields.raw(DELTAS)
+    for value in offers if isinstance(offers, list) else ():
+        with suppress(OcistoreError):
+            offer = Fields(value, DELTAS)
+            yield DeltaOffer(offer.digest("base"), _package(offer, "decryptionInfo", "signs"))
 
 
 def _package(fields: Fields, encryption_key: str, signature_key: str) -> Package:
@@ -232,9 +256,9 @@ def _time(text: str) -> datetime:
         raise IntegrityError(f"a signature's trustedTimestamp must be a time, not {quoted(text, 40)}") from None
 
 
-def _instances(fields: Fields) -> Instances:
+def _instances(fields: Fields) -> DesiredInstances:
     number = fields.integer("numInstances")
-    return Instances(
+    return DesiredInstances(
         fields.text("serviceId") or _identity(fields.section("item")),
         fields.text("subjectId") or _identity(fields.section("subject")),
         1 if number is None else number,

@@ -8,8 +8,12 @@ from ocistore.errors import FormatError, quoted
 from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields
 
+DEFAULT_TTL = 30 * DAY
+
 
 class Slot(NamedTuple):
+    """A time of one day of the week in which an update may be installed."""
+
     weekday: int
     """1 is Monday."""
     start: timedelta
@@ -17,6 +21,8 @@ class Slot(NamedTuple):
 
 
 class Schedule(NamedTuple):
+    """When a part of an update may be installed, and for how long it may wait."""
+
     type: str
     """`force`, `trigger` or `timetable`."""
     ttl: float
@@ -40,7 +46,7 @@ class Schedule(NamedTuple):
             raise fields.error("type", "is missing; it must be timetable for the timetable to count")
         if kind == "timetable" and not slots:
             raise fields.error("timetable", "is empty")
-        return cls(kind, fields.duration("ttl") or 30 * DAY, tuple(slots))
+        return cls(kind, fields.duration("ttl") or DEFAULT_TTL, tuple(slots))
 
     def opens_at(self, now: datetime) -> datetime:
         """`now`, or the start of the next slot. Both are local times."""

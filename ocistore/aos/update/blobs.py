@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from ocistore.aos.protocol.desired import Package
-from ocistore.aos.update.fetcher import Courier
+from ocistore.aos.update.fetcher import Fetcher
 from ocistore.errors import NotFoundError
 from ocistore.formats.chunks import all_chunks
 from ocistore.spec import limits
@@ -12,21 +12,27 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
+from ocistore.transfer.sources.registry import RegistrySource
 from ocistore.transfer.sources.source import Source
 
 
 class BlobSource(Source):
-    """`packages` are the `blobUrls` replies. What they lack comes from the store, or else from `registry`."""
+    """An item of protocol 7. Its blobs come from the `blobUrls` replies; else from the store, or from a registry."""
 
     def __init__(
-        self, store: Store, courier: Courier, packages: Mapping[Digest, Package], index: Digest, registry: Source | None
+        self,
+        store: Store,
+        fetcher: Fetcher,
+        packages: Mapping[Digest, Package],
+        index: Digest,
+        registry: RegistrySource | None,
     ) -> None:
-        self._content, self._courier, self._packages, self._registry = store.content, courier, packages, registry
+        self._content, self._fetcher, self._packages, self._registry = store.content, fetcher, packages, registry
         if registry and index not in packages:
             self.root = Descriptor("", index, registry.root.size, data=registry.root.data)
         else:
             limits.check(self._package(index).size, 2 * limits.DOCUMENT_SIZE, "the size of its index")
-            self.root = Descriptor("", index, courier.deliver(packages[index]).size)
+            self.root = Descriptor("", index, fetcher.fetch(packages[index]).size)
 
     def name(self) -> ItemName | None:
         return None
@@ -35,16 +41,18 @@ class BlobSource(Source):
         return self._registry is not None or descriptor.digest in self._packages
 
     def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
-        """Returns once all that are packages have been verified."""
+        """Returns once all have been downloaded and verified."""
         others = [blob for blob in blobs if blob.digest not in self._packages]
         if self._registry:
             self._registry.expect(others, keep)
         elif others:
             raise lacking([blob.digest for blob in others])
         packages = [self._packages[blob.digest] for blob in blobs if blob.digest in self._packages]
-        self._courier.order(packages, keep)
+        self._fetcher.start(packages, keep)
         for package in packages:
-            self._courier.deliver(package)
+            self._fetcher.fetch(package)
+        if self._registry:
+            self._registry.complete(others)
 
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
         is_document = "json" in descriptor.media_type
@@ -52,7 +60,7 @@ class BlobSource(Source):
             return [self._content.document(descriptor.digest)]
         if self._registry and descriptor.digest not in self._packages:
             return self._registry.read(descriptor)
-        return all_chunks(self._courier.deliver(self._package(descriptor.digest)).file)
+        return all_chunks(self._fetcher.fetch(self._package(descriptor.digest)).file)
 
     def _package(self, digest: Digest) -> Package:
         if digest not in self._packages:

@@ -8,11 +8,10 @@ from functools import partial
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-
 from ocistore.aos.protocol.desired import Package
+from ocistore.aos.update.message import Message
 from ocistore.crypto.cipher import Decryption, Plaintext, content_key, rejection
-from ocistore.crypto.trust import Signer, Trust
+from ocistore.crypto.trust import Signer
 from ocistore.errors import IntegrityError, OcistoreError, system_errors
 from ocistore.formats.chunks import CHUNK, counted, file_chunks
 from ocistore.formats.threads import Worker
@@ -30,8 +29,8 @@ _SHA3 = {32: hashlib.sha3_256, 64: hashlib.sha3_512}
 _SHA2 = {32: hashlib.sha256, 64: hashlib.sha512}
 
 
-class Delivered(NamedTuple):
-    """Verified plaintext. It can be read until the downloads end."""
+class VerifiedPackage(NamedTuple):
+    """The verified plaintext of a package. It can be read until the downloads end."""
 
     file: Reader
     size: int
@@ -42,30 +41,34 @@ class _Mismatch(IntegrityError):
     """The download is not the package. Another URL may have it."""
 
 
-class Courier:
-    def __init__(
-        self, store: Store, http: Http, downloads: Downloads, trust: Trust, key: RSAPrivateKey | None, origin: str
-    ) -> None:
-        """`origin` is the path or URL of the desired status, from which relative URLs start."""
-        self._store, self._http, self._downloads = store, http, downloads
-        self._trust, self._key, self._origin = trust, key, origin
-        self._delivered: dict[Package, Delivered] = {}
+class Fetcher:
+    """The downloader and verifier of one update's packages."""
 
-    def inspect(self, package: Package) -> tuple[Signer | None, bytes | None]:
+    def __init__(self, store: Store, http: Http, downloads: Downloads, message: Message) -> None:
+        self._store, self._http, self._downloads = store, http, downloads
+        self._trust, self._key, self._origin = message.trust, message.recipient.key, message.request.origin
+        self._verified: dict[Package, VerifiedPackage] = {}
+
+    def check(self, package: Package) -> tuple[Signer | None, bytes | None]:
         """All that can be checked before any byte is paid for. Returns the signer and the AES key."""
         signer = self._trust.signer(package.signature) if package.signature else None
         return signer, content_key(package.encryption, self._key) if package.encryption else None
 
-    def order(self, packages: Iterable[Package], keep: Collection[Ref] = ()) -> None:
+    def start(self, packages: Iterable[Package], keep: Collection[Ref] = ()) -> None:
         """Reserve their space, and start downloading."""
         self._downloads.start((self._request(package, 0) for package in packages), keep)
 
-    def deliver(self, package: Package) -> Delivered:
-        if package not in self._delivered:
-            self._delivered[package] = self._deliver(package, *self.inspect(package))
-        return self._delivered[package]
+    def give_up(self, package: Package) -> None:
+        """Stop downloading it. What has come stays until the update ends."""
+        self._verified.pop(package, None)
+        self._downloads.give_up(package.key)
 
-    def _deliver(self, package: Package, signer: Signer | None, key: bytes | None) -> Delivered:
+    def fetch(self, package: Package) -> VerifiedPackage:
+        if package not in self._verified:
+            self._verified[package] = self._download_and_verify(package, *self.check(package))
+        return self._verified[package]
+
+    def _download_and_verify(self, package: Package, signer: Signer | None, key: bytes | None) -> VerifiedPackage:
         first = 0
         while True:
             self._downloads.start([self._request(package, first)])
@@ -81,10 +84,10 @@ class Courier:
 
     def _request(self, package: Package, first: int) -> DownloadRequest:
         return DownloadRequest(
-            package.key, package.size, partial(self._fetch, package.urls[first:], package.size), package.key[:12]
+            package.key, package.size, partial(self._chunks, package.urls[first:], package.size), package.key[:12]
         )
 
-    def _fetch(self, urls: tuple[str, ...], size: int, offset: int) -> Iterator[bytes]:
+    def _chunks(self, urls: tuple[str, ...], size: int, offset: int) -> Iterator[bytes]:
         """Each URL takes over where the one before it gave out."""
         failure = OcistoreError("it has no URL")
         for url in urls:
@@ -112,7 +115,9 @@ class Courier:
                 raise IntegrityError(f"{path} is shorter than its stated size")
             yield from file_chunks(fd, offset, size - offset)
 
-    def _verify(self, package: Package, download: Download, signer: Signer | None, key: bytes | None) -> Delivered:
+    def _verify(
+        self, package: Package, download: Download, signer: Signer | None, key: bytes | None
+    ) -> VerifiedPackage:
         checksums = [_SHA3[len(checksum)]() for checksum in package.checksums]
         digests, size = {name: hashlib.new(name) for name in ("sha256", *([signer.hash.name] if signer else ()))}, 0
         decryption = Decryption(key, package.encryption.iv) if key and package.encryption else None
@@ -142,7 +147,7 @@ class Courier:
         if not is_signed or (decryption and not decryption.is_padded):
             raise rejection()
         file: Reader = Plaintext(download, key, package.encryption.iv, size) if key and package.encryption else download
-        return Delivered(file, size, Digest.from_raw(found["sha256"]))
+        return VerifiedPackage(file, size, Digest.from_raw(found["sha256"]))
 
 
 def _sha2(download: Download, size: int) -> bytes:

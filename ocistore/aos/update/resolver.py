@@ -1,43 +1,57 @@
-"""Where a desired status's missing items come from, and whether they may be trusted."""
+"""Turning the missing items of a plan into pending ones: from a delta where one serves, and else whole."""
 
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
-from ocistore.aos.protocol.desired import DesiredItem, Package, parse_blob_urls, parse_desired
+from ocistore.aos import origins
+from ocistore.aos.protocol.desired import DesiredItem, Package
 from ocistore.aos.update.blobs import BlobSource, lacking
-from ocistore.aos.update.fetcher import Courier
-from ocistore.aos.update.packages import Ready, SharedLayers, open_package
-from ocistore.aos.update.state import Request
-from ocistore.crypto.envelope import open_envelope
-from ocistore.crypto.keys import load_certificates, load_key
-from ocistore.crypto.trust import Trust
-from ocistore.errors import IntegrityError
-from ocistore.registry.access import Access
-from ocistore.registry.client import connect
+from ocistore.aos.update.fetcher import Fetcher
+from ocistore.aos.update.inventory import origins_of
+from ocistore.aos.update.message import Message
+from ocistore.aos.update.packages import SharedLayers, open_delta, open_package
+from ocistore.aos.update.plan import Plan
+from ocistore.cancellation import Cancellation
+from ocistore.errors import IntegrityError, OcistoreError, is_about, system_errors
+from ocistore.formats.chunks import all_chunks
+from ocistore.registry.client import Registry
 from ocistore.registry.http import Http
+from ocistore.spec.components import Lineage
+from ocistore.spec.digest import Digest
+from ocistore.spec.names import ItemName
 from ocistore.spec.reference import Reference
+from ocistore.store.partials import delete_partials
+from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Downloads
-from ocistore.transfer.ingest.image import Plan
+from ocistore.transfer.ingest.bases import BaseQuery, installed_base
+from ocistore.transfer.ingest.image import PendingImage
+from ocistore.transfer.ingest.install import PendingItem
+from ocistore.transfer.ingest.pull import choose_deltas
 from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.delta import DeltaSource
 from ocistore.transfer.sources.registry import RegistrySource
 
 
-class Supply:
-    """Making one reads the keys and the desired status, and touches neither the store nor the network."""
+class Resolver:
+    """The source of one update's items. What it gives can be installed until its block ends."""
 
-    def __init__(self, store: Store, request: Request) -> None:
-        self._store, self._means, means = store, request.means, request.means
-        key = load_key(means.key) if means.key else None
-        certificate = load_certificates(means.cert)[0] if means.cert else None
-        self.desired = parse_desired(request.document, lambda der: open_envelope(der, key, certificate))
-        self._blobs = parse_blob_urls(request.blob_urls)
-        trust = Trust(load_certificates(means.ca) if means.ca else [], self.desired.chains, self.desired.certificates)
-        self._access, self._resources = Access(means.tls_verify, means.cert_dir, means.authfile), ExitStack()
-        http = self._resources.enter_context(Http(store.settings.downloader, store.progress, self._access, plain=True))
-        self.downloads = self._resources.enter_context(Downloads(store))
-        self._courier = Courier(store, http, self.downloads, trust, key, request.origin)
+    def __init__(
+        self, store: Store, message: Message, plan: Plan, installed: Mapping[ItemName, Item], cancellation: Cancellation
+    ) -> None:
+        self._store, self._message, self._plan, self._installed = store, message, plan, installed
+        self._options, self._resources = message.request.options, ExitStack()
+        # Packages are signed, so they may come over plain HTTP.
+        http = Http(store.settings.downloader, store.progress, self._options.access, plain=True)
+        self._resources.enter_context(http)
+        self._downloads = self._resources.enter_context(Downloads(store, cancellation))
+        self._fetcher = Fetcher(store, http, self._downloads, message)
+        self._offers = dict(plan.deltas)
+        self._delta_bases: dict[ItemName, Digest | None] = {}
+        """For each item that has been resolved to a delta, the content digest of its base."""
+        self._given_up: set[ItemName] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -45,54 +59,123 @@ class Supply:
     def __exit__(self, *_exception: object) -> None:
         self._resources.close()
 
-    def is_missing(self, entry: DesiredItem) -> bool:
-        item = self._store.catalog.by_name(entry.name)
-        if item is None or item.record.type != entry.type:
-            return True
-        if entry.package is None:
-            return entry.digest not in (item.record.digest, *item.record.indexes)
-        return entry.digest is not None and (entry.digest, item.id) not in self._shared.held_by
-
-    def packages(self, entries: list[DesiredItem]) -> list[Package]:
-        """Those that the entries may need. In protocol 7 only the documents tell which they do."""
-        own = [entry.package for entry in entries if entry.package]
-        return [*own, *(self._blobs.values() if len(own) < len(entries) else ())]
-
-    def inspect(self, entry: DesiredItem) -> None:
+    def check(self, item: DesiredItem) -> None:
         """Refuse now what would be refused after its download. An index's signature covers all that it lists."""
-        package = entry.package or (self._blobs.get(entry.digest) if entry.digest else None)
-        if entry.digest and not package and not self._means.registry:
-            raise lacking([entry.digest])
-        if not (package and package.signature) and not self._means.allow_unsigned:
+        package = item.package or (self._message.blobs.get(item.digest) if item.digest else None)
+        if item.digest and not package and not self._options.registry:
+            raise lacking([item.digest])
+        self._check(package)
+        if offer := self._offers.get(item.name):
+            try:
+                self._check(offer.package)
+            except OcistoreError as error:
+                self._give_up_delta(item.name, error)
+
+    def bases(self, items: Sequence[DesiredItem]) -> list[Item]:
+        """The installed items that these will be built on, which their downloads must not evict."""
+        digests = {self._offers[item.name].base for item in items if item.name in self._offers}
+        increments = (BaseQuery(None, Lineage(), item.name, None) for item in items if item.is_increment)
+        return [
+            *(base for digest in digests for base in self._store.catalog.by_content(digest)),
+            *(base for query in increments for base in installed_base(self._store, query)),
+        ]
+
+    def start_downloads(self, items: Sequence[DesiredItem]) -> None:
+        """Of protocol 7's blobs none starts yet: only an item's documents tell which it needs."""
+        offers = self._offers
+        chosen = (offers[item.name].package if item.name in offers else item.package for item in items)
+        self._fetcher.start(filter(None, chosen))
+
+    def resolve(self, item: DesiredItem) -> PendingItem:
+        """Wait for the item's downloads, verify them, and read its documents."""
+        if item.package is None:
+            return self._from_blobs(item)
+        expected = origins_of(item.package, self._message.trust)
+        if item.name in self._offers:
+            try:
+                with system_errors():
+                    return self._from_delta(item, expected)
+            except OcistoreError as error:
+                self._give_up_delta(item.name, error)
+        pending = open_package(self._store, item, self._fetcher.fetch(item.package), self._shared)
+        pending.origins = expected
+        return pending
+
+    def give_up_deltas(self, error: OcistoreError) -> list[DesiredItem]:
+        """After an install has failed: the items to resolve again, whole, if a delta was to blame.
+
+        Other deltas from the same base go with it, since it is most often the base that is damaged.
+        """
+        bases = {base for name, base in self._delta_bases.items() if is_about(error, name)}
+        names = {name for name, base in self._delta_bases.items() if base in bases}
+        for name in names:
+            self._give_up_delta(name, error)
+        return [item for item in self._plan.missing if item.name in names]
+
+    def discard_downloads(self, types: Collection[str] | None) -> None:
+        """Those of the items of these types, which have been installed; or all."""
+        if types is None:
+            keys = self._plan.downloads
+        else:
+            keys = [package.key for item in self._plan.missing if item.type in types for package in item.packages]
+        self._downloads.discard(None if types is None else keys)
+        delete_partials(self._store.settings, keys)
+
+    def _check(self, package: Package | None) -> None:
+        if not (package and package.signature) and not self._options.allow_unsigned:
             raise IntegrityError("it is not signed; --allow-unsigned trusts the desired status alone")
         if package:
-            self._courier.inspect(package)
+            self._fetcher.check(package)
 
-    def order(self, entries: list[DesiredItem]) -> None:
-        self._courier.order(entry.package for entry in entries if entry.package)
+    def _from_delta(self, item: DesiredItem, expected: tuple[str, ...]) -> PendingItem:
+        """What ties a delta to its item is signed: its header has the digest that the package's signature covers."""
+        package = self._fetcher.fetch(self._offers[item.name].package)
+        source = DeltaSource(partial(all_chunks, package.file), package.size)
+        origin = source.header.package and origins.of_signed(source.header.package.raw)
+        if not origin or origin not in expected:
+            raise IntegrityError("it stands for another package")
+        pending = open_delta(self._store, item, source, self._shared)
+        pending.origins, self._delta_bases[item.name] = (origin,), source.header.lineage.base_digest
+        return pending
 
-    def fetch(self, entry: DesiredItem) -> Ready:
-        if entry.package:
-            return open_package(self._store, entry, self._courier.deliver(entry.package), self._shared)
-        assert entry.digest is not None
-        source = BlobSource(self._store, self._courier, self._blobs, entry.digest, self._registry(entry))
-        options = ImportOptions(type=entry.type, keep_blobs=self._store.settings.keep_layer_blobs)
-        plan = Plan(self._store, source, entry.name, options)
-        plan.announce()
-        return Ready(plan.build)
+    def _from_blobs(self, item: DesiredItem) -> PendingItem:
+        assert item.digest is not None
+        store, registry = self._store, self._registry(item)
+        source = BlobSource(store, self._fetcher, self._message.blobs, item.digest, registry)
+        options = ImportOptions(type=item.type, keep_blobs=store.settings.keep_layer_blobs)
+        image = PendingImage(store, source, item.name, options)
+        if registry and item.name not in self._given_up:
+            try:
+                registry.complete(choose_deltas(store, registry, image))
+            except OcistoreError as error:
+                self._give_up_delta(item.name, error)
+                image.deltas.clear()
+        for delta in image.deltas.values():
+            self._delta_bases[item.name] = delta.source.header.lineage.base_digest
+        image.prefetch()
+        return image
+
+    def _give_up_delta(self, name: ItemName, error: OcistoreError) -> None:
+        self._store.progress.note(f"fetching {name} whole, since its delta cannot be used ({error})")
+        self._given_up.add(name)
+        self._delta_bases.pop(name, None)
+        if offer := self._offers.pop(name, None):
+            self._fetcher.give_up(offer.package)
 
     @cached_property
     def _shared(self) -> SharedLayers:
-        return SharedLayers(self._store, self.desired.entries)
+        return SharedLayers(self._store, self._installed.values(), self._message.desired.items)
 
-    def _registry(self, entry: DesiredItem) -> RegistrySource | None:
-        if not self._means.registry:
+    def _registry(self, item: DesiredItem) -> RegistrySource | None:
+        if not self._options.registry:
             return None
-        text = self._means.registry.removeprefix("docker://")
-        # An id comes from the message, and must not choose the host.
-        host = Reference.parse(text.replace("{id}", "id")).host
-        reference = Reference.parse(text.replace("{id}", entry.name.name))._replace(host=host, digest=entry.digest)
-        registry = self._resources.enter_context(
-            connect(reference, self._store.settings.downloader, self._store.progress, self._access)
-        )
-        return RegistrySource(self._store, registry, self.downloads)
+        text, (host, http) = self._options.registry.removeprefix("docker://"), self._connection
+        reference = Reference.parse(text.replace("{id}", item.name.name))._replace(host=host, digest=item.digest)
+        return RegistrySource(self._store, Registry(http, reference), self._downloads)
+
+    @cached_property
+    def _connection(self) -> tuple[str, Http]:
+        """The registry's host, and the client that all items share. An id must not choose the host."""
+        host = Reference.parse((self._options.registry or "").removeprefix("docker://").replace("{id}", "id")).host
+        http = Http(self._store.settings.downloader, self._store.progress, self._options.access, host)
+        return host, self._resources.enter_context(http)

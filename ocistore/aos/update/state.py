@@ -1,115 +1,131 @@
-"""What the unit remembers of updates: the desired status that it has reached, and the one under way."""
+"""What a unit remembers of updates: the desired status that it has reached, and the one under way.
 
-import base64
-import json
-from dataclasses import asdict, dataclass, field
-from typing import Any, NamedTuple
+These are plain values, and each step of an update is a function from one to the next. `codec.py` stores them.
+"""
 
+from collections.abc import Collection, Iterable, Mapping
+from enum import StrEnum
+from typing import NamedTuple
+
+from ocistore import errors
+from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ItemName
-from ocistore.store.catalog import AWAITED, DUE, Catalog
-from ocistore.store.records import Hold
-
-_STANDING, _REQUEST = "update", "update request"
-TIMEOUT = 7
-"""AosCore's code for an update whose ttl has run out."""
 
 
-class Means(NamedTuple):
-    """What the user gives to carry out an update. Files are absolute paths."""
+class Stage(StrEnum):
+    """How far a desired item has come. An item goes down this list, and can end in `ERROR` from anywhere."""
 
-    ca: str | None = None
-    key: str | None = None
-    cert: str | None = None
-    registry: str | None = None
-    allow_unsigned: bool = False
-    tls_verify: bool = True
-    cert_dir: str | None = None
-    authfile: str | None = None
-
-
-class Request(NamedTuple):
-    """It is kept, as it came, for as long as its update is under way."""
-
-    document: bytes
-    blob_urls: bytes
-    origin: str
-    means: Means
+    PENDING = "pending"
+    DOWNLOADING = "downloading"
+    DOWNLOADED = "downloaded"
+    """It is verified, and waits for the others or for its schedule."""
+    INSTALLING = "installing"
+    TRIAL = "trial"
+    """It is installed, and what it replaces is still held, so that the unit can go back."""
+    INSTALLED = "installed"
+    ERROR = "error"
 
 
-@dataclass
-class Line:
-    """One item of a desired status."""
+class UpdateTimeoutError(errors.StateError):
+    """An update's ttl has run out."""
+
+
+TIMEOUT, NOT_FOUND = 7, 5
+_AOS_CODES = {
+    errors.NoSpaceError: 3,
+    errors.NotFoundError: NOT_FOUND,
+    errors.FormatError: 6,
+    UpdateTimeoutError: TIMEOUT,
+    errors.StateError: 9,
+    errors.IntegrityError: 10,
+}
+
+
+class ItemState(NamedTuple):
+    """One item of a desired status, and how far it has come."""
 
     type: str
-    name: str
-    version: str
+    name: ItemName
     digest: str | None
-    reported: dict[str, object]
-    state: str = "pending"
-    """`pending`, `downloading`, `downloaded`, `installing`, `installed` or `error`."""
+    reported: Mapping[str, object]
+    """What the unit status repeats from the desired status."""
+    stage: Stage
     error: str | None = None
     error_code: int = 0
     """AosCore's."""
 
-    @property
-    def item(self) -> ItemName:
-        return ItemName(self.name, self.version)
 
+class UpdateState(NamedTuple):
+    """All that a unit knows of its updates."""
 
-@dataclass
-class Journal:
     protocol: int = 5
-    reached: list[Line] = field(default_factory=list)
-    pending: list[Line] = field(default_factory=list)
+    reached: tuple[ItemState, ...] = ()
+    """The items of the desired status that is in force."""
+    pending: tuple[ItemState, ...] = ()
+    """Those of the update under way."""
+    previous: tuple[ItemState, ...] = ()
+    """Those that items on trial replace."""
     waiting: str | None = None
     """What the pending items wait for."""
+    error: str | None = None
+    """Why the last try of the update under way failed."""
     began: float = 0
     """By the store's own clock."""
     triggered: bool = False
-    revived: list[int] = field(default_factory=list)
-    """The retired items that it holds. They are retired again if it does not come to pass."""
-    instances: list[tuple[str, str, int]] = field(default_factory=list)
+    revived: tuple[int, ...] = ()
+    """The ids of retired items that it holds. They are retired again if the update does not come to pass."""
+    instances: tuple[DesiredInstances, ...] = ()
     unit_config: object = None
     unit_config_error: str | None = None
 
-    @classmethod
-    def load(cls, catalog: Catalog) -> "Journal":
-        fields: dict[str, Any] = json.loads(catalog.note(_STANDING)) or {}
-        for key in ("reached", "pending"):
-            fields[key] = [Line(**line) for line in fields.get(key, ())]
-        return cls(**fields)
+    @property
+    def held(self) -> set[ItemName]:
+        """The items that must not be deleted."""
+        awaited = (item for item in self.pending if item.error_code != TIMEOUT)
+        return {item.name for item in (*self.reached, *self.previous, *awaited)}
 
-    def save(self, catalog: Catalog) -> None:
-        """The items that it names are held from now on, and no others."""
+    def at(self, *stages: Stage) -> list[ItemName]:
+        return [item.name for item in self.pending if item.stage in stages]
 
-        def change() -> None:
-            lines = (*self.reached, *(line for line in self.pending if line.error_code != TIMEOUT))
-            named = {item.id: item for line in lines if (item := catalog.by_name(line.item))}
-            held = {item_id for item_id, holds in catalog.holds().items() if Hold.DESIRED in holds}
-            if held != named.keys():
-                catalog.unhold(list(held - named.keys()), Hold.DESIRED)
-                catalog.retire([item_id for item_id in self.revived if item_id in held and item_id not in named])
-                catalog.hold(list(named.keys() - held), Hold.DESIRED)
-            self.revived = [item_id for item_id, item in named.items() if item.retired or item_id in self.revived]
-            catalog.write_note(_STANDING, asdict(self))
+    def moved(self, names: Iterable[ItemName], stage: Stage) -> "UpdateState":
+        """With these pending items at another stage."""
+        chosen = set(names)
+        pending = (item._replace(stage=stage) if item.name in chosen else item for item in self.pending)
+        return self._replace(pending=tuple(pending))
 
-        catalog.database.write(change)
+    def failed(self, error: errors.OcistoreError, culprits: Iterable[ItemName]) -> "UpdateState":
+        """With the error on the items that it concerns. Nothing is under way for the others any more."""
+        code, chosen = next((code for kind, code in _AOS_CODES.items() if isinstance(error, kind)), 1), set(culprits)
+        stopped = self.moved(self.at(Stage.DOWNLOADING, Stage.INSTALLING), Stage.PENDING)
+        pending = (
+            item._replace(stage=Stage.ERROR, error=str(error), error_code=code) if item.name in chosen else item
+            for item in stopped.pending
+        )
+        return stopped._replace(pending=tuple(pending), error=str(error))
 
+    def timed_out(self, error: UpdateTimeoutError) -> "UpdateState":
+        reached = {item.name for item in self.reached}
+        return self.failed(error, (item.name for item in self.pending if item.name not in reached))._replace(
+            waiting=None
+        )
 
-def load_request(catalog: Catalog) -> Request | None:
-    fields = json.loads(catalog.note(_REQUEST))
-    if fields is None:
-        return None
-    document, blob_urls = (base64.b64decode(fields[key]) for key in ("document", "blob_urls"))
-    return Request(document, blob_urls, fields["origin"], Means(**fields["means"]))
+    def on_trial(self, types: Collection[str]) -> "UpdateState":
+        """With the pending items of these types in force. Those that they replace stay held until `confirmed`."""
+        listed = {item.name for item in self.pending}
+        unchanged = {item.name for item in self.reached}.intersection(self.at(Stage.INSTALLED))
+        arrived = [
+            item if item.name in unchanged else item._replace(stage=Stage.TRIAL)
+            for item in self.pending
+            if item.type in types
+        ]
+        replaced = [item for item in self.reached if item.type in types and item.name not in listed]
+        return self._replace(
+            reached=(*(item for item in self.reached if item.type not in types), *arrived),
+            pending=tuple(item for item in self.pending if item.type not in types),
+            previous=(*self.previous, *replaced),
+        )
 
-
-def save_request(catalog: Catalog, request: Request, downloads: list[str]) -> None:
-    texts = {key: base64.b64encode(getattr(request, key)).decode() for key in ("document", "blob_urls")}
-    catalog.write_note(_REQUEST, texts | {"origin": request.origin, "means": request.means._asdict()})
-    catalog.write_note(AWAITED, downloads)
-
-
-def drop_request(catalog: Catalog) -> None:
-    for name in (_REQUEST, AWAITED, DUE):
-        catalog.write_note(name, None)
+    def confirmed(self) -> "UpdateState":
+        """With the trial over. The previous items are no longer held, and so are retired."""
+        reached = (item._replace(stage=Stage.INSTALLED) for item in self.reached)
+        return self._replace(reached=tuple(reached), previous=())

@@ -1,65 +1,92 @@
 """The unit status, in the JSON of the protocol that the last desired status used."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import groupby
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-from ocistore.aos.update.state import Journal, Line
+from ocistore.aos.update.identity import is_the_item
+from ocistore.aos.update.state import NOT_FOUND, ItemState, Stage, UpdateState
 from ocistore.node.unit_config import load_unit_config
 from ocistore.space.partition import capacity
 from ocistore.spec.fields import Fields
 from ocistore.spec.instances import instance_id
+from ocistore.spec.names import ItemName
+from ocistore.spec.versions import version_key
 from ocistore.store.store import Store
 
 Json = dict[str, object]
-_IN_PROTOCOL_7 = {"error": "failed", "downloaded": "pending"}
+_IN_PROTOCOL_7 = {Stage.ERROR: "failed", Stage.DOWNLOADED: "pending"}
 
 
-def lines_of(store: Store, journal: Journal) -> list[Line]:
-    """The items of the desired status that was reached, and of the one under way."""
-    lines = {line.item: line for line in (*journal.reached, *journal.pending)}.values()
-    gone = "it is no longer installed; apply the desired status again"
-    return [
-        line
-        if line.state != "installed" or store.catalog.by_name(line.item)
-        else replace(line, state="error", error=gone, error_code=5)
-        for line in lines
-    ]
+class InstanceState(NamedTuple):
+    """One desired instance: whether it is `active`, and the version that runs, or else the one that would."""
+
+    item: str
+    subject: str
+    number: int
+    state: str
+    version: str
+    reported: Mapping[str, object]
+    """The version, in the keys of the desired status."""
 
 
-def unit_status(store: Store, journal: Journal, running: set[str]) -> Json:
-    lines, node = lines_of(store, journal), store.settings.node
-    subjects = sorted({subject for _, subject, _ in journal.instances})
-    instances = list(_instances(journal, running))
+def downloaded_flag(name: ItemName) -> str:
+    """The flag that a running update sets once it has an item."""
+    return f"downloaded {name.name}\n{name.version}"
+
+
+def item_states(store: Store, state: UpdateState) -> list[ItemState]:
+    """The items of the desired status that was reached, and of the one under way, as they are now."""
+
+    def as_it_is(item: ItemState) -> ItemState:
+        if item.stage is Stage.DOWNLOADING and leases.has_flag(downloaded_flag(item.name)):
+            return item._replace(stage=Stage.DOWNLOADED)
+        if item.stage not in (Stage.TRIAL, Stage.INSTALLED):
+            return item
+        found = store.catalog.by_name(item.name)
+        if found and is_the_item(store.content, found.record, item.type, item.digest):
+            return item
+        problem = "other content has been imported under its name" if found else "it is no longer installed"
+        return item._replace(
+            stage=Stage.ERROR, error=f"{problem}; apply the desired status again", error_code=NOT_FOUND
+        )
+
+    with store.leases() as leases:
+        return list(map(as_it_is, {item.name: item for item in (*state.reached, *state.pending)}.values()))
+
+
+def unit_status(store: Store, state: UpdateState, items: list[ItemState], running: Mapping[str, list[str]]) -> Json:
+    """`running` has, for each instance's id, the versions of which a container runs."""
+    node, subjects = store.settings.node, sorted({each.subject for each in state.instances})
+    instances = list(_instances(state, running))
     about = {"numCpus": os.cpu_count(), "totalRam": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
     partitions = [
         {"name": name, "types": [name], "totalSize": capacity(path).total} for name, path in node.partitions.items()
     ]
-    if journal.protocol < 7:
+    if state.protocol < 7:
         return {
-            "unitConfig": _unit_config(store, journal, "vendorVersion", "status", "error"),
+            "unitConfig": _unit_config(store, state, "vendorVersion", "status", "error"),
             **{
-                f"{kind}s": [_entry(line) for line in lines if line.type == kind]
+                f"{kind}s": [_entry(item) for item in items if item.type == kind]
                 for kind in ("service", "layer", "component")
             },
             "instances": [
                 {
-                    "serviceId": name,
-                    "subjectId": subject,
-                    "instance": index,
-                    **(line.reported if line else {}),
-                    "runState": state,
+                    "serviceId": each.item,
+                    "subjectId": each.subject,
+                    "instance": each.number,
+                    **each.reported,
+                    "runState": each.state,
                     "nodeId": node.id,
                 }
-                for name, subject, line, index, state in instances
+                for each in instances
             ],
             "unitSubjects": subjects,
             "nodes": [{"nodeId": node.id, "nodeType": node.type, **about, "partitions": partitions}],
         }
     return {
         "isDeltaInfo": False,
-        "unitConfig": _unit_config(store, journal, "version", "state", "failed"),
+        "unitConfig": _unit_config(store, state, "version", "state", "failed"),
         "nodes": [
             {
                 "identity": {"codename": node.id},
@@ -70,44 +97,68 @@ def unit_status(store: Store, journal: Journal, running: set[str]) -> Json:
         ],
         "items": [
             {
-                "item": {"id": line.name, "type": line.type},
-                "version": line.version,
-                "state": _IN_PROTOCOL_7.get(line.state, line.state),
+                "item": {"id": item.name.name, "type": item.type},
+                "version": item.name.version,
+                "state": _IN_PROTOCOL_7.get(item.stage, item.stage.value),
             }
-            | _error_info(line.error, line.error_code)
-            for line in lines
+            | _error_info(item.error, item.error_code)
+            for item in items
         ],
         "instances": [
             {
                 "item": {"id": name},
                 "subject": {"id": subject},
-                "version": line.version if line else "",
-                "instances": [{"node": {"codename": node.id}, "instance": each[3], "state": each[4]} for each in group],
+                "version": version,
+                "instances": [
+                    {"node": {"codename": node.id}, "instance": each.number, "state": each.state} for each in group
+                ],
             }
-            for (name, subject, line), group in groupby(instances, lambda each: each[:3])
+            for (name, subject, version), group in _by_version(instances).items()
         ],
         "subjects": [{"codename": subject} for subject in subjects],
     }
 
 
-def _entry(line: Line) -> Json:
-    digest = {"digest": line.digest} if line.digest else {}
-    return {"id": line.name, **line.reported, **digest, "status": line.state} | _error_info(line.error, line.error_code)
+def _entry(item: ItemState) -> Json:
+    entry = {"id": item.name.name, **item.reported, **({"digest": item.digest} if item.digest else {})}
+    return entry | {"status": item.stage.value} | _error_info(item.error, item.error_code)
 
 
 def _error_info(message: str | None, code: int) -> Json:
     return {"errorInfo": {"aosCode": code, "exitCode": 0, "message": message}} if message else {}
 
 
-def _instances(journal: Journal, running: set[str]) -> Iterator[tuple[str, str, Line | None, int, str]]:
+def _instances(state: UpdateState, running: Mapping[str, list[str]]) -> Iterator[InstanceState]:
     """ocistore starts none by itself. One is active while a container runs from its bundle."""
-    for name, subject, number in journal.instances:
-        line = next((line for line in journal.reached if line.name == name), None)
-        for index in range(number):
-            yield name, subject, line, index, "active" if instance_id(name, subject, index) in running else "inactive"
+    in_order = sorted(state.reached, key=lambda item: (item.type == "service", version_key(item.name.version)))
+    newest = {item.name.name: item for item in in_order}
+    for name, subject, count in state.instances:
+        item = newest.get(name)
+        desired = item.name.version if item else ""
+        for number in range(count):
+            versions = running.get(instance_id(name, subject, number), [])
+            version = desired if desired in versions or not versions else versions[0]
+            reported = _restated(item, version) if item else {}
+            yield InstanceState(name, subject, number, "active" if versions else "inactive", version, reported)
 
 
-def _unit_config(store: Store, journal: Journal, version_key: str, state_key: str, failed: str) -> list[Json]:
+def _restated(item: ItemState, version: str) -> Mapping[str, object]:
+    """Any version of an item, in the keys that the desired status has for its own."""
+    if version == item.name.version:
+        return item.reported
+    number = int(version) if version.isascii() and version.isdigit() else 0
+    as_text = {key: version for key, value in item.reported.items() if value == item.name.version}
+    return as_text | ({"aosVersion": number} if "aosVersion" in item.reported else {})
+
+
+def _by_version(instances: list[InstanceState]) -> dict[tuple[str, str, str], list[InstanceState]]:
+    groups: dict[tuple[str, str, str], list[InstanceState]] = {}
+    for each in instances:
+        groups.setdefault((each.item, each.subject, each.version), []).append(each)
+    return groups
+
+
+def _unit_config(store: Store, state: UpdateState, version_key: str, state_key: str, failed: str) -> list[Json]:
     installed, entries = load_unit_config(store), list[Json]()
     if installed.state != "absent":
         version = str(installed.config.version) if installed.config else ""
@@ -115,8 +166,8 @@ def _unit_config(store: Store, journal: Journal, version_key: str, state_key: st
             {version_key: version, state_key: failed if installed.error else "installed"}
             | _error_info(installed.error, 1)
         )
-    if journal.unit_config_error:
-        sent = Fields(journal.unit_config if isinstance(journal.unit_config, dict) else {}, "unitConfig")
+    if state.unit_config_error:
+        sent = Fields(state.unit_config if isinstance(state.unit_config, dict) else {}, "unitConfig")
         stated = sent.raw(sent.first("version", "vendorVersion")) or ""
-        entries.append({version_key: stated, state_key: failed} | _error_info(journal.unit_config_error, 6))
+        entries.append({version_key: stated, state_key: failed} | _error_info(state.unit_config_error, 6))
     return entries

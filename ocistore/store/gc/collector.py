@@ -1,27 +1,27 @@
-"""Freeing space: garbage, leftovers of dead processes, and outdated items."""
+"""Freeing space: garbage, the leftovers of dead processes, and the data of deleted items."""
 
 import time
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from ocistore.linux.files import sync_filesystem
-from ocistore.progress import Progress
-from ocistore.space.allocator import Eviction
 from ocistore.space.partition import Amount
 from ocistore.store.catalog import USAGE, Catalog
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.gc.mark import KEPT, Reachability
 from ocistore.store.layout import Layout, Ref
-from ocistore.store.locks import Leases, sweeping
+from ocistore.store.locks import Leasable, Leases, sweeping
 from ocistore.store.records import Hold, Item
 from ocistore.store.write import staging
 
-# How long the mount daemon gets to make the kernel forget a removed item's tree.
-_LEASE_TIMEOUT = 2.0
+LEASE_TIMEOUT = 2.0
+"""How long a mount daemon gets, in seconds, to make the kernel forget an item's tree."""
 
 
 class Sweep(NamedTuple):
+    """What a pass over all stored files has found."""
+
     garbage: int
     """Bytes that nothing refers to."""
     gains: list[Amount]
@@ -29,52 +29,55 @@ class Sweep(NamedTuple):
 
 
 class Collector:
-    def __init__(self, layout: Layout, catalog: Catalog, lifecycle: Lifecycle, progress: Progress) -> None:
-        self._layout, self._catalog, self._lifecycle, self._progress = layout, catalog, lifecycle, progress
+    """The garbage collector: it marks the files that the catalog and live transactions name, and sweeps the rest."""
+
+    def __init__(self, layout: Layout, catalog: Catalog, lifecycle: Lifecycle) -> None:
+        self._layout, self._catalog, self._lifecycle = layout, catalog, lifecycle
         self._content = ContentStore(layout)
 
     def collect(self, deleted: Sequence[Item] = (), keep: Collection[Ref] = ()) -> int:
         """Free the data of items that have just been deleted, and all other garbage. Returns the bytes freed."""
-        deadline = time.monotonic() + _LEASE_TIMEOUT
+        deadline = time.monotonic() + LEASE_TIMEOUT
         self.forget_removed()
         while any(self._catalog.by_id(item.id) for item in deleted) and time.monotonic() < deadline:
             time.sleep(0.02)
             self.forget_removed()
         freed = self.sweep(keep=keep).garbage
-        self._catalog.database.replenish()
+        self._catalog.replenish()
         return freed
 
     def forget_removed(self) -> bool:
         """Drop the rows of removed items that nothing uses. Returns whether there were any."""
+
+        def forget(leases: Leases) -> bool:
+            removed = self._unheld_removed()
+            leased = self.bar_leases(leases, removed)
+            free = [item.id for item in removed if item.id not in leased]
+            self._catalog.forget(free)
+            return bool(free)
+
+        if not self._catalog.removed():
+            return False
         with Leases(self._layout) as leases:
-            free = [item.id for item in self._unheld_removed() if leases.bar_leases(item.id)]
-            if free:
-                self._catalog.forget(free)
-        return bool(free)
+            # In one transaction, or two processes could each leave a shared layer to the item that the other drops.
+            return self._catalog.atomically(partial(forget, leases))
+
+    def bar_leases(self, leases: Leases, going: Sequence[Item]) -> dict[int, list[Leasable]]:
+        """Keep anyone from leasing the items' data. Returns, by item, the leases that are in the way of that."""
+        ids = {item.id for item in going}
+        staying = {ref for item in self._catalog.everything() if item.id not in ids for ref in item.record.refs()}
+        in_the_way = {}
+        for item in reversed(going):
+            own: list[Leasable] = [item.id, *(ref for ref in item.record.refs() if ref not in staying)]
+            if leased := [data for data in own if not leases.bar_leases(data)]:
+                in_the_way[item.id] = leased
+                staying.update(item.record.refs())
+        return in_the_way
 
     def would_free(self, items: Sequence[Item]) -> int:
         """What `collect` would free after the items were deleted."""
         found = self.sweep([*items, *self._unheld_removed()], dry_run=True)
         return found.garbage + sum(gain.bytes for gain in found.gains)
-
-    def eviction(self, keep: Collection[Ref] = ()) -> Eviction:
-        """The queue, for an allocator. `keep` is what the write that needs the space will reuse."""
-        self._lifecycle.drop_lapsed()
-        self.forget_removed()
-        queue = [retention.item for retention in self._lifecycle.queue()]
-
-        def evict(count: int) -> None:
-            def unchanged() -> list[Item]:
-                now = [retention.item for retention in self._lifecycle.queue()[:count]]
-                return now if now == queue[:count] else []  # Otherwise the allocator looks again.
-
-            deleted = self._lifecycle.delete(unchanged)
-            for item in deleted:
-                self._progress.note(f"evicted {item.name}, which was outdated, to make room")
-            self.collect(deleted, keep)
-            sync_filesystem(self._layout.root)  # Some filesystems show freed blocks only then.
-
-        return Eviction(self.sweep(queue, keep).gains, evict)
 
     def sweep(self, candidates: Sequence[Item] = (), keep: Collection[Ref] = (), *, dry_run: bool = False) -> Sweep:
         """Delete the garbage, count what stays, and weigh the candidates."""

@@ -96,7 +96,7 @@ class Lifecycle:
                 self._catalog.remove(item.id)
             return chosen
 
-        return self._catalog.database.write(change)
+        return self._catalog.atomically(change)
 
     def unheld(self, items: list[Item]) -> list[Item]:
         """The items, or an error if one is held."""

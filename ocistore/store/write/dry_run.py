@@ -1,4 +1,4 @@
-"""An import that writes nothing. When space is short it finds the exact need, so that nothing is evicted in vain."""
+"""An install that writes nothing. When space is short it finds the exact need, so nothing is evicted in vain."""
 
 from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
@@ -6,14 +6,16 @@ from ocistore.spec.digest import Digest
 from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
-from ocistore.store.write.writer import OVERHEAD, Hashed, Pieces, Writer
+from ocistore.store.write.writer import OVERHEAD, MeasuredPieces, WriteOptions, Writer
 
 
 class OverBudget(Exception):
-    """The need is past the ceiling already, and a layer may inflate without end."""
+    """A dry run has passed its ceiling. It stops there, since a layer may inflate without end."""
 
 
 class _WithLayers(ContentStore):
+    """The stored files, and the layer indexes that a dry run has kept in memory."""
+
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.layers: dict[bytes, bytes] = {}
@@ -24,10 +26,10 @@ class _WithLayers(ContentStore):
 
 
 class DryRun(Writer):
-    is_real = False
+    """A writer that only adds up what a transaction would take. Past `ceiling` bytes it raises `OverBudget`."""
 
-    def __init__(self, layout: Layout, block: int, ceiling: int, *, verify_stored: bool) -> None:
-        super().__init__(layout, block, verify_stored=verify_stored)
+    def __init__(self, layout: Layout, options: WriteOptions, ceiling: int) -> None:
+        super().__init__(layout, options)
         self.content = self._with_layers = _WithLayers(layout)
         self._ceiling = ceiling
         self._bytes, self._inodes = OVERHEAD.bytes, OVERHEAD.inodes
@@ -35,6 +37,9 @@ class DryRun(Writer):
     @property
     def need(self) -> Amount:
         return Amount(self._bytes, self._inodes)
+
+    def can_read(self, ref: Ref) -> bool:
+        return ref not in self.added or ref[0] is Kind.LAYER
 
     def _pay(self, size: int, inodes: int = 0) -> None:
         self._bytes += size
@@ -49,12 +54,11 @@ class DryRun(Writer):
         if ref[0] is Kind.LAYER:
             self._with_layers.layers[ref[1]] = bytes(data)
 
-    def _write_stream(self, kind: Kind, pieces: Pieces) -> bytes:
-        stream = Hashed(pieces, self._block)
+    def _write_stream(self, kind: Kind, stream: MeasuredPieces) -> None:
         for _ in stream:
             if self._bytes + stream.blocks > self._ceiling:
                 self._pay(stream.blocks)
-        if not self.has(kind, stream.raw, stream.size):
-            self._pay_for_file((kind, stream.raw), stream.blocks)
-            self.added.add((kind, stream.raw))
-        return stream.raw
+        ref = kind, stream.tally.digest.raw
+        if not self.has(*ref, stream.tally.size):
+            self._pay_for_file(ref, stream.blocks)
+            self.added.add(ref)

@@ -5,14 +5,15 @@ that, and only then writes the catalog's rows. So a file that is in place is who
 """
 
 import os
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Container, Mapping
 from contextlib import ExitStack, closing
-from typing import Self, TypeVar
+from typing import Self
 
 from ocistore.linux.files import Buffer, sync_filesystem, write_all
 from ocistore.linux.writeback import Writeback
 from ocistore.space.allocator import Reservation
 from ocistore.space.budget import Budget
+from ocistore.spec.names import ItemName
 from ocistore.store.catalog import REPAIRS, USAGE, Catalog
 from ocistore.store.content import files
 from ocistore.store.content.files import NewFiles, StoredFile
@@ -20,10 +21,9 @@ from ocistore.store.content.objects import NewObjects
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.locks import Leases
+from ocistore.store.records import NO_CHANGES, Changes, Item, Record
 from ocistore.store.write.staging import Staging
-from ocistore.store.write.writer import OVERHEAD, Hashed, Pieces, Writer
-
-T = TypeVar("T")
+from ocistore.store.write.writer import OVERHEAD, MeasuredPieces, WriteOptions, Writer
 
 
 class _WithNewFiles(ContentStore):
@@ -38,12 +38,14 @@ class _WithNewFiles(ContentStore):
 
 
 class Transaction(Writer):
-    """Leaves nothing behind unless it is committed. It grows its reservation as far as free space goes."""
+    """A writer whose files are really stored. It leaves nothing behind unless it is committed.
 
-    is_real = True
+    It grows its reservation as far as free space goes.
+    """
 
-    def __init__(self, layout: Layout, reservation: Reservation, block: int, *, verify_stored: bool) -> None:
-        super().__init__(layout, block, verify_stored=verify_stored)
+    def __init__(self, layout: Layout, catalog: Catalog, reservation: Reservation, options: WriteOptions) -> None:
+        super().__init__(layout, options)
+        self._catalog = catalog
         self._budget = Budget(reservation)
         with ExitStack() as stack:
             self._writeback = stack.enter_context(closing(Writeback(layout.root)))
@@ -63,13 +65,19 @@ class Transaction(Writer):
     def __exit__(self, *_exception: object) -> None:
         self._resources.close()
 
-    def commit(self, catalog: Catalog, write_rows: Callable[[], T]) -> T:
-        def change() -> T:
+    def can_read(self, ref: Ref) -> bool:
+        return True
+
+    def commit(self, records: Mapping[ItemName, Record], changes: Changes = NO_CHANGES) -> list[Item]:
+        """Make the files durable, and then write the catalog. Up to that write it can still be cancelled."""
+
+        def write_catalog() -> list[Item]:
+            self.cancellation.check()
             if self.repairs:
-                catalog.count(REPAIRS, 1)
+                self._catalog.count(REPAIRS, 1)
             if self.added:
-                catalog.count(USAGE, self._budget.spent - OVERHEAD.bytes)
-            return write_rows()
+                self._catalog.count(USAGE, self._budget.spent - self._overhead)
+            return self._catalog.commit(records, changes)
 
         if self.added:
             self._writeback.finish()
@@ -78,9 +86,9 @@ class Transaction(Writer):
             self._publish()
             # Also when nothing was added: what we found may be another import's, put in place but not yet synced.
             sync_filesystem(self._layout.root)
-            result = catalog.database.write(change)
+            items = self._catalog.atomically(write_catalog)
             self._staging.needs_sweep = False
-        return result
+        return items
 
     def _publish(self) -> None:
         """Objects go first, so that a layer index never stands without them."""
@@ -102,10 +110,9 @@ class Transaction(Writer):
         finally:
             os.close(fd)
 
-    def _write_stream(self, kind: Kind, pieces: Pieces) -> bytes:
+    def _write_stream(self, kind: Kind, stream: MeasuredPieces) -> None:
         draft = f"{self._staging.directory}/draft-{os.urandom(4).hex()}"
-        stream, paid = Hashed(pieces, self._block), 0
-        fd = files.create(draft)
+        fd, paid = files.create(draft), 0
         try:
             for piece in stream:
                 self._pay(stream.blocks - paid)
@@ -116,12 +123,11 @@ class Transaction(Writer):
                     write_all(fd, piece)
         finally:
             os.close(fd)
-        ref = kind, stream.raw
-        if self.has(*ref, stream.size):
+        ref = kind, stream.tally.digest.raw
+        if self.has(*ref, stream.tally.size):
             os.unlink(draft)
             self._budget.refund(paid)
         else:
             self._pay_for_file(ref, 0)
-            self._new[kind].adopt(draft, stream.raw)
+            self._new[kind].adopt(draft, ref[1])
             self.added.add(ref)
-        return stream.raw

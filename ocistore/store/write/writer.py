@@ -1,11 +1,14 @@
-"""What an import writes to. It is either a real `Transaction`, or a `DryRun` that only finds the need."""
+"""What an install writes its files to: a real `Transaction`, or a `DryRun` that only finds the space needed."""
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
+from ocistore.cancellation import Cancellation
 from ocistore.errors import IntegrityError
-from ocistore.formats.chunks import sha256_of, zeros
+from ocistore.formats.chunks import Tally, sha256_of, zeros
 from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
 from ocistore.spec.digest import Digest
@@ -13,25 +16,37 @@ from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.objects import Placement
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
+from ocistore.store.record_codec import encode_record
+from ocistore.store.records import Layer, Record
 
 Pieces = Iterable[Buffer | int]
 """A file's content, in order. A number is a hole of that size."""
 
 OVERHEAD = Amount(32 << 10, 3)
-"""For the staging directory and the catalog's rows."""
+"""For the staging directory, and the pages of the catalog that any commit touches."""
 _NAME_COST = 256  # A file's name stands in two directories, whose blocks are about half full.
 _CLAIM_COST = 33
 
 
+class WriteOptions(NamedTuple):
+    """How a writer goes about its work."""
+
+    block: int
+    """The size of the filesystem's blocks."""
+    verify_stored: bool
+    """Whether a file that is already stored is hashed, and replaced if damaged. Otherwise the right size will do."""
+    cancellation: Cancellation
+
+
 class Writer(ABC):
-    """A stored file is trusted if its size is right. With `verify_stored` it is hashed, and replaced if damaged."""
+    """The files of one install. It stores each that the store lacks, and keeps each that it has from being swept."""
 
     content: ContentStore
-    """Reads what is stored, and the layers that have been added. Other added files it reads only if `is_real`."""
-    is_real: bool
+    """Reads what is stored, and as much of what has been added as `can_read` says."""
 
-    def __init__(self, layout: Layout, block: int, *, verify_stored: bool) -> None:
-        self._layout, self._block, self._verify_stored = layout, block, verify_stored
+    def __init__(self, layout: Layout, options: WriteOptions) -> None:
+        self._layout, self._block, self._verify_stored = layout, options.block, options.verify_stored
+        self.cancellation = options.cancellation
         self._stored = ContentStore(layout)
         self._placement = Placement(self._stored.objects)
         self.added: set[Ref] = set()
@@ -39,6 +54,12 @@ class Writer(ABC):
         self.streams: dict[Hashable, bytes] = {}
         """The sha256 of each stream, by its key. Knowing it beforehand spares writing one that is stored already."""
         self.repairs = False
+        self._overhead = OVERHEAD.bytes
+        """What has been paid for that is no stored file."""
+
+    @abstractmethod
+    def can_read(self, ref: Ref) -> bool:
+        """Whether `content` can read a file that has been added or found."""
 
     @abstractmethod
     def _pay(self, size: int, inodes: int = 0) -> None: ...
@@ -50,7 +71,7 @@ class Writer(ABC):
     def _write(self, ref: Ref, data: Buffer) -> None: ...
 
     @abstractmethod
-    def _write_stream(self, kind: Kind, pieces: Pieces) -> bytes: ...
+    def _write_stream(self, kind: Kind, stream: "MeasuredPieces") -> None: ...
 
     def has(self, kind: Kind, raw: bytes, size: int | None = None) -> bool:
         """Whether the file is there. If so, it stays until the transaction ends."""
@@ -64,6 +85,16 @@ class Writer(ABC):
         index = self.content.layer(diff_id)
         sizes = {} if ref in self.added else index.object_sizes()  # The claim on the index covers its objects.
         return index if all(self._is_usable(Kind.OBJECT, raw, size) for raw, size in sizes.items()) else None
+
+    def has_layer(self, layer: Layer) -> bool:
+        """As `has`, for a layer of any form with all that belongs to it."""
+        return bool(self.stored_layer(layer.digest) if layer.ref[0] is Kind.LAYER else self.has(*layer.ref, layer.size))
+
+    def allow_for(self, record: Record) -> None:
+        """Count the space that a record's row will take in the catalog, whose pages are about half full."""
+        size = 2 * len(encode_record(record))
+        self._pay(size)
+        self._overhead += size
 
     def add(self, kind: Kind, data: Buffer) -> bytes:
         """Store a file under its sha256, and return that."""
@@ -90,16 +121,19 @@ class Writer(ABC):
 
     def add_stream(self, kind: Kind, pieces: Pieces, key: Hashable) -> bytes:
         """As `add`, for a file too large for memory. `key` must name the same stream in each pass of an import."""
-        known = self.streams.get(key)
+        stream, known = MeasuredPieces(pieces, self._block, self.cancellation), self.streams.get(key)
         if known and self.has(kind, known):
-            if Hashed(pieces).drain() != known:
+            deque(stream, maxlen=0)
+            if stream.tally.digest.raw != known:
                 raise IntegrityError("the source has changed while it was being read")
-            return known
-        raw = self.streams[key] = self._write_stream(kind, pieces)
+        else:
+            self._write_stream(kind, stream)
+        raw = self.streams[key] = stream.tally.digest.raw
         return raw
 
     def _lacking(self, sizes: Mapping[Ref, int | None]) -> list[Ref]:
         """Those that are not there. The others are claimed before they are looked at, so that no gc comes between."""
+        self.cancellation.check()
         unknown = [ref for ref in sizes if ref not in self.added and ref not in self.found]
         if possible := [ref for ref in unknown if ref[0] is not Kind.OBJECT or self._placement.may_be_stored(ref[1])]:
             self._pay(_CLAIM_COST * len(possible))
@@ -126,35 +160,25 @@ class Writer(ABC):
         return is_usable
 
 
-class Hashed:
-    """Passes pieces on. `blocks` is what those so far take on a disk, the one just passed on included."""
+class MeasuredPieces:
+    """A stream of pieces, hashed and measured as it passes. `blocks` is the disk that those so far would take."""
 
-    def __init__(self, pieces: Pieces, block: int = 1) -> None:
-        self._pieces, self._block = pieces, block
-        self._sha256 = hashlib.sha256()
-        self.size = self.blocks = 0
+    def __init__(self, pieces: Pieces, block: int, cancellation: Cancellation) -> None:
+        self._pieces, self._block, self._cancellation = pieces, block, cancellation
+        self.tally = Tally()
+        self.blocks = 0
 
     def __iter__(self) -> Iterator[Buffer | int]:
         covered = 0  # Where the last block that holds data ends.
         for piece in self._pieces:
-            start = self.size
+            self._cancellation.check()
+            start = self.tally.size
             if isinstance(piece, int):
-                self.size += piece
                 for chunk in zeros(piece):
-                    self._sha256.update(chunk)
+                    self.tally.add(chunk)
             else:
-                self.size += len(piece)
-                self._sha256.update(piece)
-                end = self.size + -self.size % self._block
+                self.tally.add(piece)
+                end = self.tally.size + -self.tally.size % self._block
                 self.blocks += end - max(covered, start - start % self._block)
                 covered = end
             yield piece
-
-    @property
-    def raw(self) -> bytes:
-        return self._sha256.digest()
-
-    def drain(self) -> bytes:
-        for _ in self:
-            pass
-        return self.raw

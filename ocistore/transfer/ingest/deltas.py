@@ -1,71 +1,98 @@
-"""Installing an item from a delta."""
+"""Building an image from a delta and its base."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from ocistore.delta import wire
 from ocistore.delta.applier import Applier
 from ocistore.delta.base import Base, payload_of
+from ocistore.errors import NotFoundError, OcistoreError, StateError
 from ocistore.formats.chunks import counted
+from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform
-from ocistore.store.records import Image, Item, Record, chain_digest
+from ocistore.store.records import Image, Item, Record, Stack, chain_digest
 from ocistore.store.store import Store
-from ocistore.store.verify import verify
 from ocistore.store.write.writer import Writer
-from ocistore.transfer.ingest.bases import Found, find_base
-from ocistore.transfer.ingest.image import commit
-from ocistore.transfer.ingest.layers import image_record, require_base
+from ocistore.transfer.ingest.bases import BaseQuery
+from ocistore.transfer.ingest.install import PendingItem
+from ocistore.transfer.ingest.layers import checked_stack, image_record, require_base, reuse_image
 from ocistore.transfer.ingest.selection import Documents, select_manifest
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
 
 
-def install_delta(store: Store, delta: DeltaSource, name: ItemName, options: ImportOptions) -> Item:
-    header = delta.header
-    selection = select_manifest(delta, header.manifest)
-    (documents,) = selection.images
-    installed = store.catalog.by_name(name)
-    if (
-        installed
-        and header.manifest in (image.manifest for image in installed.record.images)
-        and not verify(store, [installed])
-    ):
-        return store.catalog.add(name, installed.record)  # Its base may have gone since.
-    base = delta_base(store, header, options.base, name, documents.platform)
+class Delta:
+    """A delta whose base is installed. That item must be in use while the delta is applied."""
 
-    def build(writer: Writer) -> Record:
-        image = apply_delta(store, delta, base, documents, header.first_layer_on_top, writer)
-        indexes = tuple(map(writer.add_document, selection.indexes))
-        return Record(options.type or header.type, header.root, indexes, (image,))
+    def __init__(self, store: Store, source: DeltaSource, platform: Platform | None, chosen: str | None = None) -> None:
+        """`chosen` is the base that the user named."""
+        self._progress, self.source, header = store.progress, source, source.header
+        # An increment may stand for a service's content, but has none of its tars.
+        query = BaseQuery(
+            chosen, header.lineage, header.name, platform, lambda image: payload_of(image) is header.base_payload
+        )
+        found = query.find(store.catalog)
+        assert found.item is not None
+        self.base, self._base_image = found.item, found.image
 
-    return commit(store, name, header.root, build, [base.item])
+    def image(self, writer: Writer, documents: Documents, *, first_layer_on_top: bool) -> Image:
+        """The image that `documents` describe. A service is proven against them; a component, against the delta."""
+        if all(layer.is_tar for layer in documents.manifest.real_layers):
+            layers = self.tars(writer, documents.diff_ids())
+            stack = checked_stack(writer, (), layers[::-1] if first_layer_on_top else layers)
+            return image_record(writer, documents, layers, stack, chain_digest(stack))
+        header = self.source.header
+        with self._applying(writer, of_tars=False) as applier:
+            stack = applier.component(header.payload, self._base_image.stack)
+        return image_record(writer, documents, stack[-1:], stack, header.lineage.result or chain_digest(stack))
+
+    def tars(self, writer: Writer, diff_ids: tuple[Digest, ...]) -> Stack:
+        """The layers with these diff_ids: from the base where it has them, and else from the delta."""
+        with self._applying(writer, of_tars=True) as applier:
+            layers = applier.tars(diff_ids)
+        require_base(writer, set(layers).intersection(self._base_image.stack))
+        return layers
+
+    @contextmanager
+    def _applying(self, writer: Writer, *, of_tars: bool) -> Iterator[Applier]:
+        with self._progress.task(f"delta from {self.base.name}", self.source.size) as advance:
+            header, stream = wire.reading(counted(self.source.chunks(), advance))
+            if of_tars != (header.payload is wire.Payload.TARS):
+                raise wire.damaged("its payload is not of the kind that the manifest describes")
+            yield Applier(writer, Base(writer.content, self._base_image), stream)
+            wire.read_end(stream)
 
 
-def delta_base(
-    store: Store, header: wire.Header, chosen: str | None, name: ItemName, platform: Platform | None
-) -> Found:
-    # An increment may stand for a service's content, but has none of its tars.
-    return find_base(
-        store, chosen, header.lineage, name, platform, lambda image: payload_of(image) is header.base_payload
-    )
+class PendingDelta(PendingItem):
+    """A delta by itself, which carries the documents of the image that it gives."""
 
+    digest: Digest
 
-def apply_delta(
-    store: Store, delta: DeltaSource, base: Found, documents: Documents, first_layer_on_top: bool, writer: Writer
-) -> Image:
-    """The image that `documents` describe. A service is proven against them; a component, against the delta."""
-    with store.progress.task(f"delta from {base.item.name}", delta.size) as advance:
-        header, stream = wire.reading(counted(delta.chunks(), advance))
-        applier = Applier(writer, Base(writer.content, base.image), stream)
-        is_service = all(layer.is_tar for layer in documents.manifest.real_layers)
-        if is_service != (header.payload is wire.Payload.TARS):
-            raise wire.damaged("its payload is not of the kind that the manifest describes")
-        if is_service:
-            layers = applier.tars(documents.diff_ids())
-            require_base(writer, set(layers).intersection(base.image.stack))
-            stack = layers[::-1] if first_layer_on_top else layers
-            writer.content.tree(stack)
-            content_digest = chain_digest(stack)
-        else:
-            stack = applier.component(header.payload, base.image.stack)
-            layers, content_digest = stack[-1:], header.lineage.result or chain_digest(stack)
-        wire.read_end(stream)
-    return image_record(writer, documents, layers, stack, content_digest)
+    def __init__(self, store: Store, source: DeltaSource, name: ItemName, options: ImportOptions) -> None:
+        self._header = header = source.header
+        self.name, self.digest, self._type = name, header.root, options.type or header.type
+        self._selection = select_manifest(source, header.manifest)
+        installed = store.catalog.by_name(name)
+        images = installed.record.images if installed else ()
+        self._earlier = next((image for image in images if image.manifest == header.manifest), None)
+        self._delta: Delta | OcistoreError
+        """Or why it cannot be applied. That matters only if the image is not installed whole already."""
+        try:
+            self._delta = Delta(store, source, self._selection.images[0].platform, options.base)
+        except (NotFoundError, StateError) as error:
+            if self._earlier is None:
+                raise
+            self._delta = error
+
+    def bases(self) -> list[Item]:
+        return [self._delta.base] if isinstance(self._delta, Delta) else []
+
+    def build(self, writer: Writer, alongside: Mapping[ItemName, Record]) -> Record:
+        (documents,) = self._selection.images
+        image = reuse_image(writer, documents, self._earlier)
+        if image is None:
+            if isinstance(self._delta, OcistoreError):
+                raise self._delta
+            image = self._delta.image(writer, documents, first_layer_on_top=self._header.first_layer_on_top)
+        return Record(self._type, self.digest, tuple(map(writer.add_document, self._selection.indexes)), (image,))

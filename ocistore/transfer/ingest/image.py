@@ -1,9 +1,7 @@
-"""Installing an image from any source, as one item."""
+"""An OCI image from any source, as a pending item."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 
-from ocistore.errors import UsageError
 from ocistore.spec import components
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
@@ -14,127 +12,94 @@ from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import Form, Image, Item, Record, Stack
 from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
-from ocistore.transfer.ingest.bases import find_base
-from ocistore.transfer.ingest.layers import LayerImporter, image_record, is_stored
+from ocistore.transfer.ingest.bases import BaseQuery, base_of_increment, installed_base
+from ocistore.transfer.ingest.deltas import Delta
+from ocistore.transfer.ingest.install import PendingItem
+from ocistore.transfer.ingest.layers import LayerImporter, reuse_image
 from ocistore.transfer.ingest.selection import Documents, select
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.source import Source
 
 
-def item_name(source: Source, text: str | None) -> ItemName:
-    """The user's name for the item, with what it leaves out taken from the source."""
-    if text and (name := ItemName.parse(text)).name != text:
-        return name
-    own = source.name()
-    if text:
-        return ItemName.parse(text, own.version if own else "latest")
-    if own is None:
-        raise UsageError("the image has no name of its own; give it one: ocistore import SOURCE NAME:VERSION")
-    return own
+class PendingImage(PendingItem):
+    """An image whose platforms have been chosen. Each is built from its layers, or from a delta if it is given one."""
 
-
-class Plan:
-    """An image whose documents have been read."""
+    digest: Digest
 
     def __init__(self, store: Store, source: Source, name: ItemName, options: ImportOptions) -> None:
-        self._store, self._source, self._name, self._options = store, source, name, options
+        self._store, self._source, self.name, self._options = store, source, name, options
+        self.digest = source.root.digest
         self.selection = select(source, options.platform or Platform.host(), all_platforms=options.all_platforms)
         installed = store.catalog.by_name(name)
-        self._earlier = installed.record.images if installed and installed.record.digest == source.root.digest else ()
-        self.bases: list[Item] = []
-        """They must be in use while it is built."""
-        self.shortcuts: dict[Digest, Callable[[Writer], Image]] = {}
-        """For a manifest, a way to get its image without its layers."""
+        earlier = installed.record.images if installed and installed.record.digest == self.digest else ()
+        self._earlier = {image.manifest: image for image in earlier}
+        """What an earlier install made of the same image."""
+        self.keeps_blobs = options.keep_blobs or any(image.kept_blobs for image in earlier)
+        self.deltas: dict[Digest, Delta] = {}
+        """By the digest of the manifest that each gives."""
+        self._below: dict[Digest, Stack] = {}
+        self.increments = [documents for documents in self.selection.images if _is_increment(documents)]
+        self._bases = [base for each in self.increments for base in installed_base(store, self._query(each))]
 
-    @property
-    def keeps_blobs(self) -> bool:
-        return self._options.keep_blobs or any(image.kept_blobs for image in self._earlier)
+    def bases(self) -> list[Item]:
+        return [*self._bases, *(delta.base for delta in self.deltas.values())]
 
     def needs(self, documents: Documents) -> tuple[list[Descriptor], list[Ref]]:
         """The layers that must be read, and the stored files that spare the others."""
         blobs, missing, present = documents.manifest.real_layers, [], []
-        unnamed = {image.manifest: image.stack[-1] for image in self._earlier if _is_unnamed(image)}
         for blob, diff_id in zip(blobs, documents.diff_ids() or [None] * len(blobs), strict=True):
-            ref = (Kind.LAYER, diff_id.raw) if diff_id and blob.is_tar else (Kind.BLOB, blob.digest.raw)
-            if self.keeps_blobs:
+            if firmware := self._earlier_firmware(documents):
+                ref = firmware.stack[-1].ref
+            elif diff_id and blob.is_tar and not self.keeps_blobs:
+                ref = Kind.LAYER, diff_id.raw
+            else:
                 ref = Kind.BLOB, blob.digest.raw
-            elif documents.digest in unnamed:
-                ref = unnamed[documents.digest].ref
             if self._store.content.has_file(*ref):
                 present.append(ref)
             else:
                 missing.append(blob)
         return missing, present
 
-    def install(self) -> Item:
-        below = [self._base(documents, {}) for documents in self.selection.images]
-        if self._options.base and not any(below):
-            raise UsageError("--base is for an increment or a delta, and this image is neither")
-        self.announce()
-        return commit(self._store, self._name, self._source.root.digest, partial(self._build, below), self.bases)
+    def prefetch(self) -> None:
+        """Tell the source which layers will be read, so that it can start to download them."""
+        needs = [self.needs(documents) for documents in self.selection.images if documents.digest not in self.deltas]
+        with self._store.using(*self.bases()):  # Downloads evict.
+            self._source.expect([blob for blobs, _ in needs for blob in blobs], [r for _, refs in needs for r in refs])
 
-    def announce(self) -> None:
-        needs = [self.needs(documents) for documents in self.selection.images if documents.digest not in self.shortcuts]
-        self._source.expect([blob for blobs, _ in needs for blob in blobs], [ref for _, refs in needs for ref in refs])
+    def find_bases(self, alongside: Mapping[ItemName, Record]) -> None:
+        """Settle what lies under each increment, or fail."""
+        for documents in self.increments:
+            earlier = self._earlier.get(documents.digest)
+            if earlier and earlier.base and not self._options.base:  # Its base's name may have gone since.
+                self._below[documents.digest] = earlier.base
+            elif documents.digest not in {*self._below, *self.deltas}:
+                self._below[documents.digest] = base_of_increment(self._store, self._query(documents), alongside)
 
     def build(self, writer: Writer, alongside: Mapping[ItemName, Record]) -> Record:
-        """As one of several items. An increment's base may be among those that have been built before it."""
-        return self._build([self._base(documents, alongside) for documents in self.selection.images], writer)
-
-    def _build(self, stacks: list[Stack], writer: Writer) -> Record:
+        self.find_bases(alongside)
         importer = LayerImporter(writer, self._source, self._store.progress, keep_blobs=self.keeps_blobs)
-
-        def image(documents: Documents, below: Stack) -> Image:
-            if documents.digest in self.shortcuts:
-                return self.shortcuts[documents.digest](writer)
-            return self._installed_firmware(writer, documents) or importer.image(
-                documents, below, first_layer_on_top=self._options.first_layer_on_top
-            )
-
-        images = tuple(map(image, self.selection.images, stacks))
+        images = tuple(self._image(writer, importer, documents) for documents in self.selection.images)
         indexes = tuple(map(writer.add_document, self.selection.indexes))
-        return Record(self._options.type or self.selection.item_type, self._source.root.digest, indexes, images)
+        return Record(self._options.type or self.selection.item_type, self.digest, indexes, images)
 
-    def _installed_firmware(self, writer: Writer, documents: Documents) -> Image | None:
-        for image in self._earlier:
-            reusable = image.manifest == documents.digest and _is_unnamed(image) and not self.keeps_blobs
-            if reusable and all(is_stored(writer, layer) for layer in image.stack):
-                return image_record(writer, documents, image.layers, image.stack, image.content_digest)
-        return None
+    def _image(self, writer: Writer, importer: LayerImporter, documents: Documents) -> Image:
+        on_top = self._options.first_layer_on_top
+        if delta := self.deltas.get(documents.digest):
+            return delta.image(writer, documents, first_layer_on_top=on_top)
+        return reuse_image(writer, documents, self._earlier_firmware(documents)) or importer.image(
+            documents, self._below.get(documents.digest, ()), first_layer_on_top=on_top
+        )
 
-    def _base(self, documents: Documents, alongside: Mapping[ItemName, Record]) -> Stack:
-        layers = documents.manifest.real_layers
-        if not layers or layers[0].media_type != components.INCREMENT:
-            return ()
-        for image in self._earlier:  # Importing it again must not need a base that has gone since.
-            if image.manifest == documents.digest and image.base and not self._options.base:
-                return image.base
-        lineage = Lineage.read(documents.manifest.annotations)
-        found = find_base(self._store, self._options.base, lineage, self._name, documents.platform, alongside=alongside)
-        self.bases.append(found.item)
-        return found.image.stack
+    def _earlier_firmware(self, documents: Documents) -> Image | None:
+        """A raw image, or what a delta made, is stored under a digest that only the installed item knows."""
+        image = None if self.keeps_blobs else self._earlier.get(documents.digest)
+        return image if image and any(layer.form in (Form.RAW, Form.TREE) for layer in image.layers) else None
 
-
-def _is_unnamed(image: Image) -> bool:
-    """A raw image, or what a delta made, is stored under a name that only its own item knows."""
-    return any(layer.form in (Form.RAW, Form.TREE) for layer in image.layers)
+    def _query(self, documents: Documents) -> BaseQuery:
+        return BaseQuery(
+            self._options.base, Lineage.read(documents.manifest.annotations), self.name, documents.platform
+        )
 
 
-def commit(
-    store: Store, name: ItemName, digest: Digest, build: Callable[[Writer], Record], bases: Sequence[Item]
-) -> Item:
-    # Importing what is already there is how users repair it, so then nothing is taken on trust.
-    twins = store.catalog.by_digest(digest)
-    earlier = [item for item in twins if item.name == name]
-
-    def records(writer: Writer) -> dict[ItemName, Record]:
-        record = build(writer)
-        # Importing another platform of an installed image adds to the item.
-        images = {image.platform: image for item in earlier for image in item.record.images}
-        images |= {image.platform: image for image in record.images}
-        return {name: record._replace(images=tuple(images.values()))}
-
-    with store.using(*earlier, *bases):
-        (item,) = store.install(records, verify_stored=bool(twins))
-    store.tidy()
-    return item
+def _is_increment(documents: Documents) -> bool:
+    return any(layer.media_type == components.INCREMENT for layer in documents.manifest.real_layers[:1])

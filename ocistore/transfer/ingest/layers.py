@@ -2,8 +2,9 @@
 
 import stat
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from ocistore.errors import FormatError, IntegrityError, LimitError, quoted, step
 from ocistore.formats.chunks import counted
@@ -38,19 +39,38 @@ def image_record(
     return Image(documents.platform, manifest, config, item_config, layers, stack, content_digest, kept)
 
 
-def is_stored(writer: Writer, layer: Layer) -> bool:
-    return bool(writer.stored_layer(layer.digest) if layer.ref[0] is Kind.LAYER else writer.has(*layer.ref, layer.size))
+def reuse_image(writer: Writer, documents: Documents, earlier: Image | None) -> Image | None:
+    """An image that is installed already, if all of its files are still there. The writer then keeps them."""
+    if earlier is None or not all(map(writer.has_layer, earlier.stack)):
+        return None
+    kept = tuple(blob for blob in earlier.kept_blobs if writer.has(Kind.BLOB, blob.raw))
+    return image_record(writer, documents, earlier.layers, earlier.stack, earlier.content_digest, kept)
 
 
 def require_base(writer: Writer, layers: Iterable[Layer]) -> None:
     """What an update builds on does not come with it, so only importing the base can mend that."""
     for layer in layers:
-        if not is_stored(writer, layer):
+        if not writer.has_layer(layer):
             remedy = "run `ocistore verify --repair`, and import the base again first"
             raise IntegrityError(f"the base's layer {layer.digest} is missing or damaged; {remedy}")
 
 
+def checked_stack(writer: Writer, base: Stack, layers: Stack) -> Stack:
+    """New layers over a base. Layers that make no tree together are refused now, and not at the first read."""
+    require_base(writer, base)
+    stack = (*base, *layers)
+    limits.check(len(stack), limits.LAYERS, "the number of layers, with those of the base,")
+    if any(layer.form is Form.RAW for layer in stack):
+        if len(stack) > 1:
+            raise FormatError("a raw partition image has no files, so it cannot be stacked with another layer")
+    elif any(layer.form is Form.TAR for layer in layers) and all(writer.can_read(layer.ref) for layer in stack):
+        writer.content.tree(stack)
+    return stack
+
+
 class LayerImporter:
+    """The reader of one source's layers, for one writer. A layer that several images share is read once."""
+
     def __init__(self, writer: Writer, source: Source, progress: Progress, *, keep_blobs: bool = False) -> None:
         self._writer, self._source, self._progress, self._keep_blobs = writer, source, progress, keep_blobs
         self._layers: dict[tuple[str, Digest, Digest | None], Layer] = {}
@@ -64,22 +84,10 @@ class LayerImporter:
         ):
             with step(f"layer {number} of {len(blobs)} ({blob.digest.short})"):
                 layers.append(self.layer(blob, diff_id))
-        stack = self.stack(base, tuple(reversed(layers) if first_layer_on_top else layers))
+        stack = checked_stack(self._writer, base, tuple(reversed(layers) if first_layer_on_top else layers))
         claimed = Lineage.read(documents.manifest.annotations).result if base else None
         kept = tuple(blob.digest for blob in blobs if self._keep_blobs)
         return image_record(self._writer, documents, tuple(layers), stack, claimed or chain_digest(stack), kept)
-
-    def stack(self, base: Stack, layers: Stack) -> Stack:
-        """Layers that make no tree together are refused now, and not at the first read."""
-        require_base(self._writer, base)
-        stack = (*base, *layers)
-        limits.check(len(stack), limits.LAYERS, "the number of layers, with those of the base,")
-        if any(layer.form is Form.RAW for layer in stack):
-            if len(stack) > 1:
-                raise FormatError("a raw partition image has no files, so it cannot be stacked with another layer")
-        elif any(layer.form is Form.TAR for layer in layers) and (self._writer.is_real or _only_tars(stack)):
-            self._writer.content.tree(stack)
-        return stack
 
     def layer(self, blob: Descriptor, diff_id: Digest | None) -> Layer:
         key = blob.media_type, blob.digest, diff_id
@@ -118,17 +126,21 @@ class LayerImporter:
         _check_diff_id(diff_id, blob.digest)
         self._store_blob(blob)
         # A blob may also be stored as something else, so being there does not prove that it is an intact image.
-        if self._writer.is_real:
+        if self._writer.can_read((Kind.BLOB, blob.digest.raw)):
             image: SquashFS | None = self._writer.content.squashfs(blob.digest.raw)
         else:  # Nothing is evicted for an image that is then refused, if the source lets us see that now.
             opener = self._source.in_place(blob)
             image = opener and SquashFS(blob.digest.raw, opener, self._writer.content.cache)
         if image:
             with self._progress.task(f"checking {blob.digest.short}", blob.size) as advance:
-                entries = image.check_contents(advance)
+                entries = image.check_contents(partial(self._advance, advance))
             if blob.media_type == components.FULL and any(stat.S_ISCHR(e.mode) and not e.device for e in entries):
                 self._progress.note("it has character devices 0:0; if it is an increment, import it with --base")
         return Layer(Form.SQUASHFS if blob.media_type == components.FULL else Form.INCREMENT, blob.digest, blob.size)
+
+    def _advance(self, advance: Callable[[int], None], size: int) -> None:
+        self._writer.cancellation.check()
+        advance(size)
 
     def _store_blob(self, blob: Descriptor) -> None:
         if not self._writer.has(Kind.BLOB, blob.digest.raw, blob.size):
@@ -140,18 +152,21 @@ class LayerImporter:
     def _inflating(self, blob: Descriptor) -> Iterator[Iterator[bytes]]:
         if self._keep_blobs:
             self._store_blob(blob)
-        stored = self._keep_blobs and self._writer.is_real
+        stored = self._keep_blobs and self._writer.can_read((Kind.BLOB, blob.digest.raw))
         source = self._writer.content.file_chunks(Kind.BLOB, blob.digest.raw) if stored else self._source.read(blob)
         with self._progress.task(f"layer {blob.digest.short}", blob.size) as advance:
             failures: list[IntegrityError] = []
             chunks = _noting(counted(source, advance), failures)
             try:
                 yield decompressed(chunks)
-            except FormatError as error:
-                if isinstance(error, LimitError):
-                    raise
-                deque(chunks, maxlen=0)  # Damage on the way is the likelier cause, and the more useful to know.
-                raise (*failures, error)[0] from None
+            except LimitError:
+                raise
+            except FormatError:
+                # Damage on the way is the likelier cause, and the more useful to know. Reading on shows it.
+                deque(chunks, maxlen=0)
+                if failures:
+                    raise failures[0] from None
+                raise
 
 
 def _noting(chunks: Iterator[bytes], failures: list[IntegrityError]) -> Iterator[bytes]:
@@ -161,10 +176,6 @@ def _noting(chunks: Iterator[bytes], failures: list[IntegrityError]) -> Iterator
     except IntegrityError as error:
         failures.append(error)
         raise
-
-
-def _only_tars(stack: Stack) -> bool:
-    return all(layer.form is Form.TAR for layer in stack)
 
 
 def _check_diff_id(stated: Digest | None, *right: Digest) -> None:

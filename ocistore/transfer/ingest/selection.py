@@ -56,8 +56,7 @@ def select(source: Source, platform: Platform, *, all_platforms: bool) -> Select
     entries = list(walk.manifests(source.root, 0))
     # An index need not state platforms. The image config always counts when it does not.
     entries = [entry if entry.platform else entry._replace(platform=walk.image(entry).platform) for entry in entries]
-    ranked = [(fit, entry) for entry in entries if (fit := platform.fit(entry.platform)) is not None]
-    suitable = [entry for _, entry in sorted(ranked, key=lambda pair: pair[0], reverse=True)]
+    suitable = platform.ranked(entries)
     if all_platforms:
         present = [entry for entry in (*suitable, *entries) if source.has(entry)] or entries
         chosen = list({entry.platform: entry for entry in reversed(present)}.values())
@@ -79,7 +78,8 @@ def select_manifest(source: Source, digest: Digest) -> Selection:
     raise NotFoundError(f"the image has no manifest {digest}")
 
 
-def _index_of(image: Documents) -> bytes:
+def index_of(image: Documents) -> bytes:
+    """The index that is made up for an image that came without one."""
     entry = Descriptor.of(image.manifest.media_type, image.manifest_bytes)
     return oci.index_bytes([entry._replace(platform=image.platform)])
 
@@ -113,7 +113,7 @@ class _Walk:
 
     def selection(self, entries: list[Descriptor]) -> Selection:
         images = tuple(map(self.image, entries))
-        return Selection(tuple(self.indexes) or (self._source.index or _index_of(images[0]),), images)
+        return Selection(tuple(self.indexes) or (self._source.index or index_of(images[0]),), images)
 
     def image(self, entry: Descriptor) -> Documents:
         manifest_bytes = self._read(entry, "manifest")

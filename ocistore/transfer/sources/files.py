@@ -7,8 +7,8 @@ from contextlib import closing
 from typing import Protocol
 
 from ocistore.errors import FormatError, NotFoundError, quoted
-from ocistore.formats.chunks import Bytes, FileRange, Slice, all_chunks
-from ocistore.formats.tar import TarReader
+from ocistore.formats.chunks import Bytes, FileRange, Rewinding, Slice, all_chunks
+from ocistore.formats.tar import Member, TarReader
 from ocistore.spec import limits
 from ocistore.tree.entry import HARD_LINK, Reader, clean_path
 
@@ -17,7 +17,7 @@ _SMALL, _KEPT_IN_MEMORY = 256 << 10, 4 << 20
 
 
 class Files(Protocol):
-    """Names come from untrusted documents, so none leads outside."""
+    """Named files. The names come from untrusted documents, so none leads outside."""
 
     label: str
 
@@ -41,6 +41,8 @@ def document_in(files: Files, name: str) -> bytes:
 
 
 class Directory:
+    """The files under a directory."""
+
     def __init__(self, path: str) -> None:
         self.label = path
 
@@ -62,13 +64,18 @@ class Directory:
 class Archive:
     """A tar, read in place. Its small files are kept in memory, since going back may be costly."""
 
-    def __init__(self, tar: Reader, label: str) -> None:
+    def __init__(self, tar: Reader, label: str, *, keep_members: bool = False) -> None:
+        self.members: list[tuple[Member, int]] = []
+        """With `keep_members`, each entry of the tar with the offset of its content."""
         self._tar, self.label, self._at = tar, label, 0
         self._files: dict[bytes, tuple[int, int]] = {}
         self._links: dict[bytes, bytes] = {}
         self._small: dict[bytes, bytes] = {}
         room = _KEPT_IN_MEMORY
-        for entry, stored, extents in TarReader(self):
+        for member in TarReader(self):
+            entry, stored, extents = member
+            if keep_members:
+                self.members.append((member, self._at))
             self._small.pop(entry.path, None)
             if stat.S_IFMT(entry.mode) == HARD_LINK:
                 self._links[entry.path] = entry.link
@@ -89,9 +96,19 @@ class Archive:
         self._at += len(data)
         return data
 
+    def place(self, name: str) -> tuple[int, int] | None:
+        """The offset and the size of a regular file."""
+        return self._files.get(self._resolve(name))
+
     def size(self, name: str) -> int | None:
-        place = self._files.get(self._resolve(name))
+        place = self.place(name)
         return place[1] if place else None
+
+    def free_memory(self) -> None:
+        """Drop what is kept only for speed. An update has many archives open, and reads one at a time."""
+        self._small.clear()
+        if isinstance(self._tar, Rewinding):
+            self._tar.rewind()
 
     def open(self, name: str) -> Reader:
         path = self._resolve(name)

@@ -24,19 +24,19 @@ class BlobFiles(Source):
         return ItemName.of(self._stem, "latest") if self._stem else None
 
     def has(self, descriptor: Descriptor) -> bool:
-        return descriptor.data is not None or self._file(descriptor) is not None
+        return descriptor.data is not None or self.file_of(descriptor) is not None
 
     def in_place(self, descriptor: Descriptor) -> Callable[[], Reader] | None:
-        name = self._file(descriptor)
+        name = self.file_of(descriptor)
         return partial(self._files.open, name) if name else None
 
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
-        name = self._file(descriptor)
+        name = self.file_of(descriptor)
         if name is None:
             raise NotFoundError(f"the blob {descriptor.digest} is missing from {self._files.label}")
         return chunks_of(self._files, name)
 
-    def _file(self, descriptor: Descriptor) -> str | None:
+    def file_of(self, descriptor: Descriptor) -> str | None:
         digest = descriptor.digest.hex
         names = (f"blobs/sha256/{digest}", digest, f"{digest}.manifest.json")
         return next((name for name in names if self._files.size(name) is not None), None)

@@ -1,12 +1,15 @@
 """An image in a registry, whose layers come through downloads that can be resumed."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
 from ocistore.errors import IntegrityError, NoSpaceError
+from ocistore.formats.chunks import CHUNK, ChunkReader
 from ocistore.registry.client import Registry
 from ocistore.spec import oci
+from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.layout import Kind, Ref
@@ -16,12 +19,16 @@ from ocistore.transfer.sources.source import Source
 
 
 class RegistrySource(Source):
-    def __init__(self, store: Store, registry: Registry, downloads: Downloads, root: Descriptor | None = None) -> None:
+    """An image in a registry. No request to it keeps the command from being cancelled."""
+
+    def __init__(self, store: Store, registry: Registry, downloads: Downloads) -> None:
         self._store, self.registry, self.downloads = store, registry, downloads
-        self.root = root or registry.manifest(registry.reference.target)
+        self._call = downloads.cancellation.call
+        self.root = self._call(partial(registry.manifest, registry.reference.target))
         self.streams = False
         """Whether layers go straight into the store, for want of room to keep them meanwhile."""
         self.had_bad_partial = False
+        """Whether a download that an earlier try began has been found bad. Fetching it afresh may then help."""
 
     def name(self) -> ItemName:
         return ItemName.from_reference(str(self.registry.reference))
@@ -35,6 +42,22 @@ class RegistrySource(Source):
             self.downloads.start(() if self.streams else wanted, keep)
         except NoSpaceError:
             self.streams = True
+
+    def complete(self, blobs: list[Descriptor]) -> None:
+        """Wait for expected blobs to be downloaded, and verify them."""
+        for blob in blobs:
+            while self.downloads.get(blob.digest.hex):
+                try:
+                    deque(self.read(blob), maxlen=0)
+                    break
+                except IntegrityError:
+                    if not self.had_bad_partial:
+                        raise
+                    self.had_bad_partial = False
+                    self.expect([blob], [])
+
+    def referrers(self, subject: Digest, artifact_type: str) -> list[Descriptor]:
+        return self._call(partial(self.registry.referrers, subject, artifact_type))
 
     def read(self, descriptor: Descriptor) -> Iterator[bytes]:
         try:
@@ -52,5 +75,6 @@ class RegistrySource(Source):
             with suppress(IntegrityError):  # It has just been collected.
                 return [self._store.content.document(descriptor.digest)]
         if descriptor.media_type in (*oci.INDEX_TYPES, *oci.MANIFEST_TYPES):
-            return [self.registry.manifest(descriptor.digest).data or b""]
-        return self.registry.blob(descriptor)
+            return [self._call(partial(self.registry.manifest, descriptor.digest)).data or b""]
+        stream = ChunkReader(self._call(partial(self.registry.blob, descriptor)))
+        return iter(partial(self._call, partial(stream.read, CHUNK)), b"")

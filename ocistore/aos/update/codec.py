@@ -1,0 +1,151 @@
+"""An update's state and request, as notes in the catalog. The keys are disk format, whatever the fields are called.
+
+A key that is unknown is passed over. The first release refuses one in `update`, so what is newer has a note of its own.
+"""
+
+import base64
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from ocistore.aos.update.request import ApplyOptions, Request
+from ocistore.aos.update.state import ItemState, Stage, UpdateState
+from ocistore.registry.access import Access
+from ocistore.spec.instances import DesiredInstances
+from ocistore.spec.names import ItemName
+from ocistore.store.catalog import AWAITED, Catalog
+
+Notes = Mapping[str, object]
+
+_STATE, _TRIAL, _ERROR, _REQUEST = "update", "update trial", "update error", "update request"
+_DUE = "update due"
+"""The date at which the daemon should take the update up again."""
+_DEADLINE = "update deadline"
+"""When its ttl runs out, by the store's own clock. The desired status says so too, but may need a key to be read."""
+
+LONGEST_SLEEP = 3600
+NO_REQUEST: Notes = dict.fromkeys((_REQUEST, AWAITED, _DUE, _DEADLINE))
+_STAGES = {stage.value: stage for stage in Stage}
+
+
+def load_state(catalog: Catalog) -> UpdateState:
+    notes = catalog.notes(_STATE, _TRIAL, _ERROR)
+    document = notes[_STATE] or {}
+    return UpdateState(
+        protocol=document.get("protocol", 5),
+        reached=tuple(map(_decode_item, document.get("reached", ()))),
+        pending=tuple(map(_decode_item, document.get("pending", ()))),
+        previous=tuple(map(_decode_item, notes[_TRIAL] or ())),
+        waiting=document.get("waiting"),
+        error=notes[_ERROR],
+        began=document.get("began", 0),
+        triggered=document.get("triggered", False),
+        revived=tuple(document.get("revived", ())),
+        instances=tuple(
+            DesiredInstances(item=row[0], subject=row[1], number=row[2]) for row in document.get("instances", ())
+        ),
+        unit_config=document.get("unit_config"),
+        unit_config_error=document.get("unit_config_error"),
+    )
+
+
+def state_notes(state: UpdateState) -> Notes:
+    document = {
+        "protocol": state.protocol,
+        "reached": list(map(_encode_item, state.reached)),
+        "pending": list(map(_encode_item, state.pending)),
+        "waiting": state.waiting,
+        "began": state.began,
+        "triggered": state.triggered,
+        "revived": state.revived,
+        "instances": [[each.item, each.subject, each.number] for each in state.instances],
+        "unit_config": state.unit_config,
+        "unit_config_error": state.unit_config_error,
+    }
+    return {_STATE: document, _TRIAL: list(map(_encode_item, state.previous)) or None, _ERROR: state.error}
+
+
+def load_request(catalog: Catalog) -> Request | None:
+    document = catalog.note(_REQUEST)
+    if document is None:
+        return None
+    means = document["means"]
+    options = ApplyOptions(
+        ca=means.get("ca"),
+        key=means.get("key"),
+        cert=means.get("cert"),
+        registry=means.get("registry"),
+        allow_unsigned=means.get("allow_unsigned", False),
+        access=Access(
+            tls_verify=means.get("tls_verify", True), cert_dir=means.get("cert_dir"), authfile=means.get("authfile")
+        ),
+    )
+    return Request(
+        document=base64.b64decode(document["document"]),
+        blob_urls=base64.b64decode(document["blob_urls"]),
+        origin=document["origin"],
+        options=options,
+    )
+
+
+def request_notes(request: Request, downloads: list[str], deadline: float) -> Notes:
+    """`downloads` are the keys of those that gc must leave alone."""
+    options = request.options
+    means = {
+        "ca": options.ca,
+        "key": options.key,
+        "cert": options.cert,
+        "registry": options.registry,
+        "allow_unsigned": options.allow_unsigned,
+        "tls_verify": options.access.tls_verify,
+        "cert_dir": options.access.cert_dir,
+        "authfile": options.access.authfile,
+    }
+    document = {
+        "document": base64.b64encode(request.document).decode(),
+        "blob_urls": base64.b64encode(request.blob_urls).decode(),
+        "origin": request.origin,
+        "means": means,
+    }
+    return {_REQUEST: document, AWAITED: downloads, _DEADLINE: deadline}
+
+
+def due_in(seconds: float | None) -> Notes:
+    """Have the daemon go on with the update after this long; with None, not before its deadline."""
+    return {_DUE: None if seconds is None else time.time() + min(seconds, LONGEST_SLEEP)}
+
+
+def load_deadline(catalog: Catalog) -> float | None:
+    deadline: float | None = catalog.note(_DEADLINE)
+    return deadline
+
+
+def is_due(catalog: Catalog) -> bool:
+    """No date is set further ahead than `LONGEST_SLEEP`, so one that is shows that the clock has gone back."""
+    due, deadline = catalog.note(_DUE), load_deadline(catalog)
+    return bool(due and not 0 < due - time.time() <= LONGEST_SLEEP) or bool(deadline and catalog.now() > deadline)
+
+
+def _encode_item(item: ItemState) -> dict[str, object]:
+    return {
+        "type": item.type,
+        "name": item.name.name,
+        "version": item.name.version,
+        "digest": item.digest,
+        "reported": dict(item.reported),
+        "state": item.stage.value,
+        "error": item.error,
+        "error_code": item.error_code,
+    }
+
+
+def _decode_item(document: dict[str, Any]) -> ItemState:
+    return ItemState(
+        type=document["type"],
+        name=ItemName(document["name"], document["version"]),
+        digest=document.get("digest"),
+        reported=document.get("reported", {}),
+        stage=_STAGES.get(document.get("state", ""), Stage.PENDING),
+        error=document.get("error"),
+        error_code=document.get("error_code", 0),
+    )

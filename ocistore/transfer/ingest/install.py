@@ -1,0 +1,85 @@
+"""The one way into the store. `import`, `pull`, deltas, deployment bundles and `apply` all end in `install`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+from ocistore.cancellation import NEVER, Cancellation
+from ocistore.errors import NoSpaceError, OcistoreError, about, system_errors
+from ocistore.spec.digest import Digest
+from ocistore.spec.names import ItemName
+from ocistore.store.ingest import Ingest
+from ocistore.store.records import NO_CHANGES, Changes, Item, Record
+from ocistore.store.store import Store
+from ocistore.store.write.writer import Writer
+
+# Others may take the room that was made, or collect what was to be reused.
+_RETRIES = 3
+
+
+class PendingItem(ABC):
+    """An item that is ready to be installed: its source is open, and its documents have been read."""
+
+    name: ItemName
+    digest: Digest | None = None
+    """The digest that its record will have, if that is known before it is built."""
+    origins: tuple[str, ...] = ()
+    """Fingerprints of what it comes from, for its record."""
+
+    def bases(self) -> list[Item]:
+        """The installed items that it is built from."""
+        return []
+
+    @abstractmethod
+    def build(self, writer: Writer, alongside: Mapping[ItemName, Record]) -> Record:
+        """Give all of its files to the writer. This may be asked for again, with another writer.
+
+        `alongside` are the items of the same install that have been built before it.
+        """
+
+
+def install(
+    store: Store, pending: Sequence[PendingItem], changes: Changes = NO_CHANGES, cancellation: Cancellation = NEVER
+) -> list[Item]:
+    """Install the items and make the changes, durably: all of that, or none."""
+    earlier = _earlier_copies(store, pending)
+    names = {item.name for item in pending}
+    bases = [base for item in pending for base in item.bases()]
+    with store.using(*bases, if_present=[item for item in earlier if item.name in names]):
+        # Installing what is already there is how it is repaired, so then no stored file is taken on trust.
+        ingest = Ingest(store, verify_stored=bool(earlier), cancellation=cancellation)
+        for retries_left in range(_RETRIES, -1, -1):
+            try:
+                with ingest.transaction() as transaction:
+                    items = transaction.commit(_build(transaction, pending), changes)
+                break
+            except NoSpaceError:
+                if not retries_left:
+                    raise
+            with ingest.making_room() as dry_run:
+                _build(dry_run, pending)
+    tidy(store)
+    return items
+
+
+def tidy(store: Store) -> None:
+    """Free what a commit has replaced or retired. The commit stands whatever happens here, so this never fails."""
+    try:
+        with system_errors():
+            store.tidy()
+    except OcistoreError as error:
+        store.progress.note(f"what is no longer needed will be freed by the next gc ({error})")
+
+
+def _build(writer: Writer, pending: Sequence[PendingItem]) -> dict[ItemName, Record]:
+    records: dict[ItemName, Record] = {}
+    for item in pending:
+        with about(item.name):
+            records[item.name] = item.build(writer, records)._replace(origins=item.origins)
+            writer.allow_for(records[item.name])
+    return records
+
+
+def _earlier_copies(store: Store, pending: Sequence[PendingItem]) -> list[Item]:
+    """The installed items that have the same digest as one of these; or the same name, where no digest is known."""
+    by_name = (store.catalog.by_name(item.name) for item in pending if item.digest is None)
+    return [*store.catalog.by_digests(item.digest for item in pending if item.digest), *filter(None, by_name)]
