@@ -217,10 +217,11 @@ class Store:
         self, directory: Path | None = None, *, group: int | str | None = None, verify_reads: bool = False
     ) -> str:
         """Start a daemon that shows the store read-only, and return the mount point once it answers."""
-        from ocistore.daemon import control
+        from ocistore.daemon import launch
+        from ocistore.mount import control
 
         point = self._mount_point(directory)
-        if not control.mount(self._store, point, control.MountOptions(_group_id(group), verify_reads)):
+        if not launch.mount(self._store, point, control.MountOptions(_group_id(group), verify_reads)):
             self._progress.note(f"the store was already mounted on {point}")
         return point
 
@@ -237,17 +238,18 @@ class Store:
 
         `ready` is called with the mount point once that answers.
         """
-        from ocistore.daemon import control
+        from ocistore.daemon import launch
+        from ocistore.mount import control
 
         point = self._mount_point(directory)
-        control.mount_in_foreground(
+        launch.mount_in_foreground(
             self._store, point, control.MountOptions(_group_id(group), verify_reads), lambda: ready(point)
         )
 
     @system_errors()
     def unmount(self, directory: Path | None = None, *, lazy: bool = False) -> str:
         """End a mount, even one whose daemon was killed. With `lazy`, those who use it may go on doing so."""
-        from ocistore.daemon import control
+        from ocistore.mount import control
 
         point = self._mount_point(directory)
         control.unmount(point, lazy=lazy)

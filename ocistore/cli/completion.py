@@ -1,14 +1,15 @@
 """Shell completion. Importing this teaches click that bash splits an item's name at its colon."""
 
+import click
 from click import shell_completion
-
-from ocistore.cli.group import ocistore
 
 VARIABLE = "_OCISTORE_COMPLETE"
 
 
 @shell_completion.add_completion_class
 class _Bash(shell_completion.BashComplete):
+    """Completion for bash, which joins again what bash has split at colons."""
+
     _kept = 0
     """How much of the word bash will leave standing."""
 
@@ -27,7 +28,7 @@ class _Bash(shell_completion.BashComplete):
         return f"{item.type},{item.value[self._kept :]}"
 
 
-def script(shell: str) -> str:
+def script(command: click.Command, shell: str) -> str:
     completer = shell_completion.get_completion_class(shell)
     assert completer is not None
-    return completer(ocistore, {}, "ocistore", VARIABLE).source()
+    return completer(command, {}, "ocistore", VARIABLE).source()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.group import access_options, item_argument, json_option, pass_store, platform_option
+from ocistore.cli.options import access_options, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import plural, report, size, table
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store, platform_option
+from ocistore.cli.options import access_options, complete_item, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import report, size
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.group import access_options, complete_item, item_argument, json_option, pass_store
+from ocistore.cli.options import access_options, complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import ago, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.group import global_options, json_option, pass_store
+from ocistore.cli.options import global_options, json_option, pass_store
 from ocistore.cli.output import report
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.options import item_argument, json_option, pass_store
 from ocistore.cli.output import report
 
 if TYPE_CHECKING:

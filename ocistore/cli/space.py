@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ocistore.cli.group import item_argument, json_option, pass_store
+from ocistore.cli.options import item_argument, json_option, pass_store
 from ocistore.cli.output import plural, report, size, table
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import click
 
-from ocistore.cli.group import json_option
+from ocistore.cli.options import json_option
 from ocistore.cli.output import report
 
 
@@ -18,9 +18,9 @@ def install_units(directory: str, as_json: bool) -> None:
     Example:
       ocistore install-units && systemctl enable --now ocistore
     """
-    from ocistore.linux import systemd
+    from ocistore.cli.units import write_units
 
-    paths = systemd.install_units(directory)
+    paths = write_units(directory)
     report(paths, as_json, (f"Wrote {path}" for path in paths))
 
 
@@ -35,7 +35,7 @@ def completion(shell: str) -> None:
     """
     from ocistore.cli.completion import script
 
-    print(script(shell))
+    print(script(click.get_current_context().find_root().command, shell))
 
 
 COMMANDS = install_units, completion

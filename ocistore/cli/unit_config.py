@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ocistore.cli.group import json_option, pass_store
+from ocistore.cli.options import json_option, pass_store
 from ocistore.cli.output import report, table
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The program that `control.mount` starts. It takes its orders on standard input, and answers on standard output."""
+"""The program that `launch.mount` starts. It takes its orders on standard input, and answers on standard output."""
 
 import logging
 import os

@@ -12,10 +12,10 @@ from urllib.parse import quote
 import pyfuse3
 import trio
 
-from ocistore.daemon.control import SUBTYPE, MountOptions, mount_number
 from ocistore.daemon.housekeeping import Housekeeping
 from ocistore.errors import OcistoreError
 from ocistore.linux.mounts import mount_at
+from ocistore.mount.control import SUBTYPE, MountOptions, mount_number
 from ocistore.mount.fuse.adapter import Adapter
 from ocistore.mount.fuse.bursts import serve_in_bursts
 from ocistore.mount.fuse.invalidation import Invalidator

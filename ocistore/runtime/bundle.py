@@ -151,7 +151,7 @@ def _clear(store: Store, directory: str) -> None:
 
 def _take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
     """Nothing is deleted that we did not make."""
-    from ocistore.daemon.control import await_daemon, our_mount
+    from ocistore.mount.control import await_daemon, our_mount
 
     bundle, daemon = _recorded(store, directory), our_mount(f"{directory}/{_SCRATCH}/store")
     is_ours |= os.path.exists(f"{directory}/{_SCRATCH}/{_MADE}")

@@ -79,12 +79,13 @@ class Rootfs:
             raise
 
     def _through_fuse(self) -> None:
-        from ocistore.daemon import control
+        from ocistore.daemon import launch
+        from ocistore.mount import control
 
         found = control.find_mount(self._store)
         point = found.point if found else self._directory("store")
         if not found:
-            control.mount(self._store, point, control.MountOptions())
+            launch.mount(self._store, point, control.MountOptions())
         item = self._instance.item
         directory, deadline = "/".join([point, "items", *map(path_name, item.name)]), time.monotonic() + _NAME_TIMEOUT
         while True:

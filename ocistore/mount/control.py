@@ -1,23 +1,19 @@
-"""Starting and ending mounts. Nothing here loads trio or pyfuse3."""
+"""Finding mounts, making way for one, and ending them. Nothing here loads trio or pyfuse3."""
 
 import errno
 import os
-import pickle
 import shutil
 import subprocess
-import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from ocistore.daemon import background
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.mounts import MountEntry
 from ocistore.store.layout import Layout
-from ocistore.store.locks import Leases, named_lock
+from ocistore.store.locks import Leases
 from ocistore.store.store import Store
 
 SUBTYPE = "ocistore"
@@ -25,44 +21,14 @@ _EXIT_TIMEOUT = 3.0
 
 
 class MountOptions(NamedTuple):
+    """What the user chooses about a mount."""
+
     group: int | None = None
     verify_reads: bool = False
 
     def flag(self, mount_number: int) -> str:
         """What the daemon shows, so that others can tell its options."""
         return f"mount {mount_number} {self.group} {self.verify_reads}"
-
-
-def mount(store: Store, point: str, options: MountOptions) -> bool:
-    """Start a daemon, and return once the mount answers. Returns False if the store was already mounted there."""
-    with named_lock(store.layout, "mounting"):
-        if not clear_way(store, point):
-            entry = our_mount(point)
-            with store.leases() as leases:
-                if entry and options != MountOptions() and not leases.has_flag(options.flag(mount_number(entry))):
-                    raise StateError(f"the store is mounted on {point} with other options; `ocistore umount` it first")
-            return False
-        # A fresh interpreter, because forking is not safe in a caller that has threads.
-        starter = subprocess.run(
-            [sys.executable, "-P", "-m", background.__name__],
-            input=pickle.dumps((store.settings, point, options)),
-            capture_output=True,
-            start_new_session=True,
-            check=False,
-        )
-        outcome = pickle.loads(starter.stdout) if starter.stdout else OcistoreError("the mount daemon did not start")
-        if isinstance(outcome, OcistoreError):
-            said = starter.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise type(outcome)(f"{outcome} ({said})" if said else str(outcome))
-        return True
-
-
-def mount_in_foreground(store: Store, point: str, options: MountOptions, ready: Callable[[], None]) -> None:
-    if not clear_way(store, point):
-        raise StateError(f"the store is already mounted on {point}; `ocistore umount` ends that")
-    from ocistore.daemon.server import serve
-
-    serve(store, point, options, ready)
 
 
 def clear_way(store: Store, point: str) -> bool:
