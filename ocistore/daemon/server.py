@@ -73,7 +73,7 @@ async def _serve(
 
                 tasks.start_soon(stop_on_signal)
                 tasks.start_soon(_start_up, point, ours.device, ready)
-                Housekeeping(store, view.holds, Invalidator(store, view, adapter)).start(tasks)
+                Housekeeping(store, view.holds, Invalidator(store, view, adapter, point)).start(tasks)
                 serve_in_bursts()
                 await pyfuse3.main()
                 tasks.cancel_scope.cancel()

@@ -4,7 +4,6 @@ A number is never given to a second file, so nothing that the kernel has cached 
 """
 
 import stat
-import time
 from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
@@ -20,7 +19,7 @@ class InodeEntry:
 
     def __init__(self, number: int, place: Place, parent: "InodeEntry | None", name: bytes) -> None:
         self.number, self.place, self.parent, self.name = number, place, parent or self, name
-        self.item_id = place.item.id if place.item else 0
+        self.owner = place.owner
         self.references = 0
         """How many the kernel holds: to the folder, or to all of the subtree's nodes together."""
         self.children: dict[bytes, InodeEntry] = {}
@@ -34,7 +33,7 @@ class InodeEntry:
         self.opened: set[int] = set()
         """The nodes that have been opened since the kernel came to know them."""
         mode = stat.S_IFDIR | 0o755 if isinstance(place, Folder) else place.file_type
-        self.placeholder = own_node(mode, place.item.installed_at if place.item else time.time())
+        self.placeholder = own_node(mode, place.time)
         """A folder's attributes. For a subtree, what a listing shows until its tree is loaded."""
         self.placeholder.links, self.placeholder.number = 1, 0
 
@@ -44,6 +43,11 @@ class InodeEntry:
 
     def inode(self, node_number: int) -> int:
         return self.base + node_number if node_number else self.number
+
+    @property
+    def path(self) -> bytes:
+        """Below the mount point."""
+        return b"" if self.parent is self else self.parent.path + b"/" + self.name
 
     def cached_names(self) -> Iterator[tuple[int, bytes]]:
         """The directory entries within the tree that the kernel may still have, deepest first."""
@@ -56,7 +60,7 @@ class InodeEntry:
 
 
 class Inodes:
-    """Not safe for threads: only the loop that serves the kernel changes it."""
+    """The table of inode numbers. It is not safe for threads: only the loop that serves the kernel changes it."""
 
     def __init__(self, root: Folder, unloaded: Callable[[InodeEntry], None]) -> None:
         self.root = InodeEntry(ROOT, root, None, b"")

@@ -1,27 +1,27 @@
 """What stands where in the mount. `docs/mount.md` shows the layout.
 
-Everything below the few top directories belongs to one item and never changes. A layer or blob that items share
-belongs to one of them.
+Everything below the few top directories never changes, and has an *owner*, whose data it shows. Under `items` that is
+an item. Under `layers` and `blobs` it is a stored file, since the kernel does not say through which item it came there.
 """
 
 import os
 import stat
-from collections.abc import Callable, Hashable, Iterable
+import time
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
 from ocistore.store.content.reader import BlobContent, ContentStore
 from ocistore.store.layout import Kind
+from ocistore.store.locks import Leasable
 from ocistore.store.records import Form, Image, Item, Layer, Stack
 from ocistore.tree.entry import Content, Entry
 from ocistore.tree.merge import OPAQUE_XATTR, lowerdir, overlay_layer
 from ocistore.tree.node import Node, Tree
-
-T = TypeVar("T", bound=Hashable)
 
 _DOCUMENT, _SECRET = 0o444, 0o400
 # An overlay mounted without privilege reads the user.* form.
@@ -31,14 +31,17 @@ _OPAQUE = b"user.overlay.opaque" if os.geteuid() else OPAQUE_XATTR
 class Folder(NamedTuple):
     """A directory of our own making."""
 
-    item: Item | None
+    owner: Leasable | None
+    """None if what is in it changes with the catalog."""
+    time: float
     children: Callable[[], "dict[bytes, Place]"]
 
 
 class Subtree(NamedTuple):
     """A tree, or a single file, that is loaded when it is first needed."""
 
-    item: Item
+    owner: Leasable
+    time: float
     file_type: int
     load: Callable[[], Tree]
 
@@ -47,62 +50,73 @@ Place = Folder | Subtree
 
 
 class Namespace:
+    """The folders and subtrees of the mount, for the items that it has been shown."""
+
     def __init__(self, content: ContentStore) -> None:
-        self._content = content
+        self._content, self._started = content, time.time()
         self._items: list[Item] = []
-        self._owners: dict[str, dict[Hashable, int]] = {}
+        self._users: dict[Leasable, list[int]] = {}
         self._trees: WeakValueDictionary[Stack, Tree] = WeakValueDictionary()
         top: dict[bytes, Place] = {
-            b"items": Folder(None, self._names),
-            b"layers": Folder(None, lambda: {b"sha256": Folder(None, self._layers)}),
-            b"blobs": Folder(None, lambda: {b"sha256": Folder(None, self._blobs)}),
+            b"items": self._changing(self._names),
+            b"layers": self._changing(lambda: {b"sha256": self._changing(self._layers)}),
+            b"blobs": self._changing(lambda: {b"sha256": self._changing(self._blobs)}),
         }
-        self.root = Folder(None, lambda: top)
+        self.root = self._changing(lambda: top)
 
     def show(self, items: list[Item]) -> None:
-        self._items = items
+        self._items, self._users = items, {item.id: [item.id] for item in items}
+        for item in items:
+            for ref in set(item.record.refs()):
+                self._users.setdefault(ref, []).append(item.id)
+
+    def has(self, owner: Leasable) -> bool:
+        """Whether it is an item with a name, or a file of one."""
+        return owner in self._users
+
+    def item_of(self, owner: Leasable) -> int | None:
+        """The item that is in use when this is. For a file that several items share, that cannot be told."""
+        users = [owner] if isinstance(owner, int) else self._users.get(owner, [])
+        return users[0] if len(users) == 1 else None
+
+    def _changing(self, children: Callable[[], dict[bytes, Place]]) -> Folder:
+        return Folder(None, self._started, children)
 
     def _names(self) -> dict[bytes, Place]:
-        return {_name(item.name.name): Folder(None, partial(self._versions, item.name.name)) for item in self._items}
+        names = {item.name.name for item in self._items}
+        return {_name(name): self._changing(partial(self._versions, name)) for name in names}
 
     def _versions(self, name: str) -> dict[bytes, Place]:
         items = (item for item in self._items if item.name.name == name)
-        return {_name(item.name.version): Folder(item, partial(self._item, item)) for item in items}
+        return {_name(item.name.version): _folder(item, partial(self._item, item)) for item in items}
 
     def _layers(self) -> dict[bytes, Place]:
-        owners = self._assign(
-            "layer",
-            ((layer, item) for item in self._items for layer in item.record.layers if layer.form is not Form.RAW),
-        )
         return {
-            layer.digest.hex.encode(): Subtree(item, stat.S_IFDIR, partial(self._lowerdir, layer))
-            for layer, item in owners.items()
+            layer.digest.hex.encode(): Subtree(
+                layer.ref, item.installed_at, stat.S_IFDIR, partial(self._lowerdir, layer)
+            )
+            for item in self._items
+            for layer in item.record.layers
+            if layer.form is not Form.RAW
         }
 
     def _blobs(self) -> dict[bytes, Place]:
-        blobs = ((raw, item) for item in self._items for kind, raw in item.record.refs() if kind is Kind.BLOB)
-        return {
-            digest.hex.encode(): self._blob(item, digest, _DOCUMENT if digest in item.record.documents else _SECRET)
-            for raw, item in self._assign("blob", blobs).items()
-            for digest in [Digest.from_raw(raw)]
-        }
-
-    def _assign(self, group: str, uses: Iterable[tuple[T, Item]]) -> dict[T, Item]:
-        """Give each shared thing to the newest item that has it, and leave it there while that item lasts."""
-        earlier = self._owners.get(group, {})
-        owners: dict[T, Item] = {}
-        for thing, item in sorted(uses, key=lambda use: (earlier.get(use[0]) == use[1].id, use[1].id)):
-            owners[thing] = item
-        self._owners[group] = {thing: item.id for thing, item in owners.items()}
-        return owners
+        blobs: dict[bytes, Place] = {}
+        for item in self._items:
+            for kind, raw in item.record.refs():
+                if kind is Kind.BLOB:
+                    digest = Digest.from_raw(raw)
+                    mode = _DOCUMENT if digest in item.record.documents else _SECRET
+                    blobs[digest.hex.encode()] = self._blob(item, digest, mode)._replace(owner=(kind, raw))
+        return blobs
 
     def _item(self, item: Item) -> dict[bytes, Place]:
         platforms: dict[bytes, Place] = {
-            "-".join(filter(None, image.platform)).encode(): Folder(item, partial(self._image, item, image, 6))
+            "-".join(filter(None, image.platform)).encode(): _folder(item, partial(self._image, item, image, 6))
             for image in item.record.images
             if image.platform
         }
-        return self._image(item, item.record.image, 4) | {b"platforms": Folder(item, lambda: platforms)}
+        return self._image(item, item.record.image, 4) | {b"platforms": _folder(item, lambda: platforms)}
 
     def _image(self, item: Item, image: Image, depth: int) -> dict[bytes, Place]:
         """`depth` is how far its `layers` directory lies below the top of the mount."""
@@ -118,8 +132,12 @@ class Namespace:
         }
         return {
             **{name: self._blob(item, digest, _DOCUMENT) for name, digest in documents.items() if digest},
-            b"layers": Folder(item, lambda: links),
-            **({b"rootfs": Subtree(item, stat.S_IFDIR, partial(self._rootfs, image.stack))} if image.has_tree else {}),
+            b"layers": _folder(item, lambda: links),
+            **(
+                {b"rootfs": Subtree(item.id, item.installed_at, stat.S_IFDIR, partial(self._rootfs, image.stack))}
+                if image.has_tree
+                else {}
+            ),
             **self._payload(item, image.stack),
         }
 
@@ -130,7 +148,7 @@ class Namespace:
                 return {b"payload": self._blob(item, digest, _SECRET)}
             case [Layer(Form.RAW, digest, size)]:
                 node = partial(own_node, stat.S_IFREG | _SECRET, item.installed_at, size=size, content=digest.raw)
-                return {b"payload": Subtree(item, stat.S_IFREG, lambda: Tree(node()))}
+                return {b"payload": Subtree(item.id, item.installed_at, stat.S_IFREG, lambda: Tree(node()))}
         return {}
 
     def _rootfs(self, stack: Stack) -> Tree:
@@ -152,16 +170,25 @@ class Namespace:
             with closing(content.open()) as file:
                 return Tree(own_node(stat.S_IFREG | mode, item.installed_at, size=file.size, content=content))
 
-        return Subtree(item, stat.S_IFREG, load)
+        return Subtree(item.id, item.installed_at, stat.S_IFREG, load)
 
 
-def own_node(mode: int, time: float, *, size: int = 0, link: bytes = b"", content: Content = b"") -> Node:
+def own_node(mode: int, seconds: float, *, size: int = 0, link: bytes = b"", content: Content = b"") -> Node:
     """A node that no image made. It belongs to whoever mounted the store."""
-    return Node(Entry(b"", mode, os.geteuid(), os.getegid(), int(time) * 10**9, size, 0, link, (), content))
+    return Node(Entry(b"", mode, os.geteuid(), os.getegid(), int(seconds) * 10**9, size, 0, link, (), content))
+
+
+def _folder(item: Item, children: Callable[[], dict[bytes, Place]]) -> Folder:
+    return Folder(item.id, item.installed_at, children)
 
 
 def _symlink(item: Item, target: str) -> Subtree:
-    return Subtree(item, stat.S_IFLNK, lambda: Tree(own_node(stat.S_IFLNK, item.installed_at, link=target.encode())))
+    return Subtree(
+        item.id,
+        item.installed_at,
+        stat.S_IFLNK,
+        lambda: Tree(own_node(stat.S_IFLNK, item.installed_at, link=target.encode())),
+    )
 
 
 def _name(text: str) -> bytes:

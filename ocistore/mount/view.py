@@ -14,9 +14,10 @@ from typing import NamedTuple
 from ocistore.errors import IntegrityError
 from ocistore.mount.holds import MountHolds
 from ocistore.mount.inodes import InodeEntry, Inodes
-from ocistore.mount.namespace import Folder, Namespace, Subtree
+from ocistore.mount.namespace import Folder, Namespace
 from ocistore.store.content.reader import backing
 from ocistore.store.layout import Ref
+from ocistore.store.locks import Leasable
 from ocistore.store.store import Store
 from ocistore.tree.entry import Reader
 from ocistore.tree.node import Node
@@ -31,34 +32,38 @@ _SMALL = 128 << 10
 
 
 class Wait(Exception):
-    """Run `work` on any thread, then the function that it returns on the view's own thread."""
+    """A call that cannot be answered yet. Run `work` on any thread, then what it returns on the view's own."""
 
     def __init__(self, key: object, work: Callable[[], Callable[[], None]]) -> None:
         self.key, self.work = key, work
 
 
 class Answer(NamedTuple):
+    """An inode's attributes, and for how many seconds the kernel may believe them."""
+
     inode: int
     node: Node
     validity: float
 
 
 class _OpenFile:
-    __slots__ = ("entry", "node", "reader")
+    """A file that the kernel has open, and the owners that it counts as open."""
 
-    def __init__(self, entry: InodeEntry, node: Node) -> None:
-        self.entry, self.node = entry, node
+    __slots__ = ("entry", "node", "owners", "reader")
+
+    def __init__(self, entry: InodeEntry, node: Node, owners: tuple[Leasable, ...]) -> None:
+        self.entry, self.node, self.owners = entry, node, owners
         self.reader: Reader | None = None
 
 
 class View:
+    """The calls of a read-only filesystem, by inode number and handle."""
+
     def __init__(self, store: Store, group: int | None = None, *, verify_reads: bool = False) -> None:
         self._store = store
-        self._namespace = Namespace(store.content)
+        self.namespace = Namespace(store.content)
         self.holds = MountHolds(store)
-        self.inodes = Inodes(self._namespace.root, lambda entry: self.holds.end_lease(entry.item_id))
-        self.shown: set[int] = set()
-        """The ids of the items that have a name."""
+        self.inodes = Inodes(self.namespace.root, self._end_lease)
         self._revision: object = None
         """The state of the catalog that is shown."""
         self._checked, self._written = -_FRESH, 0
@@ -66,7 +71,7 @@ class View:
         """The stored files that have been hashed, if reads are verified."""
         self._handles = itertools.count(1)
         self._files: dict[int, _OpenFile] = {}
-        self._listings: dict[int, tuple[InodeEntry, Node, list[bytes]]] = {}
+        self._listings: dict[int, tuple[InodeEntry, Node, list[bytes], tuple[Leasable, ...]]] = {}
         top = self.inodes.root.placeholder
         top.mode, top.gid = stat.S_IFDIR | 0o750, top.gid if group is None else group
 
@@ -78,8 +83,8 @@ class View:
         def show() -> None:
             self._checked, self._written = time.monotonic(), written
             if items is not None:
-                self._namespace.show(items)
-                self._revision, self.shown = revision, {item.id for item in items}
+                self.namespace.show(items)
+                self._revision = revision
 
         return show
 
@@ -87,7 +92,7 @@ class View:
         entry, node = self._find(inode)
         if isinstance(entry.place, Folder):
             self._children(entry)
-        return Answer(inode, node, FOREVER if entry.item_id else BRIEFLY)
+        return Answer(inode, node, FOREVER if entry.owner else BRIEFLY)
 
     def node(self, inode: int) -> Node:
         return self._find(inode)[1]
@@ -103,14 +108,14 @@ class View:
             return Answer(entry.base + node.number, node, FOREVER)
         child = self._children(entry).get(name)
         if child is None:
-            if entry.item_id:
+            if entry.owner:
                 return None
             raise OSError(errno.ENOENT, "not there for now")
         if isinstance(child.place, Folder):
             self._children(child)
         self._load(child)
         self.inodes.remember(child, child.root)
-        return Answer(child.number, child.root, FOREVER if entry.item_id else BRIEFLY)
+        return Answer(child.number, child.root, FOREVER if entry.owner else BRIEFLY)
 
     def forget(self, inode: int, count: int) -> None:
         self.inodes.forget(inode, count)
@@ -119,44 +124,42 @@ class View:
         entry, node = self._find(inode)
         names = (node.children or ()) if entry.tree is not None else self._children(entry)
         handle = next(self._handles)
-        self._listings[handle] = entry, node, [b".", b"..", *names]
-        if entry.tree is not None:
-            self.holds.opened(entry.item_id)
+        owners = self._owners(entry)
+        self._listings[handle] = entry, node, [b".", b"..", *names], owners
+        self.holds.opened(owners)
         return handle
 
     def list_directory(self, handle: int, start: int, offer: Callable[[bytes, Answer, int], bool]) -> None:
         """Offer entries from position `start` on, each with the position after it, until one is turned down."""
-        entry, directory, names = self._listings[handle]
+        entry, directory, names, _ = self._listings[handle]
         for position in range(start, len(names)):
             name = names[position]
             if position < 2:
-                owner, answer = None, self._dots(entry, directory, position)
+                counted, answer = None, self._dots(entry, directory, position)
             elif entry.tree is not None and directory.children:
                 node = directory.children[name]
-                owner, answer = entry, Answer(entry.base + node.number, node, FOREVER)
-            elif (owner := entry.children.get(name)) is not None:
+                counted, answer = entry, Answer(entry.base + node.number, node, FOREVER)
+            elif (counted := entry.children.get(name)) is not None:
                 # Listing must not load every tree. What the kernel may not cache, it asks for when it needs it.
-                answer = Answer(owner.number, owner.root, NOT_AT_ALL)
+                answer = Answer(counted.number, counted.root, NOT_AT_ALL)
             else:
                 continue
             if not offer(name, answer, position + 1):
                 return
-            if owner is not None:
-                self.inodes.remember(owner, answer.node)
+            if counted is not None:
+                self.inodes.remember(counted, answer.node)
 
     def close_directory(self, handle: int) -> None:
-        entry, _, _ = self._listings.pop(handle)
-        if isinstance(entry.place, Subtree):
-            self.holds.closed(entry.item_id)
+        self.holds.closed(self._listings.pop(handle)[3])
 
     def open(self, inode: int) -> int:
         entry, node = self._find(inode)
         if self.proven is not None:
             self._prove(node, self.proven)
-        handle = next(self._handles)
-        self._files[handle] = _OpenFile(entry, node)
-        self.holds.used.add(entry.item_id)
-        self.holds.opened(entry.item_id)
+        handle, owners = next(self._handles), self._owners(entry)
+        self._files[handle] = _OpenFile(entry, node, owners)
+        self.holds.note_use(owners)
+        self.holds.opened(owners)
         return handle
 
     def first_read(self, handle: int) -> bytes:
@@ -175,8 +178,8 @@ class View:
 
     def close(self, handle: int) -> None:
         file = self._files.pop(handle)
-        self.holds.closed(file.entry.item_id)
-        self.holds.used.add(file.entry.item_id)
+        self.holds.closed(file.owners)
+        self.holds.note_use(file.owners)
         if file.reader is not None:
             file.reader.close()
 
@@ -185,6 +188,18 @@ class View:
         if entry.tree is None:
             self._load(entry)
         return entry, node
+
+    def _owners(self, entry: InodeEntry) -> tuple[Leasable, ...]:
+        """What an open file in a subtree keeps open: its owner, and last the item that this belongs to, if known."""
+        if isinstance(entry.place, Folder):
+            return ()
+        owner = entry.place.owner
+        item_id = self.namespace.item_of(owner)
+        return (owner,) if item_id is None or item_id == owner else (owner, item_id)
+
+    def _end_lease(self, entry: InodeEntry) -> None:
+        assert entry.owner is not None
+        self.holds.end_lease(entry.owner)
 
     def _prove(self, node: Node, proven: set[Ref]) -> None:
         ref = backing(node.content)
@@ -215,11 +230,11 @@ class View:
             return
 
         def load() -> Callable[[], None]:
-            self.holds.lease(entry.item_id)
+            self.holds.lease(place.owner)
             try:
                 tree = place.load()
             except BaseException:
-                self.holds.end_lease(entry.item_id)
+                self.holds.end_lease(place.owner)
                 raise
             return lambda: self.inodes.attach(entry, tree)
 
@@ -230,14 +245,14 @@ class View:
 
     def _children(self, entry: InodeEntry) -> dict[bytes, InodeEntry]:
         assert isinstance(entry.place, Folder)
-        if not entry.item_id and self._is_stale():
+        if not entry.owner and self._is_stale():
             raise Wait("catalog", self.refresh)
-        revision = 0 if entry.item_id else self._revision
+        revision = 0 if entry.owner else self._revision
         if entry.revision != revision:
             children = {}
             for name, place in sorted(entry.place.children().items()):
                 child = entry.children.get(name)
-                same = child is not None and child.item_id == (place.item.id if place.item else 0)
+                same = child is not None and child.owner == place.owner
                 children[name] = child if child and same else self.inodes.new_entry(place, entry, name)
             entry.children, entry.revision = children, revision
             entry.placeholder.links = 2 + sum(stat.S_ISDIR(child.placeholder.mode) for child in children.values())

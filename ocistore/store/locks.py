@@ -22,6 +22,7 @@ _FILES = 1 << 59
 _NAMED = 1 << 60
 _TICKETS = 1 << 61
 _TICKET_WIDTH = 1 << 41
+_RELEASES = 1 << 62
 
 
 class Leases(LockFile):
@@ -52,10 +53,13 @@ class Leases(LockFile):
 
     def ask_for_release(self, data: Leasable) -> None:
         """Ask the mount daemons to end their leases on it, if they have those only for the kernel's caches."""
-        self.set_flag(f"release {_leased(data)}", True)
+        self.acquire(_RELEASES + _leased(data), shared=True)
 
     def is_release_asked(self, data: Leasable) -> bool:
-        return self.has_flag(f"release {_leased(data)}")
+        return self.taken(_RELEASES + _leased(data)) is not None
+
+    def is_any_release_asked(self) -> bool:
+        return self.taken(_RELEASES, _NAMED) is not None
 
     def serve(self, mount_number: int) -> None:
         """Mark this process as the daemon behind a mount, until it ends."""

@@ -1,5 +1,6 @@
-"""Keeps the kernel's caches in step with the store, so that a removed item's data can go."""
+"""Making the kernel forget what it has cached, so that the data of a removed or an outdated item can go."""
 
+import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,52 +12,86 @@ from ocistore.mount.fuse.adapter import Adapter
 from ocistore.mount.inodes import InodeEntry
 from ocistore.mount.view import View, Wait
 from ocistore.store.catalog import REPAIRS
+from ocistore.store.locks import Leasable
 from ocistore.store.store import Store
 
 # A removed tree that is still in use, as under an overlay, is invalidated again this often: the kernel does not tell us
 # when that use ends, and would keep what it has cached.
-_INVALIDATE_AGAIN = 5.0
+_AGAIN = 5.0
 
 
 class Invalidator:
-    def __init__(self, store: Store, view: View, adapter: Adapter) -> None:
-        self._store, self._view, self._adapter = store, view, adapter
-        self._invalidated: dict[int, float] = {}
+    """The part of a mount that keeps the kernel's caches in step with the store. Call `look` every so often."""
+
+    def __init__(self, store: Store, view: View, adapter: Adapter, point: str) -> None:
+        self._store, self._view, self._adapter, self._point = store, view, adapter, os.fsencode(point)
+        self._invalidated: dict[Leasable, float] = {}
+        """When each owner that has been removed was last invalidated."""
+        self._offered: set[Leasable] = set()
+        """The owners that have been invalidated for the eviction under way."""
         self._repairs = store.catalog.counter(REPAIRS)
         self.has_released = False
+        """Set when the lease on something removed has ended, whose data may now be garbage."""
 
     async def look(self) -> None:
-        view = self._view
-        if not self._invalidated and not view.inodes.loaded:
+        if not self._invalidated and not self._view.inodes.loaded:
+            self._offered.clear()
             return
-        await self._adapter.wait(Wait("catalog", view.refresh))
-        removed = view.holds.leased() - view.shown
+        await self._adapter.wait(Wait("catalog", self._view.refresh))
+        await self._follow_removals()
+        await self._follow_evictions()
+        await self._follow_repairs()
+
+    async def _follow_removals(self) -> None:
+        view = self._view
+        removed = {owner for owner in view.holds.leased() if not view.namespace.has(owner)}
         if self._invalidated.keys() - removed:
             self.has_released = True
-        self._invalidated = {item_id: self._invalidated.get(item_id, -_INVALIDATE_AGAIN) for item_id in removed}
-        for item_id, last in self._invalidated.items():
-            if time.monotonic() - last >= _INVALIDATE_AGAIN and not view.holds.is_open(item_id):
-                self._invalidated[item_id] = time.monotonic()
-                await self._invalidate(item_id, again=last >= 0)
+        self._invalidated = {owner: self._invalidated.get(owner, -_AGAIN) for owner in removed}
+        for owner, last in self._invalidated.items():
+            if time.monotonic() - last >= _AGAIN and not view.holds.is_open(owner):
+                self._invalidated[owner] = time.monotonic()
+                await self._invalidate(owner, again=last >= 0)
+
+    async def _follow_evictions(self) -> None:
+        """An eviction must know beforehand whether an item's data would go. Only the kernel can tell, by forgetting."""
+        holds = self._view.holds
+        wanted = {owner for owner in holds.wanted_back() if not holds.is_open(owner)}
+        new, self._offered = wanted - self._offered, wanted
+        for owner in new:
+            entries = await self._invalidate(owner, again=False)
+            await trio.sleep(0.05)  # For the kernel to forget.
+            # What it has kept is in use, and now has no path. Looking it up gives it its path back.
+            paths = [self._point + entry.path for entry in entries if entry.tree and entry.references]
+            await trio.to_thread.run_sync(_look_up, paths, abandon_on_cancel=True)
+
+    async def _follow_repairs(self) -> None:
         repairs = await trio.to_thread.run_sync(self._store.catalog.counter, REPAIRS)
         if repairs != self._repairs:
             self._repairs = repairs
             self._store.content.cache.clear()
-            if view.proven:
-                view.proven.clear()
-            await trio.to_thread.run_sync(_drop_pages, view.inodes.loaded)
+            if self._view.proven:
+                self._view.proven.clear()
+            await trio.to_thread.run_sync(_drop_pages, self._view.inodes.loaded)
 
-    async def _invalidate(self, item_id: int, *, again: bool) -> None:
-        """Have the kernel drop what it only caches of an item. It keeps, and so we keep, what is really in use."""
+    async def _invalidate(self, owner: Leasable, *, again: bool) -> list[InodeEntry]:
+        """Have the kernel drop what it only caches of an owner. It keeps, and so we keep, what is really in use."""
         inodes = self._view.inodes
-        entries = [entry for entry in inodes.entries.values() if entry.item_id == item_id]
+        entries = [entry for entry in inodes.entries.values() if entry.owner == owner]
         for entry in inodes.loaded:
-            if entry.item_id == item_id and not entry.references:
+            if entry.owner == owner and not entry.references:
                 inodes.unload(entry)
         if again:
             await trio.to_thread.run_sync(_drop_names, (name for entry in entries for name in entry.cached_names()))
         names = [(entry.parent.number, entry.name) for entry in entries if not _superseded(entry)]
         await trio.to_thread.run_sync(_drop_names, names)
+        return entries
+
+
+def _look_up(paths: list[bytes]) -> None:
+    for path in paths:
+        with suppress(OSError):
+            os.lstat(path)
 
 
 def _superseded(entry: InodeEntry) -> bool:
