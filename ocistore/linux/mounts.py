@@ -15,8 +15,12 @@ _DETACH, _NO_FOLLOW = 2, 8
 
 
 class MountEntry(NamedTuple):
+    """One line of a mount table."""
+
     device: str
     """As `major:minor`."""
+    root: str
+    """What is mounted, within its filesystem."""
     point: str
     filesystem: str
     source: str
@@ -33,7 +37,10 @@ def all_mounts() -> Iterator[MountEntry]:
     seen = set()
     for pid in ("self", *filter(str.isdigit, os.listdir("/proc"))):
         with suppress(OSError):  # It has ended.
-            view = os.readlink(f"/proc/{pid}/ns/mnt"), os.readlink(f"/proc/{pid}/root")
+            try:
+                view = os.readlink(f"/proc/{pid}/ns/mnt"), os.readlink(f"/proc/{pid}/root")
+            except PermissionError:  # Its table can be read all the same.
+                view = pid, ""
             if view not in seen:
                 yield from mount_table(pid)
                 seen.add(view)
@@ -41,7 +48,7 @@ def all_mounts() -> Iterator[MountEntry]:
 
 def _entry(fields: list[bytes]) -> MountEntry:
     dash = fields.index(b"-", 6)
-    return MountEntry(*(_unescape(fields[position]) for position in (2, 4, dash + 1, dash + 2)))
+    return MountEntry(*(_unescape(fields[position]) for position in (2, 3, 4, dash + 1, dash + 2)))
 
 
 def _unescape(field: bytes) -> str:

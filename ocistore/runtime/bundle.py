@@ -15,7 +15,7 @@ from ocistore.runtime.rootfs import Rootfs
 from ocistore.runtime.volumes import Volume, attach, volumes_of
 from ocistore.spec.fields import read_document
 from ocistore.spec.node import Runtime
-from ocistore.store.gc.lifecycle import mounted
+from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
 from ocistore.store.locks import named_lock
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
@@ -50,7 +50,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         if to_run and not config.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
-        bundle = Bundle(directory, item.id, f"ocistore-{os.urandom(8).hex()}", instance.instance_id)
+        bundle = Bundle(directory, item.id, new_mount_source(), instance.instance_id)
         with named_lock(store.layout, f"instance {bundle.instance if volumes else bundle.source}"):
             _refuse_second(store, bundle, has_volumes=bool(volumes))
             is_new = not os.path.exists(directory)
@@ -73,6 +73,10 @@ def release(store: Store, directory: str) -> None:
         if not _is_bundle(store, directory):
             raise NotFoundError(f"{directory} is not a bundle that `ocistore prepare` made")
         bundle = _recorded(store, directory)
+        if bundle and not is_in_sight(bundle):
+            raise StateError(
+                f"{directory} was prepared in a pid namespace that we cannot see into; release it from there"
+            )
         if bundle and bundle.source in running_sources():
             raise StateError(f"a container is running from {directory}; stop it first")
         points = [entry.point for entry in mounts.mount_table() if bundle and entry.source == bundle.source]
@@ -130,7 +134,7 @@ def _build(
 
 
 def _refuse_second(store: Store, bundle: Bundle, *, has_volumes: bool) -> None:
-    for other in mounted(store.catalog.bundles()):
+    for other in live_bundles(store.catalog.bundles()):
         if other.directory == bundle.directory:
             raise StateError(f"{bundle.directory} is prepared already; `ocistore release` it first")
         if has_volumes and other.instance == bundle.instance:

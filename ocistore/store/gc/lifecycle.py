@@ -20,6 +20,8 @@ _REMEDIES = {
 
 
 class Retention(NamedTuple):
+    """An item, and what keeps it from being deleted."""
+
     item: Item
     holds: tuple[Hold, ...]
     expired: bool
@@ -30,22 +32,16 @@ class Retention(NamedTuple):
         return self.expired or (self.item.retired and not self.holds)
 
 
-def mounted(bundles: list[Bundle]) -> list[Bundle]:
-    """Those whose rootfs is mounted, in any namespace."""
+def _live(bundles: list[Bundle]) -> list[Bundle]:
     if not bundles:
         return []
-    from ocistore.linux.mounts import all_mounts
+    from ocistore.store.gc.bundles import live_bundles
 
-    missing = {bundle.source for bundle in bundles}
-    for entry in all_mounts():
-        missing.discard(entry.source)
-        if not missing:
-            break
-    return [bundle for bundle in bundles if bundle.source not in missing]
+    return live_bundles(bundles)
 
 
 class Lifecycle:
-    """Deleting here takes only the name. `Collector` frees the data."""
+    """The rules by which items are held, age and are deleted. Deleting takes only the name; `Collector` frees data."""
 
     def __init__(self, layout: Layout, catalog: Catalog, ttl: float) -> None:
         self._layout, self._catalog, self._ttl = layout, catalog, ttl
@@ -55,7 +51,7 @@ class Lifecycle:
         with Leases(self._layout) as leases:
             is_open = {item.id for item in items if leases.is_open(item.id)}
         now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._catalog.bundles()
-        passing = {Hold.PREPARED: {bundle.item_id for bundle in mounted(bundles)}, Hold.OPEN: is_open}
+        passing = {Hold.PREPARED: {bundle.item_id for bundle in _live(bundles)}, Hold.OPEN: is_open}
         used_until_now = {bundle.item_id for bundle in bundles}
         found = []
         for item in items:
@@ -70,7 +66,7 @@ class Lifecycle:
         with Leases(self._layout) as leases:
             # One that is being prepared has no mount yet, but has its item open until it does.
             settled = [bundle for bundle in bundles if not leases.is_open(bundle.item_id)]
-        for bundle in set(settled).difference(mounted(settled)):
+        for bundle in set(settled).difference(_live(settled)):
             self._catalog.drop_bundle(bundle)
 
     def queue(self) -> list[Retention]:
