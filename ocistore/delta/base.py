@@ -5,6 +5,7 @@ from functools import cached_property
 from ocistore.delta.listing import base_listing
 from ocistore.delta.wire import Payload
 from ocistore.formats.chunks import Bytes
+from ocistore.formats.compression import CompressedBlocks
 from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.records import Form, Image
@@ -28,9 +29,13 @@ def entries_of(content: ContentStore, image: Image) -> list[Entry]:
 
 
 class Base:
+    """A delta's base: its layers, its metadata and its files."""
+
     def __init__(self, content: ContentStore, image: Image) -> None:
         self._content, self._image = content, image
         self.payload = payload_of(image)
+        self._framing: tuple[int, CompressedBlocks] | None = None
+        """That of the layer which was last asked for, with its number."""
 
     @cached_property
     def layers(self) -> list[LayerIndex]:
@@ -57,25 +62,6 @@ class Base:
             return Bytes(listing), len(listing)
         if number >= len(self.layers):
             return Bytes(b""), 0
-        index = self.layers[number]
-        return _Framing(index), sum(map(len, index.framing()))
-
-
-class _Framing:
-    """It is stored as one compressed stream, and too large to keep for the largest layers."""
-
-    def __init__(self, index: LayerIndex) -> None:
-        self._index = index
-
-    def read(self, offset: int, size: int) -> bytes:
-        parts, position = [], 0
-        for chunk in self._index.framing():
-            if position >= offset + size:
-                break
-            if position + len(chunk) > offset:
-                parts.append(chunk[max(0, offset - position) : offset + size - position])
-            position += len(chunk)
-        return b"".join(parts)
-
-    def close(self) -> None:
-        pass
+        if self._framing is None or self._framing[0] != number:
+            self._framing = number, CompressedBlocks(self.layers[number].framing())
+        return self._framing[1], self._framing[1].size

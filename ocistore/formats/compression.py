@@ -15,6 +15,7 @@ from ocistore.tree.entry import Reader
 MAGIC_SIZE = 4
 UNREAD_CODECS = b"\xfd7zXZ\0", b"BZh"
 """How xz and bzip2 start."""
+_PLAIN_BLOCKS = 12
 
 
 def codec_of(head: bytes) -> str | None:
@@ -35,6 +36,28 @@ def decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield from _unzstd(stream)
         case _:
             yield from stream.rest()
+
+
+class CompressedBlocks:
+    """A stream that is read once and kept in memory, as a `Reader`. All but its start is kept compressed."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        stream, compress = ChunkReader(chunks), zstandard.ZstdCompressor(level=1).compress
+        self._blocks: list[bytes] = []
+        self.size = 0
+        while block := stream.read(CHUNK):
+            self._blocks.append(block if len(self._blocks) < _PLAIN_BLOCKS else compress(block))
+            self.size += len(block)
+
+    def read(self, offset: int, size: int) -> bytes:
+        parts = []
+        for number in range(offset // CHUNK, -(-min(offset + size, self.size) // CHUNK)):
+            block = self._blocks[number] if number < _PLAIN_BLOCKS else zstandard.decompress(self._blocks[number])
+            parts.append(block[max(0, offset - number * CHUNK) : offset + size - number * CHUNK])
+        return b"".join(parts)
+
+    def close(self) -> None:
+        pass
 
 
 def inflating(file: Reader) -> Reader:
