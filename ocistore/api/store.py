@@ -191,7 +191,7 @@ class Store:
         destination: str,
         *,
         platform: str | None = None,
-        delta_from: Sequence[str] = (),
+        delta_from: Sequence[Name] = (),
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
@@ -202,10 +202,7 @@ class Store:
         from ocistore.transfer.export.command import export_item
         from ocistore.transfer.location import Location
 
-        found, bases = (
-            self._item(item),
-            self._find(_texts(delta_from)),
-        )
+        found, bases = self._item(item), self._find(_names(delta_from))
         images = (_image_for(found, platform),) if platform else found.record.images
         access = Access(tls_verify, _text(cert_dir), _text(authfile))
         return values.Written(
@@ -376,15 +373,18 @@ class Store:
         units: Sequence[Path],
         url: str = "",
         platform: str | None = None,
+        delta_from: Sequence[Name] = (),
     ) -> values.Published:
-        """Write packages that are signed with `key`, and a desired status for each of the `units`' certificates."""
+        """Write packages that are signed with `key`, and a desired status for each of the `units`' certificates.
+
+        A unit that has one of the items in `delta_from` downloads only a delta.
+        """
         from ocistore.aos.publish.publisher import Publisher
         from ocistore.api import values
 
-        found = sorted(self._find(items), key=lambda item: item.record.type != "layer")
+        found, bases = self._find(items), self._find(_names(delta_from))
         publisher = Publisher(self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url)
-        for item in found:
-            publisher.add(item, _image_for(item, platform))
+        publisher.add([(item, _image_for(item, platform)) for item in found], bases)
         return values.Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
 
     @cached_property
@@ -417,6 +417,11 @@ def _text(path: Path | None) -> str | None:
 def _texts(values: Sequence[Path]) -> list[str]:
     """One alone counts as a list of one, not of its letters."""
     return [os.fspath(values)] if isinstance(values, str | os.PathLike) else [os.fspath(each) for each in values]
+
+
+def _names(items: Sequence[Name]) -> Sequence[Name]:
+    """One alone counts as a list of one."""
+    return [items] if isinstance(items, str | Item) else items
 
 
 def _image_for(item: records.Item, platform: str | None) -> records.Image:

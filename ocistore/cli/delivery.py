@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.options import access_options, item_argument, json_option, pass_store, platform_option
+from ocistore.cli.options import access_options, complete_item, item_argument, json_option, pass_store, platform_option
 from ocistore.cli.output import plural, report, size, table
 
 if TYPE_CHECKING:
@@ -88,17 +88,21 @@ def status(store: Store, as_json: bool) -> None:
 )
 @click.option("--unit", "units", required=True, multiple=True, type=_FILE, metavar="PEM", help="A unit's certificate.")
 @click.option("--url", default="", metavar="URL", help="Where DIR will be served, if not beside the desired status.")
+@click.option(
+    "--delta-from", metavar="OLD", multiple=True, shell_complete=complete_item, help="Also write deltas from this item."
+)
 @platform_option
 @json_option
 @pass_store
 def publish(store: Store, /, items: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Write the items as signed, encrypted packages, and for each unit the desired status that `apply` takes.
 
-    Any static web server can serve DIR. --chain and --unit can be repeated.
+    Any static web server can serve DIR. A unit that has OLD downloads only a delta. --chain, --unit and --delta-from
+    can be repeated.
 
     \b
     Example:
-      ocistore publish app:1.1 --to www --key signer.key --chain signer.pem --unit unit.pem
+      ocistore publish app:1.1 --delta-from app:1.0 --to www --key signer.key --chain signer.pem --unit unit.pem
     """
     published = store.publish(*items, **options)
     lines = [

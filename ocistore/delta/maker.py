@@ -1,7 +1,7 @@
 """Making a delta, in which only the changed bytes of changed files travel."""
 
-from collections.abc import Callable, Iterable
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import BinaryIO
 
 from ocistore.delta import wire
@@ -32,38 +32,55 @@ def lineage_of(old: Item, image: Image) -> Lineage:
     return Lineage(counterpart(old, image).content_digest, str(old.name), image.content_digest)
 
 
-def write_delta(store: Store, old: Item, new: Item, image: Image, file: BinaryIO) -> None:
-    """`image` is one of the new item's. Both items must be in use, so that they stay."""
-    content, payload = store.content, payload_of(image)
-    if payload is Payload.TARS and oci.ImageConfig.parse(content.document(image.config)).diff_ids != tuple(
-        layer.digest for layer in image.layers
-    ):
+def write_delta(
+    store: Store, old: Item, new: Item, image: Image, file: BinaryIO, package: Digest | None = None
+) -> None:
+    """Write the delta that gives `image`, which is one of the new item's. Both items must be in use.
+
+    `package` is the digest of the Aos package that it stands in for.
+    """
+    content, payload, base = store.content, payload_of(image), counterpart(old, image)
+    diff_ids = tuple(layer.digest for layer in image.layers)
+    if payload is Payload.TARS and oci.ImageConfig.parse(content.document(image.config)).diff_ids != diff_ids:
         raise UsageError(f"the image config of {new.name} does not list its layers, so no delta could prove them")
-    content.require_intact_images((*counterpart(old, image).stack, *image.stack))
-    documents = tuple(map(content.document, (*new.record.indexes, *image.documents)))
     header = wire.Header(
-        new.name,
-        new.record.type,
-        lineage_of(old, image),
-        payload,
-        payload_of(counterpart(old, image)),
-        image.stack != image.layers and payload is Payload.TARS,
-        new.record.digest,
-        image.manifest,
-        documents,
+        name=new.name,
+        type=new.record.type,
+        lineage=lineage_of(old, image),
+        payload=payload,
+        base_payload=payload_of(base),
+        first_layer_on_top=image.stack != image.layers and payload is Payload.TARS,
+        root=new.record.digest,
+        manifest=image.manifest,
+        documents=tuple(map(content.document, (*new.record.indexes, *image.documents))),
+        package=package,
     )
-    base = Base(content, counterpart(old, image))
+    if payload is Payload.TARS:
+        write_tars(store, header, base, diff_ids, file)
+        return
+    content.require_intact_images(image.stack)
+    with _making(store, header, base, file) as maker:
+        maker.tree(entries_of(content, image))
+
+
+def write_tars(store: Store, header: wire.Header, base: Image, diff_ids: Sequence[Digest], file: BinaryIO) -> None:
+    """Write a delta whose payload is those of the layers that the base lacks."""
+    known = {layer.digest for layer in base.stack} if payload_of(base) is Payload.TARS else set()
+    with _making(store, header, base, file) as maker:
+        for diff_id in dict.fromkeys(each for each in diff_ids if each not in known):
+            maker.tar(store.content.layer(diff_id))
+
+
+@contextmanager
+def _making(store: Store, header: wire.Header, base: Image, file: BinaryIO) -> Iterator["_Maker"]:
+    store.content.require_intact_images(base.stack)
     with wire.writing(file, header) as sink, store.progress.task("making the delta", None) as advance:
-        maker = _Maker(content, base, sink, advance)
-        if payload is Payload.TARS:
-            known = {index.diff_id for index in base.layers}
-            for diff_id in dict.fromkeys(layer.digest for layer in image.layers if layer.digest not in known):
-                maker.tar(content.layer(diff_id))
-        else:
-            maker.tree(entries_of(content, image))
+        yield _Maker(store.content, Base(store.content, base), sink, advance)
 
 
 class _Maker:
+    """The writer of a delta's payload."""
+
     def __init__(self, content: ContentStore, base: Base, sink: Sink, advance: Callable[[int], None]) -> None:
         self._content, self._base, self._sink, self._advance = content, base, sink, advance
         self._matcher = Matcher(base.files)

@@ -1,0 +1,91 @@
+"""Encrypting and signing packages, and describing them as a desired status does."""
+
+import base64
+import os
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import padding
+from cryptography.hazmat.primitives.serialization import Encoding
+
+from ocistore.crypto.cipher import BLOCK, encrypted
+from ocistore.crypto.keys import rsa_key_of
+from ocistore.crypto.signing import SigningKey
+from ocistore.formats.chunks import Tally, counted
+from ocistore.linux.files import replacing
+from ocistore.progress import Progress
+from ocistore.spec.digest import Digest
+
+Json = dict[str, object]
+
+
+class SealedPackage(NamedTuple):
+    """A package that has been written. It is the same for every unit; only its key is wrapped for each."""
+
+    digest: Digest
+    """Of its plaintext."""
+    size: int
+    """Of its plaintext."""
+    fields: Json
+    key: bytes
+    iv: bytes
+
+    def entry_for(self, unit: x509.Certificate) -> Json:
+        oaep = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
+        info = {
+            "blockAlg": "AES256/CBC/pkcs7",
+            "blockIv": _base64(self.iv),
+            "blockKey": _base64(rsa_key_of(unit).encrypt(self.key, oaep)),
+            "asymAlg": "RSA/OAEP-256",
+            "receiverInfo": {"serial": f"{unit.serial_number:X}", "issuer": _base64(unit.issuer.public_bytes())},
+        }
+        return self.fields | {"decryptionInfo": info}
+
+
+class Sealer:
+    """The writer of packages into one directory, which will be served at `url`."""
+
+    def __init__(self, signing_key: SigningKey, directory: str, url: str, progress: Progress) -> None:
+        self._signing_key, self._directory, self._url, self._progress = signing_key, directory, url, progress
+        self._labels = [each.fingerprint(hashes.SHA1()).hex().upper() for each in signing_key.chain]
+        self.paths: list[str] = []
+
+    def seal(self, chunks: Iterable[bytes], label: str) -> SealedPackage:
+        key, iv, plain, size = os.urandom(32), os.urandom(BLOCK), Tally(), 0
+        checksums = {"sha256": hashes.Hash(hashes.SHA3_256()), "sha512": hashes.Hash(hashes.SHA3_512())}
+        name = f"{os.urandom(12).hex()}.enc"
+        self.paths.append(os.path.join(self._directory, name))
+        with replacing(self.paths[-1]) as file, self._progress.task(f"sealing {label}", None) as advance:
+            for chunk in counted(encrypted(plain.watch(chunks), key, iv), advance):
+                size += file.write(chunk)
+                for checksum in checksums.values():
+                    checksum.update(chunk)
+        fields: Json = {
+            "urls": [self._url + name],
+            **{field: _base64(checksum.finalize()) for field, checksum in checksums.items()},
+            "size": size,
+            "signs": {
+                "chainName": self._labels[0],
+                "alg": "RSA/SHA256",
+                "value": _base64(self._signing_key.sign(plain.digest.raw)),
+                "trustedTimestamp": f"{self._signing_key.time:%Y-%m-%dT%H:%M:%SZ}",
+                "ocspValues": [],
+            },
+        }
+        return SealedPackage(plain.digest, plain.size, fields, key, iv)
+
+    def certificates(self) -> Json:
+        """The sections of a desired status that carry the signer's chain."""
+        return {
+            "certificateChains": [{"name": self._labels[0], "fingerprints": self._labels}],
+            "certificates": [
+                {"fingerprint": label, "certificate": _base64(certificate.public_bytes(Encoding.DER))}
+                for label, certificate in zip(self._labels, self._signing_key.chain, strict=True)
+            ],
+        }
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
