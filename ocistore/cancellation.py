@@ -11,7 +11,7 @@ POLL = 0.05
 
 
 class Cancelled(BaseException):
-    """The work was cancelled. Like Ctrl-C it is no `Exception`, so nothing takes it for a failure to work around."""
+    """The end of cancelled work. Like Ctrl-C it is no `Exception`, so nothing takes it for a failure to work around."""
 
 
 class Cancellation:

@@ -6,40 +6,40 @@ from contextlib import contextmanager
 
 
 class OcistoreError(Exception):
-    """Something failed. The message names the cause and, where there is one, the remedy."""
+    """Any failure. The message names the cause and, where there is one, the remedy."""
 
     exit_code = 1
     _item: object = None
 
 
 class FormatError(OcistoreError):
-    """The input is not what it claims to be, or is of a kind that ocistore does not read."""
+    """Input that is not what it claims to be, or is of a kind that ocistore does not read."""
 
 
 class LimitError(FormatError):
-    """The input is past one of the limits in `docs/security.md`."""
+    """Input past one of the limits in `docs/security.md`."""
 
 
 class UsageError(OcistoreError):
-    """An argument or a setting is wrong."""
+    """A wrong argument or setting."""
 
     exit_code = 2
 
 
 class NotFoundError(OcistoreError):
-    """An item, file, blob or platform is not there."""
+    """An item, file, blob or platform that is not there."""
 
     exit_code = 3
 
 
 class IntegrityError(OcistoreError):
-    """Bytes do not match their size, digest or signature."""
+    """A mismatch between bytes and their size, digest or signature."""
 
     exit_code = 4
 
 
 class NoSpaceError(OcistoreError):
-    """The disk, or the share of it that the store may use, is too small."""
+    """A lack of space on the disk, or in the share of it that the store may use."""
 
     exit_code = 5
     lacking: int | None = None
@@ -47,7 +47,7 @@ class NoSpaceError(OcistoreError):
 
 
 class StateError(OcistoreError):
-    """Something is in use, or not in a state that allows the request."""
+    """A request for something that is in use, or not in a state that allows it."""
 
     exit_code = 6
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 class Progress:
-    """Reports nothing. Subclass it to draw bars or to log; any thread may call it."""
+    """A receiver of progress that reports nothing. Subclass it to draw bars or to log; any thread may call it."""
 
     def note(self, message: str) -> None:
         """Something that the user should know, but that is no failure."""

@@ -9,6 +9,8 @@ from ocistore.store.store import Store
 
 @dataclass(frozen=True, kw_only=True)
 class Item:
+    """An installed service, layer or component, as `ls` lists it."""
+
     name: str
     version: str
     type: str
@@ -30,6 +32,8 @@ class Item:
 
 @dataclass(frozen=True, kw_only=True)
 class Imported(Item):
+    """The item that an import has installed."""
+
     others: tuple[Item, ...]
     """The further items of a deployment bundle."""
 

@@ -8,6 +8,8 @@ from ocistore.api.item import Item
 
 @dataclass(frozen=True, kw_only=True)
 class LayerDetails:
+    """One layer of an installed image."""
+
     media_type: str
     digest: str
     """Of the blob, as in the manifest."""
@@ -19,6 +21,8 @@ class LayerDetails:
 
 @dataclass(frozen=True, kw_only=True)
 class ImageDetails:
+    """One platform's image of an item, with its documents."""
+
     platform: str | None
     manifest_digest: str
     content_digest: str
@@ -31,6 +35,8 @@ class ImageDetails:
 
 @dataclass(frozen=True, kw_only=True)
 class ItemDetails(Item):
+    """An item in full, as `inspect` shows it."""
+
     path: str
     """Its directory, relative to the mount point."""
     images: tuple[ImageDetails, ...]
@@ -39,6 +45,8 @@ class ItemDetails(Item):
 
 @dataclass(frozen=True, kw_only=True)
 class Freed:
+    """What `rm` or `gc` has deleted, or would."""
+
     items: tuple[str, ...]
     """The items that were deleted."""
     freed: int
@@ -47,6 +55,8 @@ class Freed:
 
 @dataclass(frozen=True, kw_only=True)
 class Damage:
+    """One missing or damaged part of an item."""
+
     item: str
     path: str | None
     """The file in the image, if the damage is to one."""
@@ -55,6 +65,8 @@ class Damage:
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionUsage:
+    """The space on one partition that the store uses, in bytes."""
+
     mount_point: str
     total: int
     free: int
@@ -78,7 +90,7 @@ class PartitionAlert:
 
 @dataclass(frozen=True, kw_only=True)
 class Usage:
-    """Sizes are bytes of disk."""
+    """The space that the store takes and could free, as `df` shows it. Sizes are bytes of disk."""
 
     partitions: tuple[PartitionUsage, ...]
     used: int
@@ -94,6 +106,8 @@ class Usage:
 
 @dataclass(frozen=True, kw_only=True)
 class Change:
+    """A path that differs between two items."""
+
     path: str
     kind: str
     """`added`, `deleted` or `modified`."""
@@ -103,6 +117,8 @@ class Change:
 
 @dataclass(frozen=True, kw_only=True)
 class Written:
+    """The result of an export, or of making a delta."""
+
     destination: str
     size: int | None
     """None if it went to a pipe or a device."""
@@ -112,6 +128,8 @@ class Written:
 
 @dataclass(frozen=True, kw_only=True)
 class Bundle:
+    """A runtime bundle that `prepare` has made."""
+
     directory: str
     item: str
     engine: str
@@ -158,6 +176,8 @@ class Update:
 
 @dataclass(frozen=True, kw_only=True)
 class ItemStatus:
+    """How far one item of a desired status has come."""
+
     name: str
     version: str
     type: str
@@ -168,6 +188,8 @@ class ItemStatus:
 
 @dataclass(frozen=True, kw_only=True)
 class UnitStatus:
+    """The unit's report on its desired status."""
+
     items: tuple[ItemStatus, ...]
     waiting: str | None
     error: str | None = None
@@ -178,6 +200,8 @@ class UnitStatus:
 
 @dataclass(frozen=True, kw_only=True)
 class Published:
+    """The paths of the files that `publish` has written."""
+
     packages: tuple[str, ...]
     desired_statuses: tuple[str, ...]
     """One for each unit."""

@@ -16,7 +16,7 @@ from ocistore.errors import OcistoreError, system_errors
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM and SIGHUP clean up as Ctrl-C does. Its argument is the signal."""
+    """The interruption by SIGTERM or SIGHUP, which clean up as Ctrl-C does. Its argument is the signal."""
 
 
 def main() -> NoReturn:

@@ -9,6 +9,8 @@ _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
 
 class _Formatter(logging.Formatter):
+    """The form of a log line, in which no control character reaches a terminal."""
+
     def format(self, record: logging.LogRecord) -> str:
         # The journal adds the time and our name itself, and reads a priority from the start of the line.
         prefix = f"<{_PRIORITIES.get(record.levelno, 3)}>" if "JOURNAL_STREAM" in os.environ else "ocistore: "

@@ -82,7 +82,7 @@ def ago(time: datetime) -> str:
 
 
 class TerminalProgress(Progress):
-    """Notes on standard error, and bars if that is a terminal."""
+    """The command line's progress: notes on standard error, and bars if that is a terminal."""
 
     def __init__(self, *, quiet: bool, verbose: bool) -> None:
         self._quiet, self._verbose = quiet, verbose and not quiet

@@ -8,7 +8,7 @@ from ocistore.linux.files import replacing
 
 
 def write_units(directory: str) -> list[str]:
-    """They start this very installation, wherever it is. Returns their paths."""
+    """Write the units, and return their paths. They start this very installation, wherever it is."""
     python = sys.executable.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%")
     os.makedirs(directory, exist_ok=True)
     paths = []

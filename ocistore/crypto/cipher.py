@@ -24,6 +24,8 @@ _OAEP_HASHES = {"RSA/OAEP": hashes.SHA1(), "RSA/OAEP-256": hashes.SHA256(), "RSA
 
 @dataclass(frozen=True)
 class Encryption:
+    """How a package or an envelope is encrypted, as its sender states it."""
+
     block_algorithm: str
     iv: bytes
     key: bytes = field(repr=False)
@@ -68,7 +70,7 @@ def _wrapping(name: str) -> padding.AsymmetricPadding:
 
 
 class Decryption:
-    """Decrypts a stream. Nothing is raised for bad padding: `is_padded` says so at the end."""
+    """The decryption of one stream. Nothing is raised for bad padding: `is_padded` says so at the end."""
 
     def __init__(self, key: bytes, iv: bytes) -> None:
         self._cipher = Cipher(algorithms.AES(key), modes.CBC(iv)).decryptor()
@@ -93,7 +95,7 @@ class Decryption:
 
 
 class Plaintext:
-    """Any part of an encrypted file. CBC needs only the block before, so no plaintext has to be on the disk."""
+    """An encrypted file as a `Reader`. CBC needs only the block before, so no plaintext has to be on the disk."""
 
     def __init__(self, encrypted: Reader, key: bytes, iv: bytes, size: int) -> None:
         self._encrypted, self._key, self._iv, self._size = encrypted, key, iv, size

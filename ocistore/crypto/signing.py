@@ -25,5 +25,5 @@ class SigningKey:
         rsa_key_of(self.chain[0])
 
     def sign(self, sha256: bytes) -> bytes:
-        """With PKCS#1 v1.5, from which a unit can read the digest before it has the package."""
+        """Sign with PKCS#1 v1.5, from which a unit can read the digest before it has the package."""
         return self._key.sign(sha256, padding.PKCS1v15(), utils.Prehashed(hashes.SHA256()))

@@ -11,6 +11,8 @@ log = logging.getLogger("ocistore")
 
 
 class Alerts:
+    """The state of each partition's alert, which other processes can read from the daemon's flags."""
+
     def __init__(self, store: Store) -> None:
         self._store, self._flags = store, store.leases()
         self._alerts: dict[str, Alert] = {}

@@ -13,6 +13,8 @@ from ocistore.store.store import Store
 
 
 class _Syslog(logging.Handler):
+    """A log handler that writes to syslog."""
+
     def emit(self, record: logging.LogRecord) -> None:
         priority = {logging.INFO: syslog.LOG_INFO, logging.WARNING: syslog.LOG_WARNING}.get(
             record.levelno, syslog.LOG_ERR

@@ -31,7 +31,7 @@ _REMEDY = "the delta or its base is damaged. `ocistore verify` checks the base"
 
 
 class Applier:
-    """Reads a delta's payload. The base must be in use, so that its files stay."""
+    """The reader of a delta's payload. The base must be in use, so that its files stay."""
 
     def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
         self._writer, self._base, self._stream = writer, base, stream

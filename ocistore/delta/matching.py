@@ -34,6 +34,8 @@ _LIKENESSES: tuple[Callable[[bytes], bytes], ...] = (
 
 
 class Matcher:
+    """An index of the old files, by their paths and by ever vaguer likenesses of those."""
+
     def __init__(self, old_files: list[Entry]) -> None:
         self._files = old_files
         self._by_path = {entry.path: number for number, entry in enumerate(old_files)}  # The upper layer's wins.
@@ -43,7 +45,7 @@ class Matcher:
                 groups.setdefault(likeness(path), []).append(number)
 
     def ancestor(self, new: Entry) -> int | None:
-        """Its position among the old files."""
+        """The position of the old file that a new one is most like."""
         if new.path in self._by_path:
             return self._by_path[new.path]
         for likeness, groups in zip(_LIKENESSES, self._alike, strict=True):

@@ -65,7 +65,7 @@ def _hdiff_number(value: int) -> bytes:
 
 
 class _Finder:
-    """Follows how far the new file's content has moved from where the old one has it."""
+    """A tracker of how far the new file's content has moved from where the old one has it."""
 
     def __init__(self, old: Reader, size: int) -> None:
         self._old, self._size = old, size

@@ -37,10 +37,14 @@ class Payload(IntEnum):
 
 
 class Sink(Protocol):
+    """Anything that a delta's bytes can be written to."""
+
     def write(self, data: bytes, /) -> object: ...
 
 
 class Header(NamedTuple):
+    """The start of a delta: the item that it gives, its base, and the new item's documents."""
+
     name: ItemName
     type: str
     lineage: Lineage

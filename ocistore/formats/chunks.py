@@ -150,7 +150,7 @@ def verified(chunks: Iterable[bytes], digest: Digest, size: int) -> Iterator[byt
 
 
 class ChunkReader:
-    """Reads a stream of chunks in pieces of any size."""
+    """A stream of chunks, which can be read in pieces of any size."""
 
     def __init__(self, chunks: Iterable[bytes]) -> None:
         self._chunks = iter(chunks)

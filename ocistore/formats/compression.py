@@ -66,7 +66,7 @@ def inflating(file: Reader) -> Reader:
 
 
 def gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    """With zlib, which is slower than isal but packs tighter: the link costs more than the build machine."""
+    """The stream as gzip. zlib is slower than isal but packs tighter, and the link costs more than the builder."""
     compressor = zlib.compressobj(wbits=31)
     yield from filter(None, map(compressor.compress, chunks))
     yield compressor.flush()

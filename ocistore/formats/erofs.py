@@ -37,6 +37,8 @@ _Page = list[tuple[bytes, Node]]
 
 
 class _Plan(NamedTuple):
+    """How one inode will be laid out in the image."""
+
     node: Node
     xattrs: bytes
     pages: list[_Page]
@@ -111,7 +113,7 @@ def _listing(pages: list[_Page], offsets: dict[int, int]) -> bytes:
 
 
 def _xattrs(pairs: Xattrs) -> bytes:
-    """Those of a namespace that Linux does not have are left out."""
+    """A node's xattrs, encoded. Those of a namespace that Linux does not have are left out."""
     data = bytearray(_XATTR_HEADER)
     for name, value in pairs:
         prefix = next((prefix for prefix in _PREFIXES if name.startswith(prefix)), None)

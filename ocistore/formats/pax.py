@@ -15,7 +15,7 @@ _MAP = b"GNU.sparse.map"
 
 
 def parse(data: bytes) -> Records:
-    """Each record is `LENGTH KEY=VALUE` and a newline. The value may be any bytes."""
+    """Read a PAX header. Each record is `LENGTH KEY=VALUE` and a newline. The value may be any bytes."""
     records: Records = {}
     old_map = []
     at, total = 0, len(data.rstrip(b"\0"))

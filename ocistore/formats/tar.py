@@ -43,10 +43,14 @@ _MAX_TIME = 2**63 - 1
 
 
 class Stream(Protocol):
+    """Anything that a tar's bytes can be read from, in order."""
+
     def read(self, size: int, /) -> bytes: ...
 
 
 class Member(NamedTuple):
+    """One entry of a tar, and how its content is stored there."""
+
     entry: Entry
     stored: int
     """How many bytes of content follow in the stream."""
@@ -59,7 +63,7 @@ def is_tar(head: bytes) -> bool:
 
 
 class TarReader:
-    """Iterates over members. The caller must take each one's `stored` bytes from the stream before the next."""
+    """The members of a tar, in order. The caller must take each one's `stored` bytes before the next."""
 
     def __init__(self, stream: Stream, framing: Callable[[bytes], object] = len) -> None:
         self._stream, self._framing = stream, framing

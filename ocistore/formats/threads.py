@@ -48,7 +48,7 @@ def read_ahead(chunks: Iterable[bytes], depth: int = 8) -> Iterator[Iterator[byt
 
 
 class Worker:
-    """Does jobs in order on another thread. Leaving its block waits for them."""
+    """A thread that does jobs in order. Leaving its block waits for them."""
 
     def __init__(self, capacity: int) -> None:
         """`capacity` is how many bytes the jobs that are waiting may hold."""

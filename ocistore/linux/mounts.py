@@ -33,7 +33,7 @@ def mount_table(pid: int | str = "self") -> list[MountEntry]:
 
 
 def all_mounts() -> Iterator[MountEntry]:
-    """Those of our own namespace first, then those of every other that has a process which we may see."""
+    """The mounts of our own namespace first, then those of every other that has a process which we may see."""
     seen = set()
     for pid in ("self", *filter(str.isdigit, os.listdir("/proc"))):
         with suppress(OSError):  # It has ended.

@@ -12,7 +12,7 @@ def find_program(name: str) -> str | None:
 
 
 def run_program(name: str, *arguments: str, package: str) -> str:
-    """Returns its output. Paths among the arguments must be absolute, so that none is taken for an option."""
+    """Run a program, and return its output. Paths must be absolute, so that none is taken for an option."""
     program = find_program(name)
     if program is None:
         raise OcistoreError(f"{name} is missing; install the package {package}")

@@ -8,6 +8,8 @@ _STEP = 16 << 20
 
 
 class Writeback:
+    """The syncs of one filesystem that run in the background while it is being written."""
+
     def __init__(self, path: str) -> None:
         self._path, self._pending = path, 0
         self._thread: threading.Thread | None = None

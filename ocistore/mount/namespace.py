@@ -142,7 +142,7 @@ class Namespace:
         }
 
     def _payload(self, item: Item, stack: Stack) -> dict[bytes, Place]:
-        """Only a whole image is one. An increment, written to a partition, would leave nothing that boots."""
+        """The file `payload`, for a whole image. An increment, written to a partition, would not boot."""
         match stack:
             case [Layer(Form.SQUASHFS, digest)]:
                 return {b"payload": self._blob(item, digest, _SECRET)}

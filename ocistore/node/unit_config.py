@@ -124,7 +124,7 @@ def watches(store: Store) -> list[Watch]:
 
 
 def is_raised(store: Store, watch: Watch) -> bool:
-    """Only a daemon knows for how long a partition has been full. With none, the present usage decides."""
+    """Whether an alert stands. Only a daemon knows how long a partition has been full; with none, usage decides."""
     with store.leases() as leases:
         if leases.has_flag(WATCHING):
             return leases.has_flag(watch.flag)

@@ -16,7 +16,7 @@ from ocistore.spec.reference import Reference
 
 
 class Authorization:
-    """Safe to share between threads."""
+    """The `Authorization` header for one repository, renewed when it is refused. Threads may share it."""
 
     def __init__(self, http: Http, reference: Reference, authfile: str | None, actions: str) -> None:
         self._http, self._reference, self._authfile = http, reference, authfile

@@ -31,7 +31,7 @@ def connect(
 
 
 class Registry:
-    """Safe to share between threads."""
+    """A client for one repository. Threads may share it."""
 
     def __init__(self, http: Http, reference: Reference, actions: str = "pull") -> None:
         self._http, self.reference = http, reference
@@ -55,7 +55,7 @@ class Registry:
         return found
 
     def blob(self, blob: Descriptor, offset: int = 0) -> Iterator[bytes]:
-        """It is yet to be verified."""
+        """A blob's bytes from an offset, as the registry sends them: not yet verified."""
         return self._http.resuming(partial(self._request, "GET", self._url(f"blobs/{blob.digest}")), offset, blob.size)
 
     def referrers(self, subject: Digest, artifact_type: str) -> list[Descriptor]:
@@ -92,7 +92,7 @@ class Registry:
         self._http.retrying(upload)
 
     def put_manifest(self, target: str, document: Descriptor) -> bool:
-        """Returns whether the registry has taken note of its subject."""
+        """Upload an index or a manifest. Returns whether the registry has taken note of its subject."""
 
         def put() -> bool:
             url, headers = self._url(f"manifests/{target}"), {"Content-Type": document.media_type}

@@ -16,6 +16,8 @@ _HELPER_SECONDS = 60
 
 @dataclass(frozen=True)
 class Credentials:
+    """A user name, with a password or a token."""
+
     user: str
     secret: str = field(repr=False)
 

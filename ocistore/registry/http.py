@@ -32,17 +32,17 @@ _CERT_DIRECTORIES = "~/.config/containers/certs.d", "/etc/containers/certs.d", "
 
 
 class Transient(OcistoreError):
-    """Trying again may help."""
+    """A failure that may pass, so that trying again may help."""
 
     retry_after = 0.0
 
 
 class NotTls(Transient):
-    """Nothing answers there in TLS. Plain HTTP might."""
+    """A failure to connect in TLS. Plain HTTP might answer there."""
 
 
 class Backoff:
-    """Counts failures in a row, and waits longer after each."""
+    """A count of failures in a row, with a longer wait after each."""
 
     def __init__(self, settings: DownloaderSettings, progress: Progress) -> None:
         self._settings, self._progress = settings, progress
@@ -63,7 +63,7 @@ class Backoff:
 
 
 class Http:
-    """Safe to share between threads."""
+    """An HTTP client with the user's TLS settings. Threads may share it."""
 
     def __init__(
         self, settings: DownloaderSettings, progress: Progress, access: Access, host: str = "", *, plain: bool = False

@@ -22,11 +22,13 @@ from ocistore.store.store import Store
 
 _CONFIG, _ROOTFS, _SCRATCH = "config.json", "rootfs", ".ocistore"
 _MADE = "made"
-"""In the scratch directory, it says that the bundle's own was not there before."""
+"""A mark in the scratch directory: the bundle's directory was made by us, and so is ours to delete."""
 _ENGINE = "io.ocistore.engine"
 
 
 class Prepared(NamedTuple):
+    """A bundle that is ready, with what is needed to run it."""
+
     bundle: Bundle
     engine: str
     runtime: Runtime | None
@@ -35,7 +37,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run: bool = False) -> Prepared:
-    """`directory` must be free of symlinks. With `to_run`, a missing runtime or command is an error."""
+    """Make a bundle of `directory`, which must be free of symlinks. With `to_run` it needs a runtime and a command."""
     require_root()
     if not item.record.image.has_tree:
         raise UsageError(f"{item.name} is a raw partition image, which cannot be a container's rootfs")
@@ -97,7 +99,7 @@ def running_versions(store: Store) -> dict[str, list[str]]:
 
 
 def running_sources() -> set[str]:
-    """Of the mounts that are some process's root."""
+    """The sources of the mounts that are some process's root, as a running container's rootfs is."""
     return {entry.source for entry in mounts.all_mounts() if entry.point == "/"}
 
 
@@ -109,7 +111,7 @@ def require_root() -> None:
 def _build(
     store: Store, instance: Instance, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
 ) -> str:
-    """Returns the engine that was used."""
+    """Mount the volumes and the rootfs, and write config.json. Returns the engine that was used."""
     point, scratch = f"{bundle.directory}/{_ROOTFS}", f"{bundle.directory}/{_SCRATCH}"
     store.catalog.add_bundle(bundle)  # First, so that no crash can leave a mount that holds nothing.
     os.mkdir(scratch)
@@ -154,7 +156,7 @@ def _clear(store: Store, directory: str) -> None:
 
 
 def _take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
-    """Nothing is deleted that we did not make."""
+    """Unmount a bundle, end its hold, and delete what we made of it and nothing else."""
     from ocistore.mount.control import await_daemon, our_mount
 
     bundle, daemon = _recorded(store, directory), our_mount(f"{directory}/{_SCRATCH}/store")
@@ -174,7 +176,7 @@ def _take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
 
 
 def _recorded(store: Store, directory: str) -> Bundle | None:
-    """By its mount if it has one, since a bundle may have been moved."""
+    """The catalog's row for a directory. It is found by its mount if it has one, since it may have been moved."""
     entry, bundles = mounts.mount_at(f"{directory}/{_ROOTFS}"), store.catalog.bundles()
     return next(
         (each for each in bundles if (each.source == entry.source if entry else each.directory == directory)), None
@@ -182,7 +184,7 @@ def _recorded(store: Store, directory: str) -> Bundle | None:
 
 
 def _is_bundle(store: Store, directory: str) -> bool:
-    """One that has lapsed is no longer recorded. One that is mounted and not recorded is another store's."""
+    """Whether it is our bundle: recorded, or lapsed. One that is mounted and not recorded is another store's."""
     return bool(_recorded(store, directory)) or (
         os.path.isdir(f"{directory}/{_SCRATCH}")
         and _has_our_config(directory)

@@ -59,7 +59,7 @@ class Launch(NamedTuple):
 
 
 class Config:
-    """All that can be wrong with the image or the node shows on making this, before anything is mounted."""
+    """The maker of a config.json. All that can be wrong with the image or the node shows before anything is mounted."""
 
     def __init__(self, instance: Instance, node: NodeSettings, launch: Launch, runtime: Runtime | None) -> None:
         self._instance, self._node, self._launch, self._runtime = instance, node, launch, runtime
@@ -87,7 +87,7 @@ class Config:
             "root": {"path": "rootfs", "readonly": self._launch.read_only},
             "hostname": self._item.hostname or self._instance.instance_id[:8],
             "process": self._process(),
-            "mounts": [mount._asdict() for mount in mounts],
+            "mounts": [mount.to_json() for mount in mounts],
             "linux": self._linux(),
             "annotations": self._annotations() | annotations,
         }

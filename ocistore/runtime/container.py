@@ -26,7 +26,7 @@ _GRACE = 10.0
 
 
 def run(store: Store, item: Item, launch: Launch) -> int:
-    """Returns the container's exit code."""
+    """Run an item in the foreground, and return the container's exit code."""
     require_root()
     with _bundle_directory(store) as directory:
         container = _Container(prepare(store, item, directory, launch, to_run=True))
@@ -40,7 +40,7 @@ def run(store: Store, item: Item, launch: Launch) -> int:
 
 @contextmanager
 def _bundle_directory(store: Store) -> Iterator[str]:
-    """It is locked while its run lasts. Those of runs that were killed are cleared away first."""
+    """A directory that is locked while its run lasts. Those of runs that were killed are cleared away first."""
     parent = os.path.realpath(store.settings.node.runtime_dir)
     directory = f"{parent}/{_PREFIX}{os.urandom(6).hex()}"
     for bundle in store.catalog.bundles():
@@ -73,6 +73,8 @@ def _handling(handler: Callable[[int], None]) -> Iterator[None]:
 
 
 class _Container:
+    """The container of one `run`, and the runtime's process that runs it."""
+
     def __init__(self, prepared: Prepared) -> None:
         assert prepared.runtime is not None
         self._runtime, self._directory = prepared.runtime, prepared.bundle.directory
@@ -96,7 +98,8 @@ class _Container:
             while runtime.returncode is None:
                 while self._pending:
                     number = self._pending.pop(0)
-                    if number == signal.SIGTERM != self._stop_signal:  # It keeps some, such as SIGWINCH, to itself.
+                    if number == signal.SIGTERM and self._stop_signal != signal.SIGTERM:
+                        # Through `kill`, since the runtime keeps some signals, such as SIGWINCH, to itself.
                         self._tell("kill", self._id, str(int(self._stop_signal)))
                     else:
                         runtime.send_signal(number)

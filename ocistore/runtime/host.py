@@ -19,12 +19,16 @@ _WELL_KNOWN = "crun", "runc"
 
 
 class Device(NamedTuple):
+    """A device of the host, at its path in the container."""
+
     path: str
     status: os.stat_result
     access: str
 
 
 class Grants(NamedTuple):
+    """All that an item's resources give to its container."""
+
     groups: list[int]
     mounts: list[Mount]
     env: list[str]

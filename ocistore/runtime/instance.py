@@ -13,13 +13,15 @@ from ocistore.tree.node import Tree
 
 
 class User(NamedTuple):
+    """The ids that a container's process runs with."""
+
     uid: int = 0
     gid: int = 0
     groups: tuple[int, ...] = ()
 
 
 class Instance:
-    """The item must be in use."""
+    """One instance of an item, with its parsed documents and its tree. The item must be in use."""
 
     def __init__(self, store: Store, item: Item, subject: str, index: int) -> None:
         self.item, self.subject, self.index = item, subject, index

@@ -24,13 +24,15 @@ _NAME_TIMEOUT = 2.0
 
 
 class Rootfs:
+    """The rootfs of one bundle, and the mounts that lie under it."""
+
     def __init__(self, store: Store, instance: Instance, point: str, scratch: str, source: str) -> None:
         """`scratch` is an empty tmpfs. Unmounting it, and `point`, undoes everything."""
         self._store, self._instance, self._point, self._scratch, self._source = store, instance, point, scratch, source
         self._mount_points: str | None = None
 
     def make_read_only(self, directories: list[str], files: list[str]) -> None:
-        """With no writable layer a runtime cannot make its mount points, so a layer below the image has them."""
+        """Leave the writable layer out. A runtime then cannot make its mount points, so a lowest layer has them."""
         self._mount_points = self._directory("mount-points")
         tree = self._instance.tree
         for path in (*directories, *files):
@@ -43,7 +45,7 @@ class Rootfs:
             os.chmod(directory, 0o755)
 
     def mount(self, engine: str) -> str:
-        """Returns the engine that was used."""
+        """Mount the rootfs, and return the engine that was used."""
         only_objects = all(layer.form is Form.TAR for layer in self._instance.image.stack)
         if engine == "kernel" and not only_objects:
             raise UsageError(f"{self._instance.item.name} is read from SquashFS, which needs --engine fuse")

@@ -27,6 +27,8 @@ _OPTIONS = "nosuid,nodev,noatime,noinit_itable"
 
 
 class Volume(NamedTuple):
+    """An instance's storage or state: where it is kept, and how large it may be."""
+
     kind: str
     """`storage` or `state`."""
     path: str
@@ -78,6 +80,8 @@ def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
 
 
 class _Content(NamedTuple):
+    """The bytes and the inodes that a volume's files take."""
+
     size: int = 0
     inodes: int = 0
 
@@ -88,7 +92,7 @@ class _Content(NamedTuple):
 
 
 def _settle(store: Store, volume: Volume, scratch: str) -> str:
-    """Returns the path of the one form that is left."""
+    """Bring the volume into the form for its quota, delete any other, and return that form's path."""
     directory, name = os.path.split(volume.path)
     draft, wanted = f"{volume.path}.draft", f"{volume.path}.{volume.limit}.ext4" if volume.limit else volume.path
     _delete(draft)
@@ -143,6 +147,8 @@ def _set_aside(store: Store, volume: Volume, image: str) -> None:
 
 
 class _Geometry:
+    """The sizes of an ext4 image that has room for a quota, and for the content that will be copied in."""
+
     def __init__(self, limit: int, content: _Content) -> None:
         self._block = KIB if limit < 64 * MIB else 4 * KIB
         # Content may grow by a block for each file as it is copied, since the old form's blocks may be smaller.

@@ -46,7 +46,7 @@ class Space:
         return [other for other in self.allocators if other.device == allocator.device]
 
     def deciding(self) -> AbstractContextManager[None]:
-        """Only one process at a time decides whether something fits."""
+        """The lock under which one process at a time decides whether something fits."""
         return locked(f"{self._directory}/space")
 
 

@@ -8,7 +8,7 @@ _SPARE = Amount(16 << 20, 1024)
 
 
 class Budget:
-    """Grows its reservation as it goes, but never evicts for it: the whole need is not known yet."""
+    """An account of small writes. It grows its reservation, but never evicts: the whole need is not known yet."""
 
     def __init__(self, reservation: Reservation) -> None:
         self._reservation = reservation
@@ -19,7 +19,7 @@ class Budget:
         return self._reservation.written + self._bytes
 
     def pay(self, size: int, inodes: int = 0) -> None:
-        """Call it before each write. Raises NoSpaceError if the write would not fit."""
+        """Count a write, before it is made. Raises NoSpaceError if it would not fit."""
         remaining = self._reservation.remaining
         if self._bytes + size > remaining.bytes or self._inodes + inodes > remaining.inodes:
             self.settle()

@@ -16,6 +16,8 @@ _WIDTH = 1 << 50
 
 
 class Totals(NamedTuple):
+    """The sums of one allocator's open reservations."""
+
     promised: Amount
     """Reserved and not yet written."""
     written: int

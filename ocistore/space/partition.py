@@ -9,6 +9,8 @@ _ENDLESS = 1 << 62
 
 @dataclass(frozen=True, slots=True)
 class Amount:
+    """An amount of space: bytes of disk, and inodes."""
+
     bytes: int = 0
     inodes: int = 0
 
@@ -27,6 +29,8 @@ class Amount:
 
 
 class Capacity(NamedTuple):
+    """A partition's size, what is free of it, and the size of its blocks."""
+
     total: int
     free: Amount
     block: int

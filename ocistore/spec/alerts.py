@@ -7,6 +7,8 @@ from ocistore.spec.fields import Fields
 
 
 class AlertRule(NamedTuple):
+    """The two thresholds of an alert, and how long a value must stay past one."""
+
     min_timeout: float
     min_threshold: float
     max_threshold: float
@@ -23,6 +25,8 @@ class AlertRule(NamedTuple):
 
 
 class AlertRules(NamedTuple):
+    """The alert rules of a node or of an item."""
+
     ram: AlertRule | None = None
     cpu: AlertRule | None = None
     download: AlertRule | None = None
@@ -52,14 +56,14 @@ class AlertRules(NamedTuple):
 
 
 class Alert:
-    """Follows one value. It rises above the upper threshold and falls below the lower, each after the timeout."""
+    """The alert on one value. It rises above the upper threshold and falls below the lower, each after the timeout."""
 
     def __init__(self, rule: AlertRule) -> None:
         self.rule, self.raised = rule, False
         self._crossed_at: float | None = None
 
     def observe(self, value: float, now: float) -> bool:
-        """Returns whether it has just risen or fallen."""
+        """Take a new value. Returns whether it has just risen or fallen."""
         if not (value < self.rule.min_threshold if self.raised else value >= self.rule.max_threshold):
             self._crossed_at = None
             return False

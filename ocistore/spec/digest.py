@@ -9,6 +9,8 @@ _FORM = re.compile(r"sha256:[0-9a-f]{64}")
 
 
 class Digest(str):
+    """A sha256 in OCI's form: `sha256:` and 64 hex digits."""
+
     __slots__ = ()
 
     def __new__(cls, text: str) -> Self:

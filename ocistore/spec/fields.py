@@ -176,7 +176,7 @@ class Fields:
 
 
 def edited(document: bytes, changes: dict[str, object]) -> bytes:
-    """With some keys replaced, in whatever letter case they were. None deletes one."""
+    """The document with some keys replaced, in whatever letter case they were. None deletes one."""
     replaced = {key.lower() for key in changes}
     kept = {key: value for key, value in Fields.parse(document, "it").original.items() if key.lower() not in replaced}
     return dump_json(kept | {key: value for key, value in changes.items() if value is not None})

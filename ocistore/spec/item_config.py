@@ -8,6 +8,8 @@ from ocistore.spec.fields import Fields
 
 
 class Quotas(NamedTuple):
+    """The most that an instance may use of each resource."""
+
     cpu_dmips: int | None
     cpu_percent: int | None
     """AosCore 7's `cpuLimit`: a share of all cores."""
@@ -31,6 +33,8 @@ _QUOTA_KEYS = (
 
 
 class RequestedResources(NamedTuple):
+    """What an instance asks to have set aside for it."""
+
     cpu: int | None
     ram: int | None
     storage: int | None
@@ -38,17 +42,23 @@ class RequestedResources(NamedTuple):
 
 
 class RunParameters(NamedTuple):
+    """How often an instance may be started, and how soon it is restarted."""
+
     start_interval: float | None
     start_burst: int | None
     restart_interval: float | None
 
 
 class ResourceRequest(NamedTuple):
+    """A resource of the node that an item asks for by name, and the access that it wants."""
+
     name: str
     mode: str
 
 
 class ItemConfig(NamedTuple):
+    """How an item is to be run: its runtimes, quotas, resources and permissions."""
+
     created: str
     author: str
     skip_resource_limits: bool

@@ -10,6 +10,8 @@ ITEM_TYPES = ("service", "layer", "component")
 
 
 class ItemName(NamedTuple):
+    """The name and the version that stand for an item in a store."""
+
     name: str
     version: str
 

@@ -12,6 +12,8 @@ _CAPABILITIES = "AUDIT_WRITE CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERV
 
 
 class Runtime(NamedTuple):
+    """An OCI runtime: the name that items ask for, and the command that starts it."""
+
     name: str
     command: tuple[str, ...]
     vm: Mapping[str, Mapping[str, object]] | None = None
@@ -19,6 +21,8 @@ class Runtime(NamedTuple):
 
 
 class NodeSettings(NamedTuple):
+    """The settings that describe this node."""
+
     configured_id: str
     type: str
     max_dmips: int

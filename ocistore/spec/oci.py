@@ -39,6 +39,8 @@ _NO_ANNOTATIONS: Mapping[str, str] = MappingProxyType({})
 
 
 class Descriptor(NamedTuple):
+    """A reference to a blob, by its media type, digest and size."""
+
     media_type: str
     digest: Digest
     size: int
@@ -46,7 +48,7 @@ class Descriptor(NamedTuple):
     annotations: Mapping[str, str] = _NO_ANNOTATIONS
     artifact_type: str = ""
     data: bytes | None = None
-    """The blob itself, when the descriptor embeds it. Like any blob, it is yet to be verified."""
+    """The blob itself, when the descriptor embeds it. It has not been checked against the digest."""
 
     @classmethod
     def of(cls, media_type: str, blob: bytes) -> "Descriptor":
@@ -86,6 +88,8 @@ class Descriptor(NamedTuple):
 
 
 class Index(NamedTuple):
+    """A list of manifests, most often one for each platform."""
+
     manifests: tuple[Descriptor, ...]
     media_type: str = INDEX
 
@@ -96,6 +100,8 @@ class Index(NamedTuple):
 
 
 class Manifest(NamedTuple):
+    """The list of one image's config and layers."""
+
     config: Descriptor
     layers: tuple[Descriptor, ...]
     item_config: Descriptor | None = None
@@ -150,6 +156,8 @@ class Manifest(NamedTuple):
 
 
 class ImageConfig(NamedTuple):
+    """An image's platform, the diff_ids of its layers, and the process that it runs."""
+
     platform: Platform | None
     diff_ids: tuple[Digest, ...]
     entrypoint: tuple[str, ...]

@@ -13,6 +13,8 @@ _REST = rf"({_PART}(?:/{_PART})*)(?::(\w[\w.-]{{0,127}}))?(?:@(sha256:[0-9a-f]{{
 
 
 class Reference(NamedTuple):
+    """An image in a registry: its host and repository, and a tag or a digest."""
+
     host: str
     repository: str
     tag: str = ""

@@ -6,6 +6,8 @@ from ocistore.spec.fields import Fields, load_json
 
 
 class Mount(NamedTuple):
+    """A mount in a container, as config.json lists it."""
+
     destination: str
     type: str
     source: str
@@ -18,8 +20,13 @@ class Mount(NamedTuple):
         unbound = kind == "bind" and not {"bind", "rbind"}.intersection(options)
         return cls(fields.text("destination"), kind, fields.text("source"), ("bind", *options) if unbound else options)
 
+    def to_json(self) -> dict[str, object]:
+        return {"destination": self.destination, "type": self.type, "source": self.source, "options": self.options}
+
 
 class Resource(NamedTuple):
+    """What a container gets for asking for one resource."""
+
     groups: tuple[str, ...]
     mounts: tuple[Mount, ...]
     env: tuple[str, ...]

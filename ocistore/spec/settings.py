@@ -33,6 +33,8 @@ class DownloaderSettings(NamedTuple):
 
 
 class Settings(NamedTuple):
+    """All settings, with the defaults filled in and every path absolute."""
+
     root: str
     mount_point: str
     download_path: str
@@ -61,6 +63,8 @@ def load_settings(root: str | None = None, config: str | None = None) -> Setting
 
 
 class _File:
+    """The settings file, as it was written."""
+
     def __init__(self, fields: Fields, path: str) -> None:
         self._top, self._image_manager = fields, fields.section("imageManager")
         self._directory = os.path.dirname(os.path.abspath(path))

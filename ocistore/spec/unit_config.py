@@ -13,7 +13,7 @@ _DEFAULT_RATIO = 50
 
 
 class Ratios(NamedTuple):
-    """In percent of a quota."""
+    """The shares of an instance's quotas that are set aside for it, in percent."""
 
     cpu: float | None = None
     ram: float | None = None
@@ -22,6 +22,8 @@ class Ratios(NamedTuple):
 
 
 class NodeConfig(NamedTuple):
+    """The unit configuration's entry for one node, or for a type of node."""
+
     id: str = ""
     type: str = ""
     alert_rules: AlertRules = AlertRules()
@@ -44,6 +46,8 @@ class NodeConfig(NamedTuple):
 
 
 class UnitConfig(NamedTuple):
+    """A unit configuration: its version, and its entries."""
+
     version: semver.Version
     nodes: tuple[NodeConfig, ...]
 
@@ -55,7 +59,7 @@ class UnitConfig(NamedTuple):
         return cls(version, tuple(map(NodeConfig.read, fields.sections("nodes"))))
 
     def resolve(self, node_id: str, node_type: str) -> NodeConfig:
-        """By id, else the first entry of the type, else the defaults."""
+        """A node's entry: by its id, else the first of its type, else the defaults."""
         by_id = [node for node in self.nodes if node.id and node.id == node_id]
         by_type = [node for node in self.nodes if node.type == node_type]
         return (*by_id, *by_type, NodeConfig())[0]._replace(id=node_id)

@@ -127,7 +127,7 @@ class Catalog:
         return self._select("digest IN (SELECT value FROM json_each(?)) AND NOT removed", json.dumps(list(digests)))
 
     def mentioning(self, digest: Digest) -> list[Item]:
-        """Those that have the digest anywhere in their record, removed ones too."""
+        """The items that have the digest anywhere in their record, removed ones too."""
         return self._select("instr(record, ?)", digest)
 
     def by_content(self, content_digest: Digest) -> list[Item]:
@@ -138,7 +138,7 @@ class Catalog:
         return self._select("name = ? AND NOT removed", name)
 
     def written_as(self, text: str) -> list[Item]:
-        """Those whose `NAME:VERSION` is this text."""
+        """The items whose `NAME:VERSION` is this text."""
         splits = (ItemName(text[:at], text[at + 1 :]) for at, letter in enumerate(text[:1024]) if letter == ":")
         return list(filter(None, map(self.by_name, splits))) if text.isprintable() else []
 
@@ -222,7 +222,7 @@ class Catalog:
         self.atomically(change)
 
     def drop_bundle(self, bundle: Bundle) -> None:
-        """Its item counts as used until now: the kernel does not tell us of its reads."""
+        """Forget a bundle. Its item counts as used until now: the kernel does not tell us of its reads."""
 
         def change() -> None:
             self._change("DELETE FROM bundles WHERE source = ?", bundle.source)

@@ -13,6 +13,8 @@ _JUMP = 60
 
 
 class Reading(NamedTuple):
+    """What the machine's clocks say at one moment."""
+
     date: float
     boot: str
     uptime: float

@@ -10,7 +10,7 @@ from ocistore.tree.node import Node
 
 
 def erofs_image(store: Store, stack: Stack) -> str:
-    """Its path. The stack must be of tars, and its item in use. A damaged image is made again."""
+    """The path of a stack's image, made if it is missing or damaged. The stack must be of tars, and its item in use."""
     name = chain_digest(stack).raw
     if not store.content.is_intact(Kind.EROFS, name):
         from ocistore.formats.erofs import metadata_image

@@ -41,7 +41,7 @@ class Leases(LockFile):
         return self.taken(_open(item_id)) is not None
 
     def lease(self, data: Leasable) -> None:
-        """It may have gone just before, so look in the catalog afterwards."""
+        """Keep the data. It may have gone just before, so look in the catalog afterwards."""
         self.acquire(_leased(data), shared=True)
 
     def end_lease(self, data: Leasable) -> None:

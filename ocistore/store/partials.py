@@ -30,7 +30,7 @@ class Claims(LockFile):
         super().__init__(settings.download_path, os.O_RDONLY)
 
     def claim(self, key: str) -> bool:
-        """Returns False if another owner has it. Of two that try at once, both may fail; both cannot succeed."""
+        """Claim a download, unless another owner has. Of two that try at once both may fail, but not both succeed."""
         self.acquire(_offset(key), shared=True)
         if self.taken(_offset(key)):
             self.give_up(key)
@@ -95,7 +95,7 @@ def collect_partials(settings: Settings, wanted: Collection[str], *, dry_run: bo
 
 
 def delete_partials(settings: Settings, keys: Collection[str], *, dry_run: bool = False) -> int:
-    """Those that a process has claimed stay. Returns the bytes freed."""
+    """Delete the downloads that no process has claimed. Returns the bytes freed."""
     present = [key for key in keys if os.path.exists(_path(settings, key))]
     if not present:
         return 0

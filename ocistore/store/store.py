@@ -123,7 +123,7 @@ class Store:
         return collect_partials(self.settings, self.catalog.note(AWAITED) or (), dry_run=dry_run)
 
     def tidy(self) -> None:
-        """Call it after items have been replaced, retired or let go of: it frees what that allows."""
+        """Free what can go now that items have been replaced, retired or released."""
         self.lifecycle.drop_lapsed()
         overflow = self.lifecycle.overflow() and self.lifecycle.delete(self.lifecycle.overflow)
         for item in overflow:

@@ -10,6 +10,8 @@ from ocistore.store.store import Store
 
 
 class Sharing(NamedTuple):
+    """The bytes of disk that the items take, and would take if each had its own files."""
+
     shared: int
     unshared: int
 

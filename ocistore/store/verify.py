@@ -15,6 +15,8 @@ from ocistore.store.store import Store
 
 
 class Damage(NamedTuple):
+    """A stored file that is missing or damaged, and what it is to an item."""
+
     ref: Ref
     path: bytes
     """The file in the image; empty if the damage is not to one."""
@@ -49,7 +51,7 @@ def verify(store: Store, items: list[Item]) -> list[tuple[Item, Damage]]:
 
 
 class _Verifier:
-    """Remembers what it has checked, so what items share is read once."""
+    """A checker of records. It remembers what it has checked, so what items share is read once."""
 
     def __init__(self, content: ContentStore, advance: Callable[[int], None]) -> None:
         self._content, self._advance = content, advance

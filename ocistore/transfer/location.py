@@ -12,6 +12,8 @@ _SUFFIXES = r"(\.(tar|tgz|gz|zst|zstd|oci|squashfs|sqsh|sqfs|img))+$"
 
 
 class Location(NamedTuple):
+    """A source or a destination, as the user wrote it."""
+
     transport: str
     """Empty for a plain path, which is recognised by its content."""
     path: str

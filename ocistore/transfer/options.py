@@ -6,6 +6,8 @@ from ocistore.spec.platform import Platform
 
 
 class ImportOptions(NamedTuple):
+    """The flags of `import`."""
+
     platform: Platform | None = None
     all_platforms: bool = False
     keep_blobs: bool = False

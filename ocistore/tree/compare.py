@@ -18,6 +18,8 @@ _ATTRIBUTES: dict[str, Callable[[Node], object]] = {
 
 
 class Change(NamedTuple):
+    """A path that differs, with what each tree has there."""
+
     path: bytes
     old: Node | None
     new: Node | None

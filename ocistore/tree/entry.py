@@ -21,6 +21,8 @@ class Reader(Protocol):
 
 
 class Opener(Protocol):
+    """A file's content that lies inside a blob."""
+
     @property
     def blob(self) -> bytes:
         """The sha256 of the blob that it reads from."""
@@ -33,6 +35,8 @@ Content = bytes | Opener
 
 
 class Entry(NamedTuple):
+    """One file, directory, link or device, as a layer lists it."""
+
     path: bytes
     """As `clean_path` leaves it; the root is empty."""
     mode: int

@@ -12,6 +12,8 @@ _MAX_SYMLINKS = 40
 
 
 class Node:
+    """One inode of a tree."""
+
     __slots__ = (
         "children",
         "content",
@@ -57,7 +59,7 @@ def implied_directory() -> Node:
 
 
 class Tree:
-    """Numbers the nodes under `root` from 0, counts their links, and sorts each directory. It does not change after."""
+    """A finished tree, with its nodes numbered from 0, their links counted, and each directory sorted."""
 
     def __init__(self, root: Node) -> None:
         self.root = root

@@ -41,6 +41,8 @@ _AS_THEY_ARE = (
 
 
 class Dependency(NamedTuple):
+    """Another item that one needs, and the versions of it that will do."""
+
     name: str
     type: str
     """Empty for any."""
@@ -62,6 +64,8 @@ class Dependency(NamedTuple):
 
 
 class BundleImage(NamedTuple):
+    """One platform's image of an item: the folder or file in the bundle, and its image config."""
+
     platform: Platform | None
     path: str
     media_type: str
@@ -69,6 +73,8 @@ class BundleImage(NamedTuple):
 
 
 class BundleItem(NamedTuple):
+    """One item, as `config.yaml` describes it."""
+
     type: str
     name: ItemName
     images: tuple[BundleImage, ...]

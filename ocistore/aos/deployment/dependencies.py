@@ -25,7 +25,7 @@ def resolve(items: list[BundleItem], available: dict[ItemName, str]) -> dict[Ite
 
 
 def build_order(items: list[BundleItem], needs: dict[ItemName, list[ItemName]]) -> list[BundleItem]:
-    """Each comes after the layers that it needs, and after the lower versions that it may be an increment of."""
+    """The items, each after the layers that it needs and the lower versions that it may be an increment of."""
     by_name = {item.name: item for item in sorted(items, key=lambda item: version_key(item.name.version))}
     layers = {
         name: [each for each in needs[name] if each in by_name and by_name[each].type == "layer"] for name in by_name

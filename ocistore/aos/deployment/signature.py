@@ -17,7 +17,7 @@ CONFIG, CONTENT, _SIGNATURE = "config.yaml", "batch.tar.gz", "package.sign"
 
 
 def check_bundle(files: Files, cert: str | None, progress: Progress) -> None:
-    """With no certificate the hashes still show damage, but not who made it."""
+    """Check the bundle's files against its signature. With no certificate that shows damage, but not who made it."""
     if files.size(_SIGNATURE) is None:
         if cert:
             raise IntegrityError(f"the bundle has no {_SIGNATURE}")

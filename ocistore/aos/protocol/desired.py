@@ -66,7 +66,7 @@ class DesiredItem(NamedTuple):
 
     @property
     def packages(self) -> list[Package]:
-        """Its own, and those of its deltas."""
+        """The item's package, and those of its deltas."""
         return [self.package, *(delta.package for delta in self.deltas)] if self.package else []
 
 

@@ -21,7 +21,7 @@ class Slot(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """When a part of an update may be installed, and for how long it may wait."""
+    """The times at which a part of an update may be installed, and how long it may wait for one."""
 
     type: str
     """`force`, `trigger` or `timetable`."""

@@ -16,11 +16,11 @@ from ocistore.store.store import Store
 
 
 class SupersededError(StateError):
-    """A newer desired status has cancelled this one."""
+    """The error of an update that a newer desired status has cancelled."""
 
 
 class NoUpdateError(NotFoundError):
-    """There is no update to go on with."""
+    """The error of going on with an update when none is under way."""
 
 
 def apply(
@@ -32,7 +32,10 @@ def apply(
     trigger: bool = False,
     dry_run: bool = False,
 ) -> Outcome:
-    """With no source, go on with the update under way, with further replies and other options where they are given."""
+    """Apply the desired status in a file or at a URL.
+
+    With no source, go on with the update under way, with further replies and other options where they are given.
+    """
     replies, message = read_replies(blob_urls), None
     if source is not None:  # It is read before it joins the queue, so that one which is refused cancels nothing.
         message = Message.open(read_request(store, source, replies, options))

@@ -41,7 +41,7 @@ class BlobSource(Source):
         return self._registry is not None or descriptor.digest in self._packages
 
     def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
-        """Returns once all have been downloaded and verified."""
+        """Download and verify the blobs, and return only then."""
         others = [blob for blob in blobs if blob.digest not in self._packages]
         if self._registry:
             self._registry.expect(others, keep)

@@ -99,7 +99,10 @@ class Executor:
         delete_partials(self._store.settings, superseded)
 
     def _fetch(self, resolver: Resolver, items: Sequence[DesiredItem]) -> dict[ItemName, PendingItem]:
-        """Each item that has come is shown by a flag, since saving the state for each would take quadratic time."""
+        """Download and verify the items.
+
+        Each item that has come is shown by a flag, since saving the state for each would take quadratic time.
+        """
         self._state = self._state.moved(self._state.at(Stage.INSTALLING), Stage.DOWNLOADED)
         self._move([item.name for item in items], Stage.DOWNLOADING)
         pending: dict[ItemName, PendingItem] = {}

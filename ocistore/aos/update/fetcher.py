@@ -38,7 +38,7 @@ class VerifiedPackage(NamedTuple):
 
 
 class _Mismatch(IntegrityError):
-    """The download is not the package. Another URL may have it."""
+    """A download that is not the package. Another URL may have it."""
 
 
 class Fetcher:
@@ -88,7 +88,7 @@ class Fetcher:
         )
 
     def _chunks(self, urls: tuple[str, ...], size: int, offset: int) -> Iterator[bytes]:
-        """Each URL takes over where the one before it gave out."""
+        """A package's bytes from an offset. Each URL takes over where the one before it gave out."""
         failure = OcistoreError("it has no URL")
         for url in urls:
             try:

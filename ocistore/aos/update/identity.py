@@ -14,7 +14,10 @@ from ocistore.store.records import Layer, Record
 def is_the_item(
     content: ContentStore, record: Record, item_type: str, digest: str | None, origins: Collection[str] | None = None
 ) -> bool:
-    """By the `digest` that the desired status states; else by its package's `origins`, or by any package's for None."""
+    """Whether a record has an item's content.
+
+    By the `digest` that the desired status states; else by its package's `origins`, or by any package's for None.
+    """
     if record.type != item_type:
         return False
     if digest is None:

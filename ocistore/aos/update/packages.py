@@ -108,7 +108,7 @@ class _Archived:
         return self._source.has(blob)
 
     def store(self, writer: Writer, wanted: list[StatedLayer]) -> list[Layer]:
-        """They are read in the tar's order, since going back means inflating it again."""
+        """Store the layers, in the tar's order: going back would mean inflating it again."""
         importer = LayerImporter(writer, self._source, self._progress)
         try:
             in_order = sorted(wanted, key=lambda each: self._files.place(self._source.file_of(each[0]) or "") or (0, 0))

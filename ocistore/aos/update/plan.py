@@ -57,7 +57,7 @@ class Plan(NamedTuple):
         return {*self.desired.lists, CONFIGURATION}.difference(self.waits, unready)
 
     def items_of(self, parts: Collection[str]) -> list[ItemName]:
-        """Those to install or to retire."""
+        """The items of these parts that are to be installed or retired."""
         items: Iterable[DesiredItem | ItemState] = (*self.missing, *self.dropped)
         return [item.name for item in items if item.type in parts]
 

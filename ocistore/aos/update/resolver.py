@@ -81,7 +81,7 @@ class Resolver:
         ]
 
     def start_downloads(self, items: Sequence[DesiredItem]) -> None:
-        """Of protocol 7's blobs none starts yet: only an item's documents tell which it needs."""
+        """Start each item's delta or package. Protocol 7's blobs wait, since only documents tell which are needed."""
         offers = self._offers
         chosen = (offers[item.name].package if item.name in offers else item.package for item in items)
         self._fetcher.start(filter(None, chosen))
@@ -113,7 +113,7 @@ class Resolver:
         return [item for item in self._plan.missing if item.name in names]
 
     def discard_downloads(self, types: Collection[str] | None) -> None:
-        """Those of the items of these types, which have been installed; or all."""
+        """Delete the downloads for the items of these types, which have been installed; or all."""
         if types is None:
             keys = self._plan.downloads
         else:

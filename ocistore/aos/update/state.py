@@ -27,7 +27,7 @@ class Stage(StrEnum):
 
 
 class UpdateTimeoutError(errors.StateError):
-    """An update's ttl has run out."""
+    """The error of an update whose ttl has run out."""
 
 
 TIMEOUT, NOT_FOUND = 7, 5
@@ -88,13 +88,13 @@ class UpdateState(NamedTuple):
         return [item.name for item in self.pending if item.stage in stages]
 
     def moved(self, names: Iterable[ItemName], stage: Stage) -> "UpdateState":
-        """With these pending items at another stage."""
+        """This state, with these pending items at another stage."""
         chosen = set(names)
         pending = (item._replace(stage=stage) if item.name in chosen else item for item in self.pending)
         return self._replace(pending=tuple(pending))
 
     def failed(self, error: errors.OcistoreError, culprits: Iterable[ItemName]) -> "UpdateState":
-        """With the error on the items that it concerns. Nothing is under way for the others any more."""
+        """This state, with the error on the items that it concerns, and nothing under way for the others."""
         code, chosen = next((code for kind, code in _AOS_CODES.items() if isinstance(error, kind)), 1), set(culprits)
         stopped = self.moved(self.at(Stage.DOWNLOADING, Stage.INSTALLING), Stage.PENDING)
         pending = (
@@ -110,7 +110,7 @@ class UpdateState(NamedTuple):
         )
 
     def on_trial(self, types: Collection[str]) -> "UpdateState":
-        """With the pending items of these types in force. Those that they replace stay held until `confirmed`."""
+        """This state, with the pending items of these types in force. What they replace is held until `confirmed`."""
         listed = {item.name for item in self.pending}
         unchanged = {item.name for item in self.reached}.intersection(self.at(Stage.INSTALLED))
         arrived = [
@@ -126,6 +126,6 @@ class UpdateState(NamedTuple):
         )
 
     def confirmed(self) -> "UpdateState":
-        """With the trial over. The previous items are no longer held, and so are retired."""
+        """This state, with the trial over. The previous items are no longer held, and so are retired."""
         reached = (item._replace(stage=Stage.INSTALLED) for item in self.reached)
         return self._replace(reached=tuple(reached), previous=())

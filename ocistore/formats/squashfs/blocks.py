@@ -19,6 +19,8 @@ _STORED_METADATA, _STORED_DATA = 1 << 15, 1 << 24
 
 
 class Superblock(NamedTuple):
+    """The header of a SquashFS image, which says where its tables are."""
+
     magic: bytes
     inodes: int
     time: int
@@ -135,7 +137,7 @@ def stored_size(word: int) -> int:
 
 
 class Cursor:
-    """Reads metadata in order, across its blocks."""
+    """A position in the metadata, which is read in order across its blocks."""
 
     def __init__(self, blocks: Blocks, position: int, offset: int) -> None:
         self._blocks, self._offset = blocks, offset

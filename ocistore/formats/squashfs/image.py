@@ -18,7 +18,7 @@ _FRAGMENT = struct.Struct("<QII")  # start, size word, unused
 
 
 class SquashFS:
-    """Keeps no file open, so any number of images may stand behind a tree."""
+    """A SquashFS image, read in place. It keeps no file open, so any number may stand behind a tree."""
 
     def __init__(self, blob: bytes, open_blob: Callable[[], Reader], cache: Cache) -> None:
         self.blob, self._open_blob, self._cache = blob, open_blob, cache
@@ -29,7 +29,7 @@ class SquashFS:
         return Blocks(self._open_blob(), self.superblock, self._cache, self.blob)
 
     def entries(self) -> list[Entry]:
-        """Each directory comes before what is in it."""
+        """All entries, each directory before what is in it."""
         with self._blocks() as blocks:
             return list(self._walk(blocks))
 

@@ -33,6 +33,8 @@ _OUT_OF_LINE = 0x100
 
 
 class Inode(NamedTuple):
+    """An inode of any type, in its basic or its extended form."""
+
     mode: int
     uid_row: int
     gid_row: int

@@ -49,6 +49,8 @@ def _handler(
 
 
 class Adapter(pyfuse3.Operations):
+    """The view's calls as pyfuse3's operations."""
+
     supports_dot_lookup = False
     enable_acl = True
 

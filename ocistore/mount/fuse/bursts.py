@@ -17,6 +17,8 @@ _POLL_MS = 1
 
 
 class _Device:
+    """`/dev/fuse`, as pyfuse3 waits for it."""
+
     def __init__(self) -> None:
         self._poll = select.poll()
         self._waiting = trio.Lock()
@@ -42,7 +44,7 @@ class _Device:
 
 
 def serve_in_bursts() -> None:
-    """Call it before `pyfuse3.main`."""
+    """Make pyfuse3 wait in our way. Call it before `pyfuse3.main`."""
     device = _Device()
     lowlevel = vars(trio.lowlevel) | {"wait_readable": device.wait_readable, "notify_closing": device.notify_closing}
     vars(pyfuse3)["trio"] = SimpleNamespace(

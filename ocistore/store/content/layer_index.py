@@ -27,6 +27,8 @@ class Splice(NamedTuple):
 
 
 class LayerIndex(NamedTuple):
+    """One layer's index, with its entries and its framing still compressed."""
+
     diff_id: Digest
     size: int
     """Of the tar."""
@@ -77,7 +79,7 @@ class LayerIndex(NamedTuple):
 
 
 class IndexBuilder:
-    """Builds an index as its tar goes by, compressing as it goes."""
+    """A layer index under construction, which is compressed as its tar goes by."""
 
     def __init__(self) -> None:
         self._entries, self._framing = Section(), Section()

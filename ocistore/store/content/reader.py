@@ -140,7 +140,7 @@ class ContentStore:
             )
 
     def require_intact_images(self, stack: Stack) -> None:
-        """Call it before files leave the store: one that is read from a SquashFS has no digest of its own."""
+        """Hash a stack's SquashFS images before its files leave the store: such a file has no digest of its own."""
         for layer in stack:
             if layer.ref[0] is Kind.BLOB and not self.is_intact(*layer.ref):
                 raise IntegrityError(f"the blob {layer.digest.short} is damaged; `ocistore verify` names its items")

@@ -22,7 +22,7 @@ def is_in_sight(bundle: Bundle) -> bool:
 
 
 def live_bundles(bundles: list[Bundle]) -> list[Bundle]:
-    """Those whose rootfs is mounted in any namespace, or may be."""
+    """The bundles whose rootfs is mounted in any namespace, or may be."""
     unseen = {bundle.source: Vantage.at_end_of(bundle.source) for bundle in bundles if is_in_sight(bundle)}
     for entry in all_mounts() if unseen else ():
         unseen.pop(entry.source, None)

@@ -11,7 +11,7 @@ KEPT = -1
 
 
 class Reachability:
-    """Marks each file with its first claimant: `KEPT`, or the number of an item that may go."""
+    """The marks of one gc. Each file has its first claimant: `KEPT`, or the number of an item that may go."""
 
     def __init__(self, content: ContentStore) -> None:
         self._content = content

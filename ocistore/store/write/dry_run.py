@@ -10,7 +10,7 @@ from ocistore.store.write.writer import OVERHEAD, MeasuredPieces, WriteOptions, 
 
 
 class OverBudget(Exception):
-    """A dry run has passed its ceiling. It stops there, since a layer may inflate without end."""
+    """The end of a dry run that has passed its ceiling, since a layer may inflate without end."""
 
 
 class _WithLayers(ContentStore):

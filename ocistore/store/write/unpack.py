@@ -32,7 +32,7 @@ def unpack(writer: Writer, tar: Iterable[bytes], diff_id: Digest | None, key: Ha
 
 
 class Contents:
-    """Stores files' contents. Small ones go in batches, so none is there before `flush`."""
+    """The writer of a layer's files. Small ones go in batches, so none is there before `flush`."""
 
     def __init__(self, writer: Writer) -> None:
         self._writer, self._size = writer, 0

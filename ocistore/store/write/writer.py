@@ -132,7 +132,7 @@ class Writer(ABC):
         return raw
 
     def _lacking(self, sizes: Mapping[Ref, int | None]) -> list[Ref]:
-        """Those that are not there. The others are claimed before they are looked at, so that no gc comes between."""
+        """The files that are not there. The others are claimed before they are looked at, so no gc comes between."""
         self.cancellation.check()
         unknown = [ref for ref in sizes if ref not in self.added and ref not in self.found]
         if possible := [ref for ref in unknown if ref[0] is not Kind.OBJECT or self._placement.may_be_stored(ref[1])]:

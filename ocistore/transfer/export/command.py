@@ -18,6 +18,8 @@ from ocistore.transfer.location import Location
 
 
 class Exported(NamedTuple):
+    """Where an export went, with its size and digest where it has them."""
+
     destination: str
     size: int | None
     digest: Digest | None = None

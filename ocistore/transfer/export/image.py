@@ -30,6 +30,8 @@ Chunks = Callable[[], Iterable[bytes]]
 
 
 class Blob(NamedTuple):
+    """A blob to export, and a way to read it."""
+
     descriptor: Descriptor
     chunks: Chunks
     """It may be called again. What it gives is verified."""
@@ -45,7 +47,7 @@ def tar_of(files: Mapping[str, Blob]) -> Iterator[bytes]:
 
 
 class ExportedImage:
-    """The item must be in use. Rebuilt layers stay in nameless files until its block ends."""
+    """The documents and blobs of an item, which must be in use. Rebuilt layers last until its block ends."""
 
     def __init__(self, store: Store, item: Item, images: tuple[Image, ...]) -> None:
         self._store, self._content, self._item, self.images = store, store.content, item, images
@@ -113,8 +115,10 @@ class ExportedImage:
         if layers != list(manifest.real_layers):
             changes["layers"] = [layer.to_json() for layer in layers]
         stated = list(oci.ImageConfig.parse(config).diff_ids)
-        is_reversed = not image.base and len(image.layers) > 1 and image.stack == image.layers[::-1] != image.layers
-        if stated != diff_ids and (stated or not manifest.is_component) and manifest.layers == manifest.real_layers:
+        is_reversed = not image.base and image.stack != image.layers and image.stack == image.layers[::-1]
+        # Firmware may list no diff_ids at all, and a config may list one for the empty blob.
+        must_list_layers = (stated or not manifest.is_component) and manifest.layers == manifest.real_layers
+        if must_list_layers and stated != diff_ids:
             # As Aos delivers a service, its config does not list the shared layers. Other tools need them, in order.
             step_by = -1 if is_reversed else 1
             rootfs = {"type": "layers", "diff_ids": diff_ids[::step_by]}

@@ -51,7 +51,10 @@ def write_directory(image: ExportedImage, path: str, tag: str, progress: Progres
 
 
 def write_archive(image: ExportedImage, file: BinaryIO, name: str | Reference, progress: Progress) -> None:
-    """With a reference for its name, it also has Docker's `manifest.json`, which lists the first platform."""
+    """Write an OCI archive.
+
+    With a reference for its name, it also has Docker's `manifest.json`, which lists the first platform.
+    """
     documents = {_MARKER: _MARKER_TEXT}
     if isinstance(name, Reference):
         manifest = oci.parse_manifest(image.manifests[0].data or b"")

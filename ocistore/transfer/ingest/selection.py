@@ -42,6 +42,8 @@ class Documents(NamedTuple):
 
 
 class Selection(NamedTuple):
+    """The images that are to be installed, and the indexes that lead to them."""
+
     indexes: tuple[bytes, ...]
     images: tuple[Documents, ...]
     """The one that suits the platform best comes first."""
@@ -85,6 +87,8 @@ def index_of(image: Documents) -> bytes:
 
 
 class _Walk:
+    """One walk through an image's documents, which counts them against the limits."""
+
     def __init__(self, source: Source) -> None:
         self._source = source
         self._documents: dict[tuple[str, int], bytes] = {}

@@ -17,6 +17,8 @@ from ocistore.transfer.sources.source import Source
 
 
 class DockerArchive(Source):
+    """One image of a Docker archive."""
+
     def __init__(self, files: Files, stem: str, reference: str) -> None:
         self._files, self._stem, self._reference = files, stem, reference
         self._paths: dict[Digest, str] = {}

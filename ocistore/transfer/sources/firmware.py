@@ -15,6 +15,8 @@ from ocistore.tree.entry import Reader
 
 
 class BareComponent(Source):
+    """A SquashFS or raw image by itself, as a source with one layer."""
+
     def __init__(self, file: Reader, layer: Descriptor, stem: str = "") -> None:
         """A SquashFS image counts as an increment if `layer` says so, or its own trailer does."""
         self._file, self._stem, lineage = file, stem, None

@@ -114,7 +114,7 @@ def _recognise(files: Files, location: Location) -> Source | Files:
 
 
 def _is_our_export(files: Files) -> bool:
-    """Its index has what `manifest.json` cannot say: the item config, and the other platforms."""
+    """Whether we wrote a Docker archive. Its index then has the item config and the other platforms."""
     if files.size("index.json") is None:
         return False
     return oci.EXPORTED in Fields.parse(document_in(files, "index.json"), "index.json").mapping("annotations")

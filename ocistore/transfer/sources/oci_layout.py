@@ -43,12 +43,16 @@ class BlobFiles(Source):
 
 
 class ManifestDirectory(BlobFiles):
+    """An image whose manifest is the file `manifest.json`, as skopeo and Aos packages have it."""
+
     def __init__(self, files: Files, stem: str) -> None:
         super().__init__(files, stem)
         self.root = Descriptor.of("", document_in(files, "manifest.json"))
 
 
 class OciLayout(BlobFiles):
+    """One image of an OCI layout."""
+
     def __init__(self, files: Files, stem: str, tag: str) -> None:
         super().__init__(files, stem)
         data = document_in(files, "index.json")

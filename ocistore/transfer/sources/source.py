@@ -16,6 +16,8 @@ _EMPTY_BLOBS = {Digest.of(blob): blob for blob in (oci.EMPTY_BLOB, b"")}
 
 
 class Source(ABC):
+    """An image outside the store: its root document, and its blobs by their descriptors."""
+
     root: Descriptor
     """The index or manifest that the user named."""
     index: bytes | None = None
