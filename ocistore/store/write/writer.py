@@ -84,7 +84,8 @@ class Writer(ABC):
             return None
         index = self.content.layer(diff_id)
         sizes = {} if ref in self.added else index.object_sizes()  # The claim on the index covers its objects.
-        return index if all(self._is_usable(Kind.OBJECT, raw, size) for raw, size in sizes.items()) else None
+        stored = {raw: size for raw, size in sizes.items() if (Kind.OBJECT, raw) not in self.added}
+        return index if all(self._is_usable(Kind.OBJECT, raw, size) for raw, size in stored.items()) else None
 
     def has_layer(self, layer: Layer) -> bool:
         """As `has`, for a layer of any form with all that belongs to it."""
