@@ -14,21 +14,14 @@ from ocistore.aos.protocol.schedule import Schedule
 from ocistore.spec.fields import Fields
 from tests.kit import servers
 from tests.kit.cloud import b64
-from tests.kit.commands import eventually, run
+from tests.kit.commands import eventually, next_line, run
 from tests.kit.firmware import DELETED, squash, write_tree
 from tests.kit.images import busybox_layer
 from tests.kit.snapshot import outline
 from tests.kit.tars import file, tar
+from tests.kit.units import has_service, reported, states
 
 pytestmark = pytest.mark.needs("openssl")
-
-
-def states(store):
-    return {str(item): ",".join(item.holds) or item.state for item in store.items()}
-
-
-def reported(store):
-    return {f"{item.name}:{item.version}": item.state for item in store.status().items}
 
 
 @pytest.mark.privileged("runc", "busybox", "mksquashfs", "umoci")
@@ -84,8 +77,10 @@ def test_services_layers_and_components_are_installed_and_run(cloud, pki, cli, m
         {"wrap": "RSA/OAEP-512", "alg": "rsa/sha256/PKCS1v1_5", "family": "sha"},
     ],
 )
-def test_each_algorithm_is_understood(sealing, cloud, apply):
-    assert apply(services=[cloud.service("app", 1, sealing=sealing)]).install == ("app:1",)
+def test_each_algorithm_is_understood(sealing, cloud, apply, store):
+    status = [cloud.service("app", 1, sealing=sealing)]
+    assert apply(services=status).install == ("app:1",) and has_service(store, "app", 1)
+    assert apply(services=status).install == ()
 
 
 @pytest.mark.parametrize("protocol", ["4", "5", "5 plain", "6", "streamed with OAEP"])
@@ -102,6 +97,7 @@ def test_each_envelope_is_opened(protocol, cloud, pki, store):
         "streamed with OAEP": lambda: cloud.envelope(status, "-keyopt", "rsa_padding_mode:oaep", "-stream"),
     }[protocol]()
     assert store.apply(cloud.write(message), ca=pki.root.cert, key=pki.unit.key).install == ("app:1",)
+    assert has_service(store, "app", 1)
 
 
 def test_an_update_retires_the_old_and_a_rollback_downloads_nothing(cloud, apply, store, web, image):
@@ -120,12 +116,13 @@ def test_an_update_retires_the_old_and_a_rollback_downloads_nothing(cloud, apply
     assert len(web.log) == 3 and reported(store) == {"app:1": "installed"}
 
 
-def test_each_url_is_tried_in_turn(cloud, apply):
+def test_each_url_is_tried_in_turn(cloud, apply, store, web):
     entry = cloud.service("app", 1)
     cloud.write(bytes(entry["size"]), "wrong")
     cloud.write(b"", "short")
     entry["urls"][:0] = [f"{cloud.url}/absent", f"{cloud.url}/wrong", "file:///absent", "relative-and-absent", "short"]
-    assert apply(services=[entry]).install == ("app:1",)
+    assert apply(services=[entry]).install == ("app:1",) and has_service(store, "app", 1)
+    assert list(dict.fromkeys(path for _, path, _ in web.log)) == ["/absent", "/wrong", f"/{cloud.file(entry).name}"]
 
 
 def test_an_interrupted_apply_keeps_the_old_items_and_goes_on_where_it_stopped(cloud, apply, cli, store, pki, web):
@@ -226,7 +223,7 @@ def test_the_daemon_installs_when_the_time_slot_opens(cloud, pki, cli, tmp_path)
         "mount", "--foreground", tmp_path / "mount", stderr=subprocess.PIPE, env=os.environ | zone
     ) as daemon:
         try:
-            assert b"it installed app:1" in daemon.stderr.readline() and cli.names() == ["app:1"]
+            assert b"it installed app:1" in next_line(daemon.stderr) and cli.names() == ["app:1"]
         finally:
             daemon.terminate()
 

@@ -11,6 +11,7 @@ from tests.kit.cloud import b64
 from tests.kit.commands import run
 from tests.kit.mutations import mutated
 from tests.kit.snapshot import stored_files
+from tests.kit.units import has_service
 
 pytestmark = pytest.mark.needs("openssl")
 REJECTED = "it does not decrypt, or its signature is bad"
@@ -112,7 +113,7 @@ ISSUERS = {
 
 @pytest.mark.parametrize("make_leaf", [version_1, lambda directory, issuer: keys.identity(directory, "leaf", issuer)])
 @pytest.mark.parametrize("issuer", [*ISSUERS, "below a CA that allows none", "expired", "left out"])
-def test_a_chain_needs_valid_cas_all_the_way(issuer, make_leaf, cloud, pki, apply, tmp_path):
+def test_a_chain_needs_valid_cas_all_the_way(issuer, make_leaf, cloud, pki, apply, store, tmp_path):
     extensions, is_sound = ISSUERS.get(issuer, (keys.CA, False))
     top = keys.identity(tmp_path, "top", pki.root, [f"basicConstraints=CA:TRUE,pathlen:{int('below' not in issuer)}"])
     middle = keys.identity(tmp_path, "middle", top, extensions, days=1 if issuer == "expired" else 30)
@@ -120,31 +121,48 @@ def test_a_chain_needs_valid_cas_all_the_way(issuer, make_leaf, cloud, pki, appl
     later = run("date", "--utc", "--date=3 days", "+%FT%TZ").strip()
     entry = change(cloud.service("app", 1), "signs", trustedTimestamp=later)
     if is_sound:
-        assert apply(services=[entry]).install == ("app:1",)
+        assert apply(services=[entry]).install == ("app:1",) and has_service(store, "app", 1)
     else:
         with pytest.raises(ocistore.IntegrityError, match="no valid chain"):
             apply(services=[entry])
+        assert store.items() == []
 
 
-def test_mutated_certificates_and_envelopes_give_only_our_own_errors(cloud, pki, store):
-    status, refusals = cloud.status(services=[cloud.service("app", 1) | {"urls": []}]), 0
+@pytest.mark.parametrize("victim", ["certificate", "envelope"])
+def test_a_mutated_certificate_or_envelope_is_refused_or_gives_the_right_item(victim, cloud, pki, tmp_path):
+    status = cloud.status(services=[cloud.service("app", 1)])
     der, envelope = base64.b64decode(status["certificates"][0]["certificate"]), cloud.envelope(status)
-    for generator in map(random.Random, range(40)):
-        status["certificates"][0]["certificate"] = b64(mutated(generator, der))
-        for document in (status, mutated(generator, envelope[:900]) + envelope[900:]):
-            with pytest.raises(ocistore.OcistoreError) as error:
-                store.apply(cloud.write(document), ca=pki.root.cert, key=pki.unit.key)
-            refusals += error.value.exit_code == 4
-    assert refusals > 40
+
+    def is_taken(data, name):
+        if victim == "certificate":
+            status["certificates"][0]["certificate"] = b64(data)
+        with ocistore.Store(tmp_path / name) as store:
+            try:
+                store.apply(
+                    cloud.write(status if victim == "certificate" else data), ca=pki.root.cert, key=pki.unit.key
+                )
+            except (ocistore.IntegrityError, ocistore.FormatError):
+                assert store.items() == []
+                return False
+            assert has_service(store, "app", 1)
+            return True
+
+    original = der if victim == "certificate" else envelope
+    variants = {mutated(generator, original[:900]) + original[900:] for generator in map(random.Random, range(40))}
+    taken = [data for number, data in enumerate(variants - {original}) if is_taken(data, str(number))]
+    assert is_taken(original, "unchanged")
+    # A certificate's signature covers all of it. Much of an envelope's start is for another recipient.
+    assert len(taken) <= (0 if victim == "certificate" else 30)
 
 
 @pytest.mark.parametrize("saved", ["der", "utf-16", "utf-8-sig", "indented"])
-def test_keys_read_the_same_however_they_were_saved(saved, cloud, pki, apply, tmp_path):
+def test_keys_read_the_same_however_they_were_saved(saved, cloud, pki, apply, store, tmp_path):
     for command, source in (("x509", pki.root.cert), ("pkey", pki.unit.key)):
         text = "A comment\n" + source.read_text().replace("\n", " \n    " if saved == "indented" else "\n")
         (tmp_path / command).write_text(text, saved if "utf" in saved else None, newline="\r\n")
         if saved == "der":
             run("openssl", command, "-in", source, "-outform", "DER", "-out", tmp_path / command)
-    assert apply({"ca": tmp_path / "x509", "key": tmp_path / "pkey"}, services=[cloud.service("app", 1)]).install
+    apply({"ca": tmp_path / "x509", "key": tmp_path / "pkey"}, services=[cloud.service("app", 1)])
+    assert has_service(store, "app", 1)
     with pytest.raises(ocistore.UsageError, match="x509 must hold one whole private key"):
         apply({"key": tmp_path / "x509"}, services=[])

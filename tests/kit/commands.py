@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import os
+import select
 import subprocess
 import sys
 import time
@@ -21,6 +23,32 @@ def eventually(condition, seconds=15):
         assert time.monotonic() < deadline, "it did not happen in time"
         time.sleep(0.02)
     return result
+
+
+def next_line(stream, seconds=60):
+    """The next line from a process's pipe. Where `readline` would hang, this fails."""
+    line, deadline = b"", time.monotonic() + seconds
+    while not line.endswith(b"\n"):
+        assert select.select([stream], [], [], max(0, deadline - time.monotonic()))[0], f"it said only {line}"
+        byte = os.read(stream.fileno(), 1)
+        assert byte, f"it ended after saying {line}"
+        line += byte
+    return line
+
+
+class Process(subprocess.Popen):
+    """Leaving its block never hangs: after a failure, or a minute, the process is ended."""
+
+    def __exit__(self, failure, *details):
+        try:
+            if failure:
+                self.terminate()
+            if self.stdin:
+                self.stdin.close()
+            self.wait(15 if failure else 60)
+        finally:
+            self.kill()
+            super().__exit__(failure, *details)
 
 
 class Cli:
@@ -56,7 +84,7 @@ class Cli:
         return message
 
     def start(self, *arguments, **options):
-        return subprocess.Popen(self.command(*arguments), **options)
+        return Process(self.command(*arguments), **options)
 
     def names(self):
         return [f"{item['name']}:{item['version']}" for item in self.json("ls")]

@@ -4,6 +4,8 @@ import errno
 import hashlib
 import os
 import stat
+import tarfile
+import tempfile
 from typing import NamedTuple
 
 
@@ -82,3 +84,12 @@ def stored_files(root):
         for name in names
         if directory != str(root) and not directory.endswith("/locks")
     }
+
+
+def files_of(store, item):
+    """The content of each regular file in an installed item's tree. It needs no mount."""
+    with (
+        tempfile.TemporaryDirectory() as work,
+        tarfile.open(store.export(item, f"tar:{work}/tree").destination) as tree,
+    ):
+        return {member.name: tree.extractfile(member).read() for member in tree if member.isfile()}

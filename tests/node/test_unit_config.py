@@ -9,6 +9,7 @@ import pytest
 from ocistore import FormatError, StateError
 from ocistore.spec.alerts import Alert, AlertRule
 from tests.kit import disks
+from tests.kit.commands import next_line
 
 COMPUTE = {"nodeGroupSubject": {"codename": "compute"}}
 
@@ -85,12 +86,12 @@ def test_the_daemon_logs_a_partition_alert_and_df_shows_it(cli, document, disk, 
     ) as daemon:
         try:
             disks.fill(partition, leave=4096)
-            assert b"alert raised: the partition data is 100% full" in daemon.stderr.readline()
+            assert b"alert raised: the partition data is 100% full" in next_line(daemon.stderr)
             with open(partition / "filler", "r+b") as filler:
                 filler.truncate(7_000_000)
             assert "RAISED" in cli("df")
             (partition / "filler").unlink()
-            assert b"alert fell" in daemon.stderr.readline()
+            assert b"alert fell" in next_line(daemon.stderr)
             assert [alert["raised"] for alert in cli.json("df")["alerts"]] == [False]
         finally:
             daemon.terminate()

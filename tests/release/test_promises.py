@@ -24,10 +24,10 @@ def test_the_docs_name_every_export_and_command_and_link_only_to_pages_that_exis
     top = HERE.parents[1]
     pages = {path: path.read_text() for path in (top / "README.md", *(top / "docs").iterdir())}
     api, commands = pages[top / "docs/python-api.md"], pages[top / "docs/commands.md"]
-    assert [name for name in ocistore.__all__ if name not in api] == []
-    assert [
-        line for line in surface() if re.fullmatch(r"ocistore [a-z][a-z-]+", line) and f"`{line[9:]}" not in commands
-    ] == []
+    code = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", api))))
+    assert [name for name in ocistore.__all__ if name not in code] == []
+    named = set(re.findall(r"`([a-z-]+)[ `]", commands))
+    assert [line for line in surface() if re.fullmatch(r"ocistore [a-z][a-z-]+", line) and line[9:] not in named] == []
     for path, text in pages.items():
         assert all((path.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)", text)), path
 

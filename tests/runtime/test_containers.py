@@ -10,7 +10,7 @@ import pytest
 
 from ocistore.linux import mounts
 from tests.kit.cases import CAP_NET_RAW
-from tests.kit.commands import eventually, run
+from tests.kit.commands import eventually, next_line, run
 from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.privileged("runc", "busybox", "mkfs.ext4")
@@ -124,7 +124,7 @@ def test_signals_are_passed_on_and_a_second_stop_kills(stop, trapped, cli, servi
     script = f"trap 'echo hup' HUP; trap 'echo stop' {trapped}; echo ready; while :; do sleep 0.05; done"
     with cli.start("run", "app", "--", "sh", "-c", script, stdout=subprocess.PIPE) as process:
         for expected, number in ((b"ready\n", signal.SIGHUP), (b"hup\n", signal.SIGTERM), (b"stop\n", signal.SIGTERM)):
-            assert process.stdout.readline() == expected
+            assert next_line(process.stdout) == expected
             process.send_signal(number)
     assert process.returncode == 137 and nothing_is_left(cli, tmp_path)
 

@@ -10,7 +10,7 @@ import pytest
 from ocistore import StateError
 from ocistore.linux import mounts
 from tests.kit.cases import CASES
-from tests.kit.commands import Cli, eventually, object_path, overwrite, run
+from tests.kit.commands import Cli, eventually, next_line, object_path, overwrite, run
 from tests.kit.firmware import squash, write_tree
 from tests.kit.snapshot import outline, snapshot, stored_files
 from tests.kit.tars import device, directory, file, symlink, tar
@@ -167,7 +167,7 @@ def test_a_kernel_container_outlives_ocistore_its_items_name_and_gc(cli, store, 
     with cli.start(
         "run", "app", "--engine", "kernel", "--", "sh", "-c", script, stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:
-        assert process.stdout.readline() == b"ready\n"
+        assert next_line(process.stdout) == b"ready\n"
         os.kill(process.pid, signal.SIGKILL)
         (bundle,) = (tmp_path / "run").iterdir()
         with pytest.raises(StateError, match="a container is running"):
@@ -179,3 +179,40 @@ def test_a_kernel_container_outlives_ocistore_its_items_name_and_gc(cli, store, 
     service()
     cli("run", "app", "--", "true")
     assert not bundle.exists()
+
+
+def test_a_bundle_that_is_out_of_sight_keeps_its_item(cli, store, service, prepare):
+    service(quotas={"stateLimit": 100})
+    bundle, _ = prepare("app")
+
+    def elsewhere(*arguments):
+        """In pid and mount namespaces that have none of the bundle's mounts."""
+        script = 'umount --lazy "$0/rootfs" "$0/.ocistore" && exec "$@"'
+        unshare = "unshare", "--mount-proc", "--pid", "--fork", "sh", "-c", script, bundle
+        return subprocess.run([*unshare, *cli.command(*arguments)], capture_output=True, timeout=60, check=False)
+
+    cli.configure(updateItemTtl=0)
+    refused = ["rm", "app"], ["release", bundle], ["prepare", "app", bundle], ["run", "app", "--", "true"]
+    assert [elsewhere(*command).returncode for command in (["gc"], *refused)] == [0, 6, 6, 6, 6]
+    assert (
+        store.inspect("app").holds == ("prepared",) and (bundle / "rootfs/etc/motd").read_text() == "from the image\n"
+    )
+
+
+def test_a_bundle_lapses_once_its_namespaces_can_be_seen_to_have_ended(cli, store, service, tmp_path):
+    service()
+    script = '"$@" prepare app "$0" && umount --lazy "$0/rootfs" "$0/.ocistore" && "$@" rm app'
+    run("unshare", "--mount-proc", "--pid", "--fork", "sh", "-c", script, tmp_path / "bundle", *cli.command())
+    assert store.items() == []
+
+
+def test_a_bundle_in_a_namespace_with_no_process_keeps_its_item(cli, store, service, kernel_mount, tmp_path):
+    service()
+    namespace = kernel_mount("-t", "tmpfs", "tmpfs") / "namespace"
+    namespace.touch()
+    # The kernel pins only a namespace that is newer than ours, and counts that for each processor apart.
+    pinning = "unshare", f"--mount={namespace}", *cli.command("prepare", "app", tmp_path / "bundle")
+    eventually(lambda: not subprocess.run(pinning, capture_output=True, check=False).returncode)
+    assert store.inspect("app").holds == ("prepared",)
+    run("umount", namespace)
+    assert store.inspect("app").holds == ()

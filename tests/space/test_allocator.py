@@ -1,5 +1,4 @@
 import os
-import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -8,6 +7,7 @@ import pytest
 from ocistore import NoSpaceError, StateError, UsageError
 from ocistore.space.allocator import Space
 from ocistore.space.partition import Amount
+from tests.kit.commands import Process, next_line
 from tests.kit.disks import fill, free_bytes
 
 pytestmark = pytest.mark.privileged("mkfs.ext4")
@@ -88,8 +88,8 @@ def test_processes_never_promise_the_same_bytes_and_a_dead_ones_promise_lapses(p
         sys.stdin.read()
     """
     command = [sys.executable, "-c", script, tmp_path, partition]
-    rivals = [cleanup.enter_context(subprocess.Popen(command, stdin=-1, stdout=-1, text=True)) for _ in range(6)]
-    assert sorted(rival.stdout.readline().strip() for rival in rivals) == ["False"] * 3 + ["True"] * 3
+    rivals = [cleanup.enter_context(Process(command, stdin=-1, stdout=-1)) for _ in range(6)]
+    assert sorted(next_line(rival.stdout).strip() for rival in rivals) == [b"False"] * 3 + [b"True"] * 3
     for rival in rivals:
         rival.kill()
         rival.wait()

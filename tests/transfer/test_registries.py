@@ -132,7 +132,7 @@ def test_skopeo_and_we_pull_what_the_other_pushed(kind, secured, pki, cli, image
         cli.json("diff", "source", "back", "--times") == cli.json("diff", "source", f"{host}/theirs", "--times") == []
     )
 
-    lacking = {"tls": ([], "not trusted"), "mutual": (["--cert-dir", pki[0] / "trust"], "")}
+    lacking = {"tls": ([], "not trusted"), "mutual": (["--cert-dir", pki[0] / "trust"], "wants a client certificate")}
     flags, message = lacking.get(kind, (flags[:2], "wants credentials"))
     assert message in cli.configure(downloader={"retries": 0}).fails(1, "pull", f"docker://{host}/theirs:1", *flags)
 
