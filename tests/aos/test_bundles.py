@@ -1,18 +1,23 @@
 """Deployment bundles, made by AosEdge's own aos-signer."""
 
+import gzip
 import json
 import os
+import random
 import tarfile
+from itertools import starmap
 
 import pytest
 
 from ocistore import FormatError
 from ocistore.aos.deployment.config import parse_bundle_config
+from ocistore.formats import compression
 from ocistore.spec.names import ItemName
 from tests.kit import keys
 from tests.kit.commands import run
 from tests.kit.firmware import FULL, squash, write_tree
 from tests.kit.images import HOST, busybox_layer
+from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
 
 SERVICE = f"""
@@ -166,3 +171,44 @@ def test_a_layers_own_dependencies_lie_below_it(sign, store, tmp_path):
     needing = LAYER + "    dependencies: [{identity: {type: layer, codename: base}, versions: 1.35.0}]\n"
     store.import_image(sign(SERVICE, needing, base))
     assert "from-base" in run("tar", "-tf", store.export("hello", f"tar:{tmp_path}/tree.tar").destination).split()
+
+
+def unsigned(path, items, *members):
+    config = json.dumps({"schemaVersion": 2, "items": items})
+    path.write_bytes(tar(file("config.yaml", config), file("batch.tar.gz", gzip.compress(tar(*members), 1))))
+    return path
+
+
+def listed(name, *architectures, **image):
+    images = [{"archInfo": {"architecture": each}, **image} for each in architectures or [HOST]]
+    return {"identity": {"type": "service", "codename": name}, "version": "1.0.0", "images": images}
+
+
+@pytest.mark.parametrize("shape", ["folders", "tars", "mixed folders"])
+def test_a_bundle_is_not_inflated_again_for_each_of_its_images(shape, store, tmp_path, monkeypatch):
+    contents = {
+        f"s{n}": {name: random.Random(n).randbytes(300_000) + name.encode() for name in "ab"} for n in range(12)
+    }
+    if shape == "tars":
+        members = [file(f"{item}.tar", tar(*starmap(file, files.items()))) for item, files in contents.items()]
+    else:
+        members = [file(f"{item}/{HOST}/{name}", data) for item in contents for name, data in contents[item].items()]
+        members.sort(key=lambda member: member[0].name[-1] if "mixed" in shape else 0)
+    items = [listed(item, **({"path": f"{item}.tar"} if shape == "tars" else {})) for item in reversed(contents)]
+    streams, gunzip = [], compression._gunzip
+    monkeypatch.setattr(compression, "_gunzip", lambda chunks: streams.append(chunks) or gunzip(chunks))
+    store.import_image(unsigned(tmp_path / "bundle", items, *members))
+    assert len(streams) == (3 if shape == "tars" else 2)
+    assert {item: files_of(store, item) for item in contents} == contents
+
+
+def test_another_platform_of_a_bundle_adds_to_its_items(store, tmp_path):
+    def bundle(text):
+        members = (file(f"app/{each}/platform", each + text) for each in (HOST, "riscv64"))
+        return unsigned(tmp_path / "bundle", [listed("app", "riscv64", HOST)], *members)
+
+    first = bundle("")
+    store.import_image(first, platform="riscv64")
+    assert store.import_image(first).platforms == (f"linux/{HOST}", "linux/riscv64")
+    assert files_of(store, "app") == {"platform": HOST.encode()} and store.verify() == []
+    assert store.import_image(bundle(" of another bundle")).platforms == (f"linux/{HOST}",)

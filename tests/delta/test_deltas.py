@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import ocistore
 from ocistore.delta import patch
 from ocistore.formats.chunks import Bytes, ChunkReader
+from ocistore.store.content.layer_index import LayerIndex
 from tests.kit.commands import Cli, object_path, overwrite, run
 from tests.kit.firmware import INCREMENT, RAW, component, every_kind, prose, squash, write_tree
 from tests.kit.images import Layout, digest
@@ -236,3 +237,15 @@ def test_mutations_give_our_own_errors_or_the_right_tree(kind, store, image, mak
     store.import_image(new, "expected:1")
     command = sys.executable, "-m", "tests.kit.mutations", "delta", make_delta(old, new), 600, store.root
     assert json.loads(run(*command))["refused"] > 400 and store.verify() == []
+
+
+def test_large_framing_is_inflated_once_for_all_its_windows(store, image, make_delta, monkeypatch):
+    monkeypatch.setattr(patch, "WINDOW", 1 << 20)
+    monkeypatch.setattr(patch, "_MARGIN", 1 << 19)
+    members = [file(f"{n}", pax={"comment": prose(n % 3, 100_000).hex()}) for n in range(80)]
+    old, new = image(tar(*members)), image(tar(*members[:70], file("new", "new"), *members[70:]))
+    delta, inflated, framing = make_delta(old, new), [], LayerIndex.framing
+    store.import_image(old, "app:1")
+    monkeypatch.setattr(LayerIndex, "framing", lambda index: inflated.append(index.diff_id) or framing(index))
+    store.import_image(delta)
+    assert len(inflated) == 1 and delta.stat().st_size < 20_000 and store.verify() == []

@@ -2,11 +2,12 @@ import errno
 import os
 import signal
 import subprocess
+import sys
 
 import pytest
 
 from ocistore import StateError
-from tests.kit.commands import eventually, object_path, overwrite, run
+from tests.kit.commands import eventually, next_line, object_path, overwrite, run
 from tests.kit.images import digest
 from tests.kit.snapshot import outline, stored_files
 from tests.kit.tars import file, tar
@@ -19,7 +20,7 @@ def foreground(cli, point, cleanup, *flags):
         cli.start("mount", "--foreground", point, *flags, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     )
     cleanup.callback(daemon.terminate)
-    assert daemon.stdout.readline().startswith(b"Mounted")
+    assert next_line(daemon.stdout).startswith(b"Mounted")
     return daemon
 
 
@@ -124,3 +125,38 @@ def test_a_second_mount_does_not_pretend_to_take_other_options(cli, mount, tmp_p
     cleanup.callback(cli, "umount", tmp_path / "verified")
     for _ in range(2):
         assert cli("mount", tmp_path / "verified", "--verify-reads").startswith("Mounted")
+
+
+def test_a_store_that_serves_shows_its_own_imports(cli, image, tmp_path):
+    script = """if True:
+        import os, sys, threading, ocistore
+        root, point, source = sys.argv[1:]
+        def work():
+            try:
+                before = os.listdir(f"{point}/items")
+                store.import_image(source, "a:1")
+                print(before, os.listdir(f"{point}/items"))
+            finally:
+                os.kill(os.getpid(), 15)
+        with ocistore.Store(root) as store:
+            store.serve(point, ready=lambda _: threading.Thread(target=work).start())
+    """
+    assert run(sys.executable, "-c", script, cli.root, tmp_path / "mount", image()) == "[] ['a']\n"
+
+
+@pytest.mark.parametrize("place", ["layer", "blob"])
+def test_an_open_file_that_items_share_keeps_its_data_and_holds_no_name(place, cli, store, image, mount):
+    shared = tar(file("f", "shared"), file("later", "also shared"))
+    for name in "ab":
+        source = image(shared, tar(file("own", name * 9)))
+        store.import_image(source, f"{name}:1", keep_blobs=True)
+    path = mount / ("items/a/1/layers/0/f" if place == "layer" else f"blobs/sha256/{source.layers[0]['digest'][7:]}")
+    with path.open("rb") as opened:
+        assert [item.holds for item in store.items()] == [(), ()]
+        store.remove("b")
+        assert not object_path(cli.root, b"b" * 9).exists()
+        store.remove("a")
+        store.gc()
+        os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert opened.read() == (b"shared" if place == "layer" else source.file(source.layers[0]).read_bytes())
+    eventually(lambda: stored_files(cli.root) == set(), 30)

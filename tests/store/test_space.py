@@ -9,7 +9,7 @@ import zstandard
 
 import ocistore
 from ocistore import NoSpaceError
-from tests.kit.commands import Cli, eventually, run
+from tests.kit.commands import Cli, Process, eventually, run
 from tests.kit.disks import fill, free_bytes
 from tests.kit.snapshot import stored_files
 from tests.kit.tars import file, tar
@@ -172,3 +172,23 @@ def test_df_shows_partitions_sharing_and_what_can_go(cli, store, image, disk, pa
     ]
     assert (usage["saved"], usage["outdated"], usage["evictable"]) == (2 * MB, 1, pytest.approx(MB, abs=30_000))
     assert "Saved by sharing  2.1 MB" in cli("df")
+
+
+@pytest.mark.parametrize("inside", ["rootfs/d", "layers/0/d"])
+def test_an_item_whose_data_cannot_go_is_not_evicted(inside, cli, store, image, partition, mount):
+    for name in ("busy", "cached"):
+        store.import_image(image(tar(noise(name), file("d/f", name))), f"{name}:1")
+        assert (mount / "items" / name / "1" / inside / "f").read_text() == name
+    place = (mount / "items/busy/1" / inside).resolve()
+    with Process(["sh", "-c", "read go; pwd -P; cat f"], cwd=place, stdin=-1, stdout=-1) as process:
+        eventually(lambda: not any(item.holds for item in store.items()))
+        store.retire("busy")
+        store.retire("cached")
+        fill(partition, leave=MB // 2)
+        cli.fails(5, "import", image(tar(noise("large", 3 * MB))), "large:1")
+        assert names(store) == ["busy", "cached"]
+        cli("import", image(tar(noise("new"))), "new:1")
+        assert names(store) == ["busy", "new"]
+        assert process.communicate(b"\n", 30)[0] == f"{place}\nbusy".encode()
+    cli("import", image(tar(noise("last"))), "last:1")
+    assert names(store) == ["last", "new"]
