@@ -1,13 +1,25 @@
-"""Applying a signed, encrypted package, beside the same work done by openssl and tar."""
+"""Applying desired statuses: one large package, many small ones, and an update through a delta."""
 
 import base64
 import json
 import re
 import sys
+from contextlib import contextmanager
+from functools import partial
 
 from benchmarks import images, peers
-from benchmarks.measure import medians, ocistore, run, scratch, seconds, seconds_and_peak, show, target
+from benchmarks.measure import MB, medians, ocistore, run, scratch, seconds, seconds_and_peak, show, target
+from tests.kit import servers
 from tests.kit.cloud import Cloud, Pki
+
+
+@contextmanager
+def _served(directory):
+    """Yields the URL of a web server in a process of its own."""
+    command = sys.executable, "-u", "-m", "http.server", "--bind", "127.0.0.1", "--directory", directory, "0"
+    with open(directory / "log", "w") as log, peers.daemon(*command, output=log):
+        port = peers.wait_for(lambda: re.search(r"port (\d+)", (directory / "log").read_text()))[1]
+        yield f"http://127.0.0.1:{port}"
 
 
 def _package(path):
@@ -23,10 +35,8 @@ def applying(rounds):
     with scratch() as top:
         _package(top / "package.tar")
         pki = Pki(top)
-        command = sys.executable, "-u", "-m", "http.server", "--bind", "127.0.0.1", "--directory", top, "0"
-        with open(top / "log", "w") as log, peers.daemon(*command, output=log):
-            port = peers.wait_for(lambda: re.search(r"port (\d+)", (top / "log").read_text()))[1]
-            cloud = Cloud(pki, top, f"http://127.0.0.1:{port}")
+        with _served(top) as url:
+            cloud = Cloud(pki, top, url)
             entry = {"id": "large", "aosVersion": 1} | cloud.seal(top / "package.tar")
             status, info = cloud.write(cloud.status(services=[entry])), entry["decryptionInfo"]
             key = cloud.openssl("pkeyutl", "-decrypt", "-inkey", pki.unit.key, data=base64.b64decode(info["blockKey"]))
@@ -64,4 +74,46 @@ def applying(rounds):
     target("MB", found["ocistore"][1], at_most=120)
 
 
-BENCHMARKS = {"apply": applying}
+def many(rounds):
+    """Desired statuses of 100, 400 and 1,024 small services, signed and encrypted, under `ulimit -n 1024`."""
+    with scratch() as top, _served(top) as url:
+        pki = Pki(top)
+        cloud = Cloud(pki, top, url)
+        services = [cloud.service(f"service-{number}", 1) for number in range(1024)]
+
+        def apply(count):
+            status = cloud.write(cloud.status(services=services[:count]))
+            with scratch() as work:
+                return seconds("prlimit", "--nofile=1024", *ocistore(work, "apply", status, *pki.flags))
+
+        times = medians({count: partial(apply, count) for count in (100, 400, 1024)}, rounds)
+    show("apply", {f"{count} items": time for count, time in times.items()})
+    target("growth of the time for each item", times[1024] / 1024 / (times[100] / 100), at_most=1.25)
+
+
+def updating(_rounds):
+    """The bytes that `apply` moves to update the OS pair, with and without `publish --delta-from`."""
+    with scratch() as top:
+        pki, www = Pki(top), top / "www"
+        keys = "--key", pki.signer.key, "--chain", pki.signer.cert, "--chain", pki.intermediate.cert
+        for version, age in enumerate(("old", "new"), 1):
+            run(*ocistore(top / "builder", "import", images.os_image(age), f"os:{version}"))
+        with servers.serving(lambda request: request.file((www / request.path.lstrip("/")).read_bytes())) as web:
+
+            def deliver(unit, *what):
+                run(*ocistore(top / "builder", "publish", *what, "--to", www, *keys, "--unit", pki.unit.cert))
+                web.sent = 0
+                time = seconds(*ocistore(top / unit, "apply", f"http://{web.host}/desired-status.json", *pki.flags))
+                run(*ocistore(top / unit, "verify", what[0]))
+                return web.sent / MB, time
+
+            found = {}
+            for unit, flags in {"whole": (), "delta": ("--delta-from", "os:1")}.items():
+                deliver(unit, "os:1")
+                found[unit] = deliver(unit, "os:2", *flags)
+    show("moved", {name: figures[0] for name, figures in found.items()}, "MB")
+    show("apply", {name: figures[1] for name, figures in found.items()})
+    target("MB with the delta", found["delta"][0], at_most=6)
+
+
+BENCHMARKS = {"apply": applying, "apply-many": many, "apply-delta": updating}
