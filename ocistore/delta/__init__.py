@@ -1,1 +1,1 @@
-"""Making and applying deltas. `docs/deltas.md` defines the format."""
+"""Making and applying deltas. `docs/delta-format.md` defines the format."""
