@@ -28,12 +28,15 @@ def sync_directory(path: str) -> None:
         os.fsync(fd)
 
 
-def sync_filesystem(path: str) -> None:
-    """Make everything on the filesystem of `path` durable. For many files this is far cheaper than an fsync each."""
-    from ocistore.linux import libc
-
-    with opened(path) as fd:
-        libc.call("syncfs", fd, path=path)
+def make_directories(path: str, mode: int = 0o777) -> None:
+    """As `os.makedirs`, but durably: syncing a file does not save the new directories that lead to it."""
+    parent = os.path.dirname(path := os.path.abspath(path))
+    if not os.path.isdir(path):
+        if not os.path.exists(parent):
+            make_directories(parent)
+        os.makedirs(path, mode, exist_ok=True)
+        with suppress(PermissionError):  # A directory can be writable and not readable.
+            sync_directory(parent)
 
 
 @contextmanager

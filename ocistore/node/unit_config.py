@@ -4,7 +4,7 @@ import os
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, StateError, system_errors
-from ocistore.linux.files import replacing
+from ocistore.linux.files import make_directories, replacing
 from ocistore.space.partition import capacity
 from ocistore.spec.alerts import AlertRule
 from ocistore.spec.fields import read_document
@@ -104,7 +104,7 @@ def _load_file(store: Store) -> Installed:
 
 def _write_file(store: Store, data: bytes) -> None:
     path = store.settings.unit_config_file
-    os.makedirs(os.path.dirname(path), 0o700, exist_ok=True)
+    make_directories(os.path.dirname(path), 0o700)
     with replacing(path, 0o600) as file:
         file.write(data)
 

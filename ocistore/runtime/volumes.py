@@ -11,8 +11,9 @@ from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 from ocistore.linux import mounts
-from ocistore.linux.files import opened, replacing, sync_directory, sync_filesystem
+from ocistore.linux.files import make_directories, opened, replacing, sync_directory
 from ocistore.linux.programs import run_program
+from ocistore.linux.writeback import Writeback, files_in
 from ocistore.runtime.instance import Instance, User
 from ocistore.space.partition import disk_bytes
 from ocistore.spec import limits
@@ -61,8 +62,8 @@ def volumes_of(store: Store, instance: Instance) -> list[Volume]:
 
 def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
     """Make or convert the volume, and mount it under `scratch`. No other bundle may have it."""
-    os.makedirs(store.space[f"{volume.kind}s"].path, 0o700, exist_ok=True)
-    os.makedirs(os.path.dirname(volume.path), 0o700, exist_ok=True)
+    make_directories(store.space[f"{volume.kind}s"].path, 0o700)
+    make_directories(os.path.dirname(volume.path), 0o700)
     form = _settle(store, volume, scratch)
     source = form
     if volume.limit is not None:
@@ -121,17 +122,18 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
 def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Content, scratch: str) -> None:
     geometry = _Geometry(volume.limit or 0, content)
     need = max(content.size, volume.reserved) + (geometry.overhead if volume.limit else 0)
-    with store.reserve(f"{volume.kind}s", need):
+    with store.reserve(f"{volume.kind}s", need), Writeback(os.path.dirname(path)) as partition:
         if volume.limit:
             geometry.format(path, need)
         else:
             os.mkdir(path, 0o755)
-        with _opened(path, f"{scratch}/new") as new:
+        with _opened(path, f"{scratch}/new") as new, Writeback(new) as inside:
             if old:
                 run_program("cp", "-a", f"{old}/.", new, package="coreutils")
             if volume.limit:
                 _leave_free(os.path.dirname(new), max(0, volume.limit - (_Content.of(new).size if old else 0)))
-        sync_filesystem(path)
+            inside.sync(files_in(new))
+        partition.sync([path])
 
 
 def _set_aside(store: Store, volume: Volume, image: str) -> None:
@@ -190,7 +192,6 @@ def _opened(form: str, point: str) -> Iterator[str]:
     content = _mount(form, point)
     try:
         yield content
-        sync_filesystem(point)
     finally:
         mounts.unmount(point, lazy=True)
 

@@ -3,11 +3,10 @@
 import fcntl
 import os
 from collections.abc import Callable
-from contextlib import suppress
 from enum import IntEnum
 
 from ocistore.errors import OcistoreError, StateError
-from ocistore.linux.files import opened, replacing, sync_directory
+from ocistore.linux.files import make_directories, opened, replacing, sync_directory
 
 FORMAT = 1
 _MARKER = "ocistore.format"
@@ -52,9 +51,7 @@ class Layout:
     def open(self, create_catalog: Callable[[], None]) -> None:
         """Check that the root is a store that we can read, after making it one if it is missing or empty."""
         if not self._format():
-            os.makedirs(os.path.dirname(self.root), exist_ok=True)
-            with suppress(FileExistsError):
-                os.mkdir(self.root, 0o700)
+            make_directories(self.root, 0o700)
             with opened(self.root) as directory:
                 fcntl.flock(directory, fcntl.LOCK_EX)
                 if not self._format():

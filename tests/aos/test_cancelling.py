@@ -127,7 +127,7 @@ def test_it_is_cancelled_at_any_step_before_its_commit(step, cloud, apply, start
             return super().task(label, total)
 
     if step == "the last sync":
-        monkeypatch.setattr("ocistore.store.write.transaction.sync_filesystem", lambda _: supersede())
+        monkeypatch.setattr("ocistore.linux.writeback.Writeback.sync", lambda *_: supersede())
     status = cloud.status(services=[cloud.service("app", 2)], unitConfig={"formatVersion": "7", "version": "2.0.0"})
     with ocistore.Store(cli.root, progress=Intruder()) as older, pytest.raises(ocistore.StateError, match="cancelled"):
         older.apply(cloud.write(status), ca=pki.root.cert, key=pki.unit.key)

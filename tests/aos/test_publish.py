@@ -89,7 +89,9 @@ def test_the_guides_commands_update_a_unit(image, web, tmp_path):
         "https://updates.example.com", f"http://{web.host}"
     )
     image(busybox_layer()).path.rename(tmp_path / "app")
-    image(tar(file("news", "of 1.1.0")).rstrip(b"\0").ljust(1024, b"\0") + busybox_layer()).path.rename(tmp_path / "app-next")
+    image(tar(file("news", "of 1.1.0")).rstrip(b"\0").ljust(1024, b"\0") + busybox_layer()).path.rename(
+        tmp_path / "app-next"
+    )
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     output = run("bash", "-euc", script, cwd=tmp_path, env=environment)
     assert re.findall(r"app +(\S+) +service +installed", output) == ["1.0.0", "1.1.0"]

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import struct
+import subprocess
 
 from tests.kit.commands import run
 
@@ -31,6 +32,28 @@ class Disk:
     def restart(self):
         run("umount", self.point)
         self.__enter__()
+
+
+class ThinDisk(Disk):
+    """One with no journal, on a sparse file in a tmpfs. While that is full, writes to new blocks fail in writeback."""
+
+    def __init__(self, point, megabytes):
+        self.point, self._under = point, point.with_suffix(".under")
+        self._file = self._under / "disk.ext4"
+        for directory in (point, self._under):
+            directory.mkdir()
+        run("mount", "-t", "tmpfs", "-o", f"size={2 * megabytes}M", "tmpfs", self._under)
+        run("mkfs.ext4", "-q", "-m0", "-b4096", "-O", "^has_journal", self._file, f"{megabytes}M")
+
+    def __exit__(self, *_):
+        run("umount", "--lazy", self.point, self._under)
+
+    def fail_writeback(self):
+        """Lose what is waiting to be written. Returns whether `sync` was told of that."""
+        fill(self._under)
+        result = subprocess.run(["sync", "--file-system", self.point], capture_output=True, timeout=60, check=False)
+        (self._under / "filler").unlink()
+        return result.returncode != 0
 
 
 def free_bytes(path):

@@ -17,7 +17,7 @@ from ocistore.crypto.signing import SigningKey
 from ocistore.delta import wire
 from ocistore.delta.maker import counterpart
 from ocistore.errors import UsageError
-from ocistore.linux.files import replacing
+from ocistore.linux.files import make_directories, replacing
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.store.records import Image, Item
@@ -64,7 +64,7 @@ class Publisher:
         for item, image in images:
             require_publishable(item, image)
         bases = _pair([item for item, _ in images], delta_from)
-        os.makedirs(self._directory, exist_ok=True)
+        make_directories(self._directory)
         # Layer items go first, so that the services that are built on them do not publish them again.
         for item, image in sorted(images, key=lambda pair: pair[0].record.type != "layer"):
             with self._store.using(item, *bases[item.name]), ExportedImage(self._store, item, (image,)) as exported:

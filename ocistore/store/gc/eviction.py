@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection
 
-from ocistore.linux.files import sync_filesystem
+from ocistore.linux.writeback import Writeback
 from ocistore.progress import Progress
 from ocistore.space.partition import Amount
 from ocistore.store.gc.collector import LEASE_TIMEOUT, Collector
@@ -45,7 +45,8 @@ class EvictionQueue:
         for item in deleted:
             self._progress.note(f"evicted {item.name}, which was outdated, to make room")
         self._collector.collect(deleted, self._keep)
-        sync_filesystem(self._layout.root)  # Some filesystems show freed blocks only then.
+        with Writeback(self._layout.root) as writeback:
+            writeback.sync()  # Some filesystems show freed blocks only then.
 
     def _queue(self) -> list[Item]:
         return [retention.item for retention in self._lifecycle.queue() if retention.item.id not in self._busy]

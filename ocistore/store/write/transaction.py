@@ -9,8 +9,8 @@ from collections.abc import Container, Mapping
 from contextlib import ExitStack, closing
 from typing import Self
 
-from ocistore.linux.files import Buffer, sync_filesystem, write_all
-from ocistore.linux.writeback import Writeback
+from ocistore.linux.files import Buffer, write_all
+from ocistore.linux.writeback import Writeback, files_in
 from ocistore.space.allocator import Reservation
 from ocistore.space.budget import Budget
 from ocistore.spec.names import ItemName
@@ -48,7 +48,7 @@ class Transaction(Writer):
         self._catalog = catalog
         self._budget = Budget(reservation)
         with ExitStack() as stack:
-            self._writeback = stack.enter_context(closing(Writeback(layout.root)))
+            self._writeback = stack.enter_context(Writeback(layout.root))
             self._pay(OVERHEAD.bytes, OVERHEAD.inodes)
             self._leases = stack.enter_context(Leases(layout))
             with self._leases.no_sweep():
@@ -80,12 +80,12 @@ class Transaction(Writer):
             return self._catalog.commit(records, changes)
 
         if self.added:
-            self._writeback.finish()
+            self._writeback.sync(files_in(self._staging.directory))
         with self._leases.no_sweep():
             self._staging.needs_sweep = True
             self._publish()
             # Also when nothing was added: what we found may be another import's, put in place but not yet synced.
-            sync_filesystem(self._layout.root)
+            self._writeback.sync()
             items = self._catalog.atomically(write_catalog)
             self._staging.needs_sweep = False
         return items

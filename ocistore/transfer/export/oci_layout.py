@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from ocistore.errors import StateError
 from ocistore.formats.chunks import counted, file_chunks, sha256_of
-from ocistore.linux.files import opened, replacing
+from ocistore.linux.files import make_directories, opened, replacing
 from ocistore.progress import Progress
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
@@ -22,7 +22,7 @@ _MARKER, _MARKER_TEXT = "oci-layout", dump_json({"imageLayoutVersion": "1.0.0"})
 
 def write_directory(image: ExportedImage, path: str, tag: str, progress: Progress) -> None:
     """An existing layout keeps its other images. The index is written last, so a failure leaves it as it was."""
-    os.makedirs(path, exist_ok=True)
+    make_directories(path)
     with opened(path) as directory, progress.task("exporting", image.size) as advance:
         fcntl.flock(directory, fcntl.LOCK_EX)
         if not os.path.exists(f"{path}/{_MARKER}"):
@@ -40,7 +40,7 @@ def write_directory(image: ExportedImage, path: str, tag: str, progress: Progres
             if each.mapping("annotations").get(oci.REF_NAME) != tag
         ]
 
-        os.makedirs(f"{path}/blobs/sha256", exist_ok=True)
+        make_directories(f"{path}/blobs/sha256")
         for blob, chunks in _blobs(image):
             if not _holds(target := f"{path}/{_name(blob.digest)}", blob):
                 with replacing(target) as file:
