@@ -52,6 +52,15 @@ class StateError(OcistoreError):
     exit_code = 6
 
 
+class ReadOnlyError(OcistoreError):
+    """A write to a filesystem that is read-only."""
+
+    @classmethod
+    def at(cls, path: str) -> "ReadOnlyError":
+        remedy = "If it has had errors, check it with fsck; then mount it read-write"
+        return cls(f"{path} cannot be written, since it is on a read-only file system. {remedy}")
+
+
 @contextmanager
 def step(name: str) -> Iterator[None]:
     """Put the name of the step that failed in front of an error's message."""
@@ -90,6 +99,8 @@ def system_errors() -> Iterator[None]:
         message = f"{place}{error.strerror or error}"
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise NoSpaceError(f"{message}; free some space, with `ocistore gc` for one") from error
+        if error.errno == errno.EROFS:
+            raise ReadOnlyError.at(place.removesuffix(": ") or "a file") from error
         if error.errno == errno.ENOENT:
             raise NotFoundError(message) from error
         raise OcistoreError(message) from error

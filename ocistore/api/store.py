@@ -85,6 +85,7 @@ class Store:
             base=base,
             cert=_text(cert),
         )
+        self._store.catalog.check(afresh=True)
         location, access = Location.parse(os.fspath(source)), Access(tls_verify, _text(cert_dir), _text(authfile))
         first, *others = summaries(self._store, import_items(self._store, location, item, options, access))
         return Imported(**vars(first), others=tuple(others))
@@ -142,6 +143,7 @@ class Store:
         from ocistore.api import values
         from ocistore.store import verify
 
+        self._store.catalog.check(afresh=repair)
         check = verify.repair if repair else verify.verify
         found = check(self._store, self._find(items) or self._store.catalog.items())
         return [
@@ -352,6 +354,7 @@ class Store:
 
         access = Access(tls_verify, _text(cert_dir), _text(authfile))
         options = ApplyOptions(_text(ca), _text(key), _text(cert), registry, allow_unsigned, access)
+        self._store.catalog.check(afresh=source is not None and not dry_run)
         free = self._store.space["downloads"].headroom().bytes
         outcome = apply(self._store, _text(source), _text(blob_urls), options, trigger=trigger, dry_run=dry_run)
         return describe.update(outcome, free)

@@ -5,12 +5,13 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from ocistore.errors import IntegrityError, NotFoundError, UsageError, quoted
-from ocistore.linux.files import opened
+from ocistore.errors import NotFoundError, UsageError, quoted
+from ocistore.progress import Progress
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
-from ocistore.store.database import Database
+from ocistore.store.database.connection import Database
+from ocistore.store.layout import Layout
 from ocistore.store.record_codec import decode_record, encode_record
 from ocistore.store.records import NO_CHANGES, Bundle, Changes, Hold, Item, Record
 
@@ -23,35 +24,6 @@ REPAIRS = "repairs"
 AWAITED = "awaited downloads"
 """A note of the downloads that an update under way needs."""
 
-_SCHEMA = (
-    """CREATE TABLE IF NOT EXISTS items (
-        id INTEGER PRIMARY KEY AUTOINCREMENT,
-        name TEXT NOT NULL,
-        version TEXT NOT NULL,
-        digest TEXT NOT NULL,
-        record TEXT NOT NULL,
-        removed INTEGER NOT NULL DEFAULT 0,
-        installed_at REAL NOT NULL,
-        last_used REAL NOT NULL,
-        idle_since REAL NOT NULL,
-        retired INTEGER NOT NULL DEFAULT 0
-    )""",
-    "CREATE UNIQUE INDEX IF NOT EXISTS names ON items (name, version) WHERE NOT removed",
-    """CREATE TABLE IF NOT EXISTS holds (
-        item INTEGER NOT NULL REFERENCES items ON DELETE CASCADE,
-        kind TEXT NOT NULL,
-        PRIMARY KEY (item, kind)
-    ) WITHOUT ROWID""",
-    """CREATE TABLE IF NOT EXISTS bundles (
-        directory BLOB PRIMARY KEY,
-        item INTEGER NOT NULL REFERENCES items ON DELETE CASCADE,
-        source TEXT NOT NULL,
-        instance TEXT NOT NULL
-    ) WITHOUT ROWID""",
-    "CREATE TABLE IF NOT EXISTS clock (id INTEGER PRIMARY KEY, own REAL, date REAL, boot TEXT, uptime REAL)",
-    "CREATE TABLE IF NOT EXISTS notes (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID",
-)
 _REVIVE = "retired = 0, last_used = :date, idle_since = :now"
 _AMONG = "id IN (SELECT value FROM json_each(?1))"
 
@@ -59,28 +31,16 @@ _AMONG = "id IN (SELECT value FROM json_each(?1))"
 class Catalog:
     """The items of a store, their holds, and the notes and counters that change with them. Threads may share it."""
 
-    def __init__(self, path: str, clock: Clock) -> None:
-        if not os.path.isfile(path) or not os.path.getsize(path):
-            # Starting afresh would make everything in the store look like garbage.
-            raise IntegrityError(f"{path} is missing or empty; restore it, or import into a new store")
-        self._database, self._path, self._clock = Database(path), path, clock
+    def __init__(self, layout: Layout, progress: Progress, clock: Clock) -> None:
+        self._database, self._path, self._clock = Database(layout, progress, clock), layout.catalog, clock
 
-    @staticmethod
-    def create(path: str, clock: Clock) -> None:
-        with opened(path, os.O_WRONLY | os.O_CREAT):
-            pass
-        database = Database(path)
+    def check(self, *, afresh: bool = False) -> None:
+        """Read the file anew, and restore it if it is damaged.
 
-        def define() -> None:
-            for statement in _SCHEMA:
-                database.query(statement)
-            database.query("INSERT OR IGNORE INTO clock VALUES (0, 0, ?, ?, ?)", *clock())
-
-        try:
-            database.write(define)
-            database.replenish()
-        finally:
-            database.close()
+        If its copy is lost too, that is an error: in an empty catalog's eyes all stored files are garbage. With
+        `afresh` a new one is started then, with what can still be read.
+        """
+        self._database.check(afresh=afresh)
 
     def close(self) -> None:
         self._database.close()
@@ -102,7 +62,10 @@ class Catalog:
 
     def last_written(self) -> int:
         """The time of the file. Unlike a query, this never waits for a writer."""
-        return os.stat(self._path).st_mtime_ns
+        try:
+            return os.stat(self._path).st_mtime_ns
+        except OSError:  # The next query restores it.
+            return 0
 
     def items(self) -> list[Item]:
         return self._select("NOT removed")

@@ -1,15 +1,12 @@
-"""Where things are in a store, and how a directory becomes one. `docs/disk-format.md` describes it in full."""
+"""Where things are in a store. `docs/disk-format.md` describes it in full."""
 
-import fcntl
+import errno
 import os
-from collections.abc import Callable
 from enum import IntEnum
 
-from ocistore.errors import OcistoreError, StateError
-from ocistore.linux.files import make_directories, opened, replacing, sync_directory
+from ocistore.errors import ReadOnlyError
+from ocistore.linux.files import make_directories
 
-FORMAT = 1
-_MARKER = "ocistore.format"
 _LOCK_FILES = "store", "space", "space-images", "space-downloads", "space-storages", "space-states"
 
 
@@ -38,7 +35,11 @@ class Layout:
 
     def __init__(self, root: str) -> None:
         self.root = os.path.realpath(root)
+        self.marker = f"{self.root}/ocistore.format"
         self.catalog = f"{self.root}/catalog.db"
+        self.catalog_copy = f"{self.catalog}-copy"
+        self.journal = f"{self.catalog}-journal"
+        self.ballast = f"{self.catalog}-ballast"
         self.locks = f"{self.root}/locks"
         self.staging = f"{self.root}/staging"
 
@@ -48,46 +49,26 @@ class Layout:
     def erofs_image(self, raw: bytes) -> str:
         return f"{self.directory(Kind.EROFS)}/{raw.hex()}"
 
-    def open(self, create_catalog: Callable[[], None]) -> None:
-        """Check that the root is a store that we can read, after making it one if it is missing or empty."""
-        if not self._format():
-            make_directories(self.root, 0o700)
-            with opened(self.root) as directory:
-                fcntl.flock(directory, fcntl.LOCK_EX)
-                if not self._format():
-                    self._create(create_catalog)
-        found = self._format()
-        if not found.isdigit():
-            raise StateError(f"{self.root}/{_MARKER} is damaged: it should hold the store's format, such as {FORMAT}")
-        if int(found) > FORMAT:
-            raise StateError(f"{self.root} is a store of format {int(found)}; this ocistore reads {FORMAT}. Upgrade it")
-
-    def _format(self) -> bytes:
-        try:
-            with open(f"{self.root}/{_MARKER}", "rb") as marker:
-                return marker.read(16).strip()
-        except FileNotFoundError:
-            return b""
-        except NotADirectoryError:
-            raise StateError(f"{self.root} is not a directory; name another store with --root") from None
-        except PermissionError:
-            raise OcistoreError(
-                f"you may not read the store {self.root}; use sudo, or name yours with --root"
-            ) from None
-
-    def _create(self, create_catalog: Callable[[], None]) -> None:
-        names = set(os.listdir(self.root)) - {"lost+found"}
-        if names and _MARKER not in names:
-            raise StateError(f"{self.root} is not empty and is not an ocistore store; name another with --root")
-        # An empty marker claims the directory first, so that a creation that lost power is taken up again.
-        with opened(f"{self.root}/{_MARKER}", os.O_WRONLY | os.O_CREAT) as marker:
-            os.fsync(marker)
-        sync_directory(self.root)
-        os.chmod(self.root, 0o700)
-        for directory in (*_DIRECTORIES.values(), "staging", "locks"):
-            os.makedirs(f"{self.root}/{directory}", exist_ok=True)
-        for name in _LOCK_FILES:  # Now, since they are needed most when no inode is free.
+    def complete(self) -> None:
+        """Make the directories and lock files that are missing, as after a copy that left out what is empty."""
+        for directory in (*map(self.directory, Kind), self.staging, self.locks):
+            if not os.path.isdir(directory):
+                make_directories(directory)
+        for name in set(_LOCK_FILES).difference(os.listdir(self.locks)):  # They are needed most when no inode is free.
             os.close(os.open(f"{self.locks}/{name}", os.O_WRONLY | os.O_CREAT, 0o600))
-        create_catalog()
-        with replacing(f"{self.root}/{_MARKER}", 0o600) as file:
-            file.write(b"%d\n" % FORMAT)
+
+    def is_read_only(self) -> bool:
+        """It takes a try: ext4 can stop writing after an error, and keep the flags of a writable mount."""
+        for path in (self.marker, f"{self.locks}/store"):
+            try:
+                os.close(os.open(path, os.O_WRONLY))
+            except OSError as error:
+                if error.errno == errno.EROFS:
+                    return True
+            else:
+                break
+        return False
+
+    def require_writable(self) -> None:
+        if self.is_read_only():
+            raise ReadOnlyError.at(self.root)

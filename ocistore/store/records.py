@@ -150,6 +150,12 @@ class Record(NamedTuple):
         return self._replace(images=images, origins=self.origins or (old.origins if has_all else ()))
 
 
+_LOST = Digest("sha256:" + "0" * 64)
+_LOST_STACK = (Layer(Form.TAR, _LOST, 0),)
+LOST_RECORD = Record("service", _LOST, (_LOST,), (Image(None, _LOST, _LOST, None, _LOST_STACK, _LOST_STACK, _LOST),))
+"""What stands in for a record that cannot be read, so that its item keeps its name and its holds."""
+
+
 class Item(NamedTuple):
     """A row of the catalog: a name, the content that it stands for, and how that has been used."""
 

@@ -16,6 +16,7 @@ from ocistore.store.clock import Clock, system_clock
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leases
+from ocistore.store.marker import open_store
 from ocistore.store.records import Item
 
 if TYPE_CHECKING:
@@ -37,8 +38,12 @@ class Store:
     def __init__(self, settings: Settings, progress: Progress | None = None, clock: Clock = system_clock) -> None:
         self.settings, self.progress = settings, progress or Progress()
         self.layout = Layout(settings.root)
-        self.layout.open(lambda: Catalog.create(self.layout.catalog, clock))
-        self.catalog = Catalog(self.layout.catalog, clock)
+        self.catalog = Catalog(self.layout, self.progress, clock)
+        try:
+            open_store(self.layout, self.catalog, self.progress)
+        except BaseException:
+            self.catalog.close()
+            raise
         self.lifecycle = Lifecycle(self.layout, self.catalog, settings.item_ttl)
 
     def close(self) -> None:

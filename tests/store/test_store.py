@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ocistore import IntegrityError, NotFoundError, StateError, Store, UsageError
+from ocistore import NotFoundError, StateError, Store, UsageError
 from tests.kit.commands import object_path, overwrite
 from tests.kit.images import digest
 from tests.kit.snapshot import stored_files
@@ -124,11 +124,3 @@ def test_a_creation_that_was_cut_off_is_taken_up(cli):
     (cli.root / "objects").mkdir(parents=True)
     (cli.root / "ocistore.format").touch()
     assert cli.names() == []
-
-
-@pytest.mark.parametrize("content", [b"", b"not a database" * 100])
-def test_a_damaged_catalog_is_never_taken_for_an_empty_one(cli, image, content):
-    cli("import", image(tar(file("a", "a"))))
-    (cli.root / "catalog.db").write_bytes(content)
-    with pytest.raises(IntegrityError, match=r"catalog\.db"):
-        Store(cli.root).items()

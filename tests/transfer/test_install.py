@@ -59,18 +59,19 @@ def test_rm_at_any_step_of_an_import_that_finds_its_data_stored_leaves_it_whole_
     def import_with_rm_before_query(step):
         queries = 0
 
-        def intrude(_sql):
+        def query(*arguments, **named):
             nonlocal queries
             queries += 1
-            if queries == step and not connection.in_transaction:
+            if queries == step and not database._is_writing:
                 remover = threading.Thread(target=remove)
                 remover.start()
                 remover.join(0.5)  # It may have to wait for the import.
                 removers.append(remover)
+            return type(database).query(database, *arguments, **named)
 
         with ocistore.Store(cli.root) as importer:
-            connection = importer._store.catalog._database._connection
-            connection.set_trace_callback(intrude)
+            database = importer._store.catalog._database
+            database.query = query
             with suppress(ocistore.NotFoundError):
                 importer.import_image(source, "a:2")
         return queries

@@ -92,8 +92,8 @@ class Writer(ABC):
         return bool(self.stored_layer(layer.digest) if layer.ref[0] is Kind.LAYER else self.has(*layer.ref, layer.size))
 
     def allow_for(self, record: Record) -> None:
-        """Count the space that a record's row will take in the catalog, whose pages are about half full."""
-        size = 2 * len(encode_record(record))
+        """Count the space that a record's row will take in the catalog and its copy, whose pages are half full."""
+        size = 4 * len(encode_record(record))
         self._pay(size)
         self._overhead += size
 

@@ -1,0 +1,123 @@
+"""Checking a catalog that its copy cannot vouch for, and building a new one from what can still be read.
+
+That is the case when the copy is missing, or is older: the first release writes the catalog and no copy.
+"""
+
+import json
+import sqlite3
+from contextlib import closing, suppress
+from typing import Any
+
+from ocistore.errors import FormatError
+from ocistore.spec.names import ITEM_TYPES
+from ocistore.store.clock import Reading
+from ocistore.store.database.schema import COLUMNS, STATEMENTS
+from ocistore.store.record_codec import decode_record, encode_record
+from ocistore.store.records import LOST_RECORD, Hold, Record
+
+Row = tuple[Any, ...]
+Tables = dict[str, list[Row]]
+
+_NUMBER = int | float
+_TYPES = {
+    "items": (int, str, str, str, str, int, _NUMBER, _NUMBER, _NUMBER, int),
+    "holds": (int, str),
+    "bundles": (bytes, int, str, str),
+    "clock": (int, _NUMBER, _NUMBER, str, _NUMBER),
+    "notes": (str, str),
+    "counters": (str, int),
+    "sqlite_sequence": (str, int),
+}
+_ESSENTIAL = {"items", "holds"}
+"""Without these, files that are needed would look like garbage."""
+
+
+def salvage(found: bytes | None, copy: bytes | None, now: Reading, *, afresh: bool) -> bytes | None:
+    """The right bytes for a catalog: those that were found if they are sound, and else a new database.
+
+    It is None if items or holds would be lost, unless `afresh` accepts that.
+    """
+    (newer, is_consistent), (older, _) = _read(found), _read(copy)
+    tables = older | newer
+    if not afresh and not tables.keys() >= _ESSENTIAL:
+        return None
+    tables = _mended({name: tables.get(name, []) for name in COLUMNS}, older, now)
+    return found if is_consistent and tables == newer else _build(tables)
+
+
+def _read(image: bytes | None) -> tuple[Tables, bool]:
+    """The tables that can be read to their end, and whether SQLite finds all of the file consistent."""
+    tables: Tables = {}
+    if not image:
+        return tables, False
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.text_factory = lambda data: data.decode(errors="replace")
+        connection.deserialize(image)
+        for name, columns in COLUMNS.items():
+            with suppress(sqlite3.DatabaseError, UnicodeDecodeError):
+                tables[name] = connection.execute(f"SELECT {columns} FROM {name} NOT INDEXED").fetchall()
+        try:
+            return tables, connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        except (sqlite3.DatabaseError, UnicodeDecodeError):
+            return tables, False
+
+
+def _mended(tables: Tables, older: Tables, now: Reading) -> Tables:
+    """Each row as it is, or as the copy has it if it makes no sense. When in doubt, an item is kept."""
+    tables = {name: [_typed(row, _TYPES[name]) for row in rows] for name, rows in tables.items()}
+    old_items = {row[0]: row for row in older.get("items", ())}
+    old_notes = {row[0]: row[1] for row in older.get("notes", ())}
+    items = [_item(row, old_items.get(row[0])) for row in tables["items"]]
+    ids = {row[0] for row in items}
+    return tables | {
+        "items": items,
+        "holds": [
+            (item, kind if kind in tuple(Hold) else Hold.PINNED) for item, kind in tables["holds"] if item in ids
+        ],
+        "bundles": [row for row in tables["bundles"] if row[1] in ids],
+        "clock": tables["clock"] or [(0, max((row[8] for row in items), default=0), *now)],
+        "notes": [(name, text if _is_json(text) else old_notes.get(name, "null")) for name, text in tables["notes"]],
+    }
+
+
+def _typed(row: Row, types: tuple[Any, ...]) -> Row:
+    blanks = {str: "lost", bytes: b"/lost"}
+    return tuple(v if isinstance(v, kind) else blanks.get(kind, 0) for v, kind in zip(row, types, strict=True))
+
+
+def _item(row: Row, old: Row | None) -> Row:
+    """An item's name and content never change, so a difference from the copy is damage. Its origins may."""
+    record = _record(row[4])
+    if old and old[6] == row[6] and (known := _record(old[4])):
+        is_same = record is not None and record._replace(origins=()) == known._replace(origins=())
+        return *old[:4], row[4] if is_same else old[4], *row[5:]
+    return row if record else (*row[:4], encode_record(LOST_RECORD), *row[5:])
+
+
+def _record(text: str) -> Record | None:
+    try:
+        record = decode_record(text)
+        sizes = [layer.size for layer in record.layers]
+        words = [word for image in record.images for word in image.platform or ()]
+    except (FormatError, ValueError, LookupError, TypeError, AttributeError):
+        return None
+    is_typed = all(isinstance(size, int) for size in sizes) and all(isinstance(word, str) for word in words)
+    return record if is_typed and record.images and record.indexes and record.type in ITEM_TYPES else None
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _build(tables: Tables) -> bytes:
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
+        for statement in STATEMENTS:
+            connection.execute(statement)
+        for name in reversed(COLUMNS):  # The highest id that was ever used goes in before the items.
+            places = ", ".join("?" * len(_TYPES[name]))
+            connection.executemany(f"INSERT OR IGNORE INTO {name} ({COLUMNS[name]}) VALUES ({places})", tables[name])
+        return connection.serialize()
