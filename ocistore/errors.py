@@ -83,6 +83,13 @@ def about(item: object) -> Iterator[None]:
         raise
 
 
+def in_place_of(cause: OcistoreError, error: OcistoreError) -> OcistoreError:
+    """An error that stands in for its cause, and is laid to the same item."""
+    if cause._item is not None:
+        error._item, error.args = cause._item, (f"{cause._item}: {error}",)
+    return error
+
+
 def is_about(error: OcistoreError, item: object) -> bool:
     return bool(error._item == item)
 

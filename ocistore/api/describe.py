@@ -1,9 +1,12 @@
 """The store's own records, as public values."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ocistore.api import values
 from ocistore.api.item import summaries
+from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import path_name
@@ -16,10 +19,20 @@ if TYPE_CHECKING:
 
 
 def details(store: Store, item: Item) -> values.ItemDetails:
-    (summary,) = summaries(store, [item])
+    """An image that has lost one of its documents is left out, and its item shows as damaged."""
+    from ocistore.store.health.verify import checking
+
+    images = []
     with store.using(item):
-        images = tuple(_image(store, image) for image in item.record.images)
-    return values.ItemDetails(**vars(summary), path="/".join(["items", *map(path_name, item.name)]), images=images)
+        for image in item.record.images:
+            with suppress(IntegrityError), checking(store, [item]):
+                images.append(_image(store, image))
+    (summary,) = summaries(store, [item])
+    if len(images) < len(item.record.images):  # On a read-only filesystem it has no mark.
+        summary = replace(summary, damaged=True)
+    return values.ItemDetails(
+        **vars(summary), path="/".join(["items", *map(path_name, item.name)]), images=tuple(images)
+    )
 
 
 def freed(deleted: Deleted) -> values.Freed:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from ocistore.store import records
+from ocistore.store.health.marks import load_marks
 from ocistore.store.store import Store
 
 
@@ -25,6 +26,8 @@ class Item:
     installed_at: datetime
     last_used: datetime
     holds: tuple[str, ...]
+    damaged: bool = False
+    """Whether a check or a read has found some of its content missing or damaged."""
 
     def __str__(self) -> str:
         return f"{self.name}:{self.version}"
@@ -39,6 +42,7 @@ class Imported(Item):
 
 
 def summaries(store: Store, items: list[records.Item]) -> list[Item]:
+    marks = load_marks(store.catalog)
     return [
         Item(
             name=item.name.name,
@@ -51,6 +55,7 @@ def summaries(store: Store, items: list[records.Item]) -> list[Item]:
             installed_at=_time(item.installed_at),
             last_used=_time(item.last_used),
             holds=tuple(map(str, retention.holds)),
+            damaged=item.id in marks,
         )
         for item, retention in zip(items, store.lifecycle.retentions(items), strict=True)
     ]

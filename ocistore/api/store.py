@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -141,7 +142,7 @@ class Store:
     def verify(self, *items: Name, repair: bool = False) -> list[values.Damage]:
         """Hash the items, or all if none is named, and return the damage found. `repair` also drops what is damaged."""
         from ocistore.api import values
-        from ocistore.store import verify
+        from ocistore.store.health import verify
 
         self._store.catalog.check(afresh=repair)
         check = verify.repair if repair else verify.verify
@@ -158,7 +159,7 @@ class Store:
         from ocistore.tree.compare import compare
 
         items, content = [self._item(item) for item in (old, new)], self._store.content
-        with self._store.using(*items):
+        with self._reading(*items):
             before, after = (content.tree(_image_for(item, platform).stack) for item in items)
             return [
                 values.Change(
@@ -182,7 +183,7 @@ class Store:
 
         write = write_increment if one_of(format, ("patch", "aos")) == "aos" else write_delta
         before, after = map(self._item, (old, new))
-        with self._store.using(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
+        with self._reading(before, after), output_file(os.fspath(file), seekable=format == "aos") as output:
             write(self._store, before, after, _image_for(after, platform), output)
         return values.Written(destination=os.fspath(file), size=size_of(os.fspath(file)), digest=None)
 
@@ -207,9 +208,9 @@ class Store:
         found, bases = self._item(item), self._find(_names(delta_from))
         images = (_image_for(found, platform),) if platform else found.record.images
         access = Access(tls_verify, _text(cert_dir), _text(authfile))
-        return values.Written(
-            **export_item(self._store, found, images, Location.parse(destination), bases, access)._asdict()
-        )
+        with self._reading(found, *bases):
+            written = export_item(self._store, found, images, Location.parse(destination), bases, access)
+        return values.Written(destination=written.destination, size=written.size, digest=written.digest)
 
     @system_errors()
     def mount(
@@ -267,13 +268,16 @@ class Store:
         instance: int = 0,
         runtime: str | None = None,
         network: str = "none",
+        verify: bool = False,
     ) -> values.Bundle:
         """Make `directory` an OCI runtime bundle, which holds the item until it is released."""
         from ocistore.api import values
         from ocistore.runtime.bundle import prepare
         from ocistore.runtime.config import Launch
 
-        launch = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network).checked()
+        launch = Launch(
+            tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify
+        ).checked()
         found = self._item(item)
         prepared = prepare(self._store, found, os.path.realpath(directory), launch)
         return values.Bundle(
@@ -303,6 +307,7 @@ class Store:
         instance: int = 0,
         runtime: str | None = None,
         network: str = "none",
+        verify: bool = False,
     ) -> int:
         """Run a container on this process's standard streams, and return its exit code."""
         from ocistore.runtime.config import Launch
@@ -310,7 +315,7 @@ class Store:
 
         terminal = os.isatty(0) and os.isatty(1)
         launch = Launch(
-            tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, terminal
+            tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify, terminal
         ).checked()
         return run(self._store, self._item(item), launch)
 
@@ -387,12 +392,21 @@ class Store:
 
         found, bases = self._find(items), self._find(_names(delta_from))
         publisher = Publisher(self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url)
-        publisher.add([(item, _image_for(item, platform)) for item in found], bases)
+        with self._reading(*found, *bases):
+            publisher.add([(item, _image_for(item, platform)) for item in found], bases)
         return values.Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
 
     @cached_property
     def _store(self) -> core.Store:
         return core.Store(self._settings, self._progress)
+
+    @contextmanager
+    def _reading(self, *items: records.Item) -> Iterator[None]:
+        """Keep the items in use, and mark them if a read shows that they are damaged."""
+        from ocistore.store.health.verify import checking
+
+        with self._store.using(*items), checking(self._store, list(items)):
+            yield
 
     def _item(self, item: Name) -> records.Item:
         return self._store.catalog.find(str(item))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ocistore.cli.options import access_options, complete_item, item_argument, json_option, pass_store
-from ocistore.cli.output import ago, plural, report, size, table
+from ocistore.cli.output import ago, complain, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES
 
@@ -53,6 +53,9 @@ def import_(store: Store, /, source: str, item: str | None, as_json: bool, **opt
         f"Installed {each} ({', '.join([*each.platforms, size(each.size)])})" for each in (installed, *installed.others)
     )
     report(installed, as_json, lines)
+    for each in (installed, *installed.others):
+        if each.damaged:
+            complain(f"{each} is still damaged, in a part that this source did not bring; `ocistore verify` says where")
 
 
 @click.command()
@@ -72,7 +75,11 @@ def ls(store: Store, as_json: bool) -> None:
 
 def _row(item: Item) -> tuple[str, ...]:
     digest, holds = item.digest[7:19], ", ".join(item.holds) or "-"
-    return item.name, item.version, item.type, digest, size(item.size), item.state, ago(item.last_used), holds
+    return item.name, item.version, item.type, digest, size(item.size), _state(item), ago(item.last_used), holds
+
+
+def _state(item: Item) -> str:
+    return "damaged" if item.damaged else item.state
 
 
 @click.command()
@@ -95,7 +102,7 @@ def _facts(item: ItemDetails) -> Iterator[tuple[str, str]]:
     yield "Type", item.type
     yield "Digest", item.digest
     yield "Size", size(item.size)
-    yield "State", item.state
+    yield "State", _state(item)
     yield "Holds", ", ".join(item.holds) or "none"
     yield "Installed", f"{item.installed_at:%Y-%m-%d %H:%M:%S} UTC"
     yield "Last used", f"{item.last_used:%Y-%m-%d %H:%M:%S} UTC"

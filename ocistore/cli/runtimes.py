@@ -30,6 +30,7 @@ def _launch_options(command: F) -> F:
             click.option("--instance", default=0, metavar="INDEX", help="Which of the subject's instances it is."),
             click.option("--runtime", metavar="NAME", help="A runtime, in place of the item's own list."),
             click.option("--network", default="none", metavar="none|host|PATH", help="PATH is a network namespace."),
+            click.option("--verify", is_flag=True, help="Hash every file first, and refuse a damaged item."),
         ]
     ):
         command = add(command)

@@ -17,6 +17,12 @@ def opened(path: str, flags: int = os.O_RDONLY, mode: int = 0o600) -> Iterator[i
         os.close(fd)
 
 
+def entries_of(directory: str) -> Iterator[os.DirEntry[str]]:
+    """What is in a directory. One that is missing counts as empty: a read-only filesystem cannot make it again."""
+    with suppress(FileNotFoundError), os.scandir(directory) as entries:
+        yield from entries
+
+
 def write_all(fd: int, data: Buffer) -> None:
     written = os.write(fd, data)
     while written < len(data):

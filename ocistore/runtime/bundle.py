@@ -16,6 +16,7 @@ from ocistore.runtime.volumes import Volume, attach, volumes_of
 from ocistore.spec.fields import read_document
 from ocistore.spec.node import Runtime
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
+from ocistore.store.health.verify import require_intact
 from ocistore.store.locks import named_lock
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
@@ -42,6 +43,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
     if not item.record.image.has_tree:
         raise UsageError(f"{item.name} is a raw partition image, which cannot be a container's rootfs")
     with store.using(item), named_lock(store.layout, f"bundle {directory}"):
+        require_intact(store, item, hashing=launch.verify or store.settings.verify_on_prepare)
         instance = Instance(store, item, launch.subject, launch.instance)
         wanted = (launch.runtime,) if launch.runtime else instance.item_config.runtimes
         runtime = choose_runtime(store.settings.node, wanted)

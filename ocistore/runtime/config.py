@@ -44,6 +44,8 @@ class Launch(NamedTuple):
     runtime: str | None = None
     network: str = "none"
     """`none`, `host`, or the path of a network namespace."""
+    verify: bool = False
+    """Whether every file is hashed first."""
     terminal: bool = False
 
     def checked(self) -> "Launch":

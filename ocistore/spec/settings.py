@@ -44,6 +44,8 @@ class Settings(NamedTuple):
     """In percent of the partition; 0 for no limit."""
     item_ttl: float
     gc_period: float
+    verify_period: float
+    verify_on_prepare: bool
     keep_layer_blobs: bool
     unit_config_file: str
     node: NodeSettings
@@ -75,9 +77,6 @@ class _File:
         root = os.path.abspath(root or own_root or _default_root())
         home = working_dir or root
         ttl = self._having("updateItemTtl").duration("updateItemTtl")
-        period = self._having("removeOutdatedPeriod").duration("removeOutdatedPeriod")
-        if period == 0:
-            raise self._having("removeOutdatedPeriod").error("removeOutdatedPeriod", "must be longer than zero")
         directories = {
             "images": root,
             "downloads": self._path("downloadPath") or f"{home}/download",
@@ -95,7 +94,9 @@ class _File:
             state_dir=directories["states"],
             images_part_limit=self._having("imagesPartLimit").integer("imagesPartLimit", 100) or 0,
             item_ttl=30 * DAY if ttl is None else ttl,
-            gc_period=period or DAY,
+            gc_period=self._period("removeOutdatedPeriod") or DAY,
+            verify_period=self._period("verifyPeriod") or 30 * DAY,
+            verify_on_prepare=self._having("verifyOnPrepare").flag("verifyOnPrepare"),
             keep_layer_blobs=self._having("keepLayerBlobs").flag("keepLayerBlobs"),
             unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
             node=NodeSettings.read(self._top, self._path_in, directories),
@@ -108,6 +109,12 @@ class _File:
     def _having(self, key: str) -> Fields:
         """AosCore has some keys at the top and some under `imageManager`. We take any key in either place."""
         return self._image_manager if key in self._image_manager else self._top
+
+    def _period(self, key: str) -> float | None:
+        period = self._having(key).duration(key)
+        if period == 0:
+            raise self._having(key).error(key, "must be longer than zero")
+        return period
 
     def _path(self, key: str) -> str:
         return self._path_in(self._having(key), key)

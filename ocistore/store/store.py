@@ -59,7 +59,7 @@ class Store:
     def collector(self) -> "Collector":
         from ocistore.store.gc.collector import Collector
 
-        return Collector(self.layout, self.catalog, self.lifecycle)
+        return Collector(self.layout, self.catalog, self.lifecycle, self.progress)
 
     @cached_property
     def space(self) -> "Space":

@@ -1,13 +1,17 @@
 """Stored files: one that is open for reading, and the directories that keep them by their sha256."""
 
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from ocistore.errors import IntegrityError
+from ocistore.linux.files import entries_of
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _MODE = 0o444
+_DAMAGE = errno.ENOENT, errno.EIO, errno.EBADMSG, errno.EUCLEAN, errno.EISDIR, errno.ENOTDIR, errno.ESTALE
+"""What a filesystem says of a file that it has lost. Other errors, such as too many open files, are the reader's."""
 
 
 class StoredFile:
@@ -16,17 +20,24 @@ class StoredFile:
     def __init__(self, path: str, size: int | None = None) -> None:
         try:
             self._fd = os.open(path, os.O_RDONLY)
-        except FileNotFoundError:
-            raise IntegrityError(f"{path} is missing; import the item again to repair it") from None
+        except OSError as error:
+            raise _unreadable(path, error) from None
         self._path = path
         self.size = os.fstat(self._fd).st_size if size is None else size
 
     def read(self, offset: int, size: int) -> bytes:
         size = max(0, min(size, self.size - offset))
-        data = os.pread(self._fd, size, offset)
+        try:
+            data = os.pread(self._fd, size, offset)
+        except OSError as error:
+            raise _unreadable(self._path, error) from None
         if len(data) < size:
             raise IntegrityError(f"{self._path} is cut short; import the item again to repair it")
         return data
+
+    def drop_cache(self) -> None:
+        """Have the next read come from the disk, as far as no process has the file mapped."""
+        os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def close(self) -> None:
         os.close(self._fd)
@@ -45,7 +56,9 @@ class Directory:
         """The file's length; None if it is not there."""
         try:
             return os.stat(self._path(raw)).st_size
-        except FileNotFoundError:
+        except OSError as error:
+            if error.errno not in _DAMAGE:
+                raise
             return None
 
     def delete(self, raw: bytes) -> None:
@@ -100,11 +113,19 @@ def create(path: str) -> int:
 
 def scan(directory: str, prefix: str = "") -> Iterator[tuple[bytes, int]]:
     """The files whose names, after `prefix`, make a sha256; each with the bytes of disk that it takes."""
-    with os.scandir(directory) as entries:
-        for entry in entries:
-            try:
-                raw = bytes.fromhex(prefix + entry.name)
-            except ValueError:
+    for entry in entries_of(directory):
+        try:
+            raw = bytes.fromhex(prefix + entry.name)
+            if len(raw) != 32 or entry.is_dir(follow_symlinks=False):
                 continue
-            if len(raw) == 32 and not entry.is_dir(follow_symlinks=False):
-                yield raw, entry.stat(follow_symlinks=False).st_blocks * 512
+            size = entry.stat(follow_symlinks=False).st_blocks * 512
+        except (ValueError, OSError):  # One bad inode must not stop a sweep.
+            continue
+        yield raw, size
+
+
+def _unreadable(path: str, error: OSError) -> Exception:
+    if error.errno not in _DAMAGE:
+        return error
+    problem = "is missing" if error.errno == errno.ENOENT else f"cannot be read ({error.strerror})"
+    return IntegrityError(f"{path} {problem}; import the item again to repair it")

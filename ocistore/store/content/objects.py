@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
+from ocistore.linux.files import entries_of
 from ocistore.store.content.files import Directory, NewFiles, scan
 
 _SHARD_NAMES = {f"{shard:02x}" for shard in range(256)}
@@ -37,8 +38,7 @@ class Objects(Directory):
         return _within(raw).encode()
 
     def _shard_names(self) -> list[str]:
-        with os.scandir(self._top) as entries:
-            return [entry.name for entry in entries if entry.name in _SHARD_NAMES and entry.is_dir()]
+        return [entry.name for entry in entries_of(self._top) if entry.name in _SHARD_NAMES and entry.is_dir()]
 
     def _path(self, raw: bytes) -> str:
         return self._top + _within(raw)

@@ -16,7 +16,7 @@ from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.objects import Objects
 from ocistore.store.content.tree_index import decode_tree
 from ocistore.store.layout import Kind, Layout, Ref
-from ocistore.store.records import Form, Layer, Stack
+from ocistore.store.records import Form, Layer, Record, Stack
 from ocistore.tree.entry import Content, Entry, Reader
 from ocistore.tree.merge import Merge
 from ocistore.tree.node import Node, Tree
@@ -71,7 +71,7 @@ class ContentStore:
                     end = max(0, file.size - len(raw))
                     return sha256_of(chain([raw], reader_chunks(file, 0, end))) == file.read(end, len(raw))
             return sha256_of(self.file_chunks(kind, raw)) == raw
-        except (IntegrityError, OSError):
+        except IntegrityError:
             return False
 
     def is_complete(self, layer: Layer) -> bool:
@@ -84,6 +84,14 @@ class ContentStore:
         except IntegrityError:
             return False
         return all(self.objects.size(raw) == size for raw, size in sizes.items())
+
+    def has_all_of(self, record: Record) -> bool:
+        """The cheap check for a whole item. Only its documents are hashed."""
+        return (
+            all(self.is_intact(Kind.BLOB, digest.raw) for digest in record.documents)
+            and all(self.has_file(*ref) for ref in record.refs())
+            and all(map(self.is_complete, record.layers))
+        )
 
     def document(self, digest: Digest) -> bytes:
         data = b"".join(self.file_chunks(Kind.BLOB, digest.raw))

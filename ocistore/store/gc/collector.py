@@ -5,14 +5,16 @@ from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from ocistore.progress import Progress
 from ocistore.space.partition import Amount
 from ocistore.store.catalog import USAGE, Catalog
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.gc.mark import KEPT, Reachability
+from ocistore.store.health.marks import damage_to, load_marks, save_marks
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leasable, Leases, sweeping
-from ocistore.store.records import Hold, Item
+from ocistore.store.records import Item
 from ocistore.store.write import staging
 
 LEASE_TIMEOUT = 2.0
@@ -31,8 +33,8 @@ class Sweep(NamedTuple):
 class Collector:
     """The garbage collector: it marks the files that the catalog and live transactions name, and sweeps the rest."""
 
-    def __init__(self, layout: Layout, catalog: Catalog, lifecycle: Lifecycle) -> None:
-        self._layout, self._catalog, self._lifecycle = layout, catalog, lifecycle
+    def __init__(self, layout: Layout, catalog: Catalog, lifecycle: Lifecycle, progress: Progress) -> None:
+        self._layout, self._catalog, self._lifecycle, self._progress = layout, catalog, lifecycle, progress
         self._content = ContentStore(layout)
 
     def collect(self, deleted: Sequence[Item] = (), keep: Collection[Ref] = ()) -> int:
@@ -99,6 +101,7 @@ class Collector:
                     counts[claimant] += 1
             garbage += sum(map(staging.size, dead))
             if not dry_run:
+                self._report(reachable.unreadable)
                 self._recount(used)
                 for directory in dead:  # Last, since a dead directory is what tells the next import to sweep.
                     staging.discard(directory)
@@ -106,16 +109,20 @@ class Collector:
 
     def _mark(self, claims: list[Ref], candidates: Sequence[Item]) -> Reachability:
         reachable, going = Reachability(self._content), {item.id for item in candidates}
-        staying = self._lifecycle.retentions([item for item in self._catalog.everything() if item.id not in going])
-        for item, holds, _ in staying:
-            if Hold.OPEN in holds or Hold.PREPARED in holds:
-                reachable.mark(item.record.all_refs(), KEPT, running=True)
         reachable.mark(claims, KEPT)
-        for retention in staying:
-            reachable.mark(retention.item.record.all_refs(), KEPT)
+        for item in self._catalog.everything():
+            if item.id not in going:
+                reachable.mark_item(item.record, KEPT)
         for number in reversed(range(len(candidates))):  # A shared file is freed by the last of its users to go.
-            reachable.mark(candidates[number].record.all_refs(), number)
+            reachable.mark_item(candidates[number].record, number)
         return reachable
+
+    def _report(self, unreadable: set[Ref]) -> None:
+        items = self._catalog.items() if unreadable else []
+        found = {item: damage_to(ref) for item in items for ref in unreadable.intersection(item.record.refs())}
+        save_marks(self._catalog, {item.id: damage for item, damage in found.items()} | load_marks(self._catalog))
+        for item in found:
+            self._progress.note(f"{item.name} is damaged, and until it is mended or removed no file's content is freed")
 
     def _recount(self, used: int) -> None:
         used += sum(directory.trim() for directory in self._content.directories.values())

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 
-from ocistore.linux.files import write_all
+from ocistore.linux.files import entries_of, write_all
 from ocistore.linux.locks import LockFile
 from ocistore.space.partition import disk_bytes
 from ocistore.store.layout import Kind, Layout, Ref
@@ -72,7 +72,7 @@ def discard(directory: str) -> None:
 
 
 def _directories(layout: Layout) -> list[str]:
-    return [entry.path for entry in os.scandir(layout.staging) if entry.is_dir(follow_symlinks=False)]
+    return [entry.path for entry in entries_of(layout.staging) if entry.is_dir(follow_symlinks=False)]
 
 
 def _is_alive(directory: str) -> bool:

@@ -7,6 +7,8 @@ from ocistore.cancellation import NEVER, Cancellation
 from ocistore.errors import NoSpaceError, OcistoreError, about, system_errors
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
+from ocistore.store.health.marks import load_marks
+from ocistore.store.health.verify import checking, review_marks
 from ocistore.store.ingest import Ingest
 from ocistore.store.records import NO_CHANGES, Changes, Item, Record
 from ocistore.store.store import Store
@@ -44,9 +46,10 @@ def install(
     earlier = _earlier_copies(store, pending)
     names = {item.name for item in pending}
     bases = [base for item in pending for base in item.bases()]
-    with store.using(*bases, if_present=[item for item in earlier if item.name in names]):
-        # Installing what is already there is how it is repaired, so then no stored file is taken on trust.
-        ingest = Ingest(store, verify_stored=bool(earlier), cancellation=cancellation)
+    # Installing what is already there is how it is repaired. Then, and while anything is damaged, no file is trusted.
+    verify_stored = bool(earlier or load_marks(store.catalog))
+    with store.using(*bases, if_present=[item for item in earlier if item.name in names]), checking(store, bases):
+        ingest = Ingest(store, verify_stored=verify_stored, cancellation=cancellation)
         for retries_left in range(_RETRIES, -1, -1):
             try:
                 with ingest.transaction() as transaction:
@@ -62,9 +65,10 @@ def install(
 
 
 def tidy(store: Store) -> None:
-    """Free what a commit has replaced or retired. The commit stands whatever happens here, so this never fails."""
+    """Clear the marks of what a commit has mended, and free what it has replaced. It stands, so this never fails."""
     try:
         with system_errors():
+            review_marks(store)
             store.tidy()
     except OcistoreError as error:
         store.progress.note(f"what is no longer needed will be freed by the next gc ({error})")

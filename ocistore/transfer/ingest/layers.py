@@ -51,7 +51,7 @@ def require_base(writer: Writer, layers: Iterable[Layer]) -> None:
     """What an update builds on does not come with it, so only importing the base can mend that."""
     for layer in layers:
         if not writer.has_layer(layer):
-            remedy = "run `ocistore verify --repair`, and import the base again first"
+            remedy = "import the base again first"
             raise IntegrityError(f"the base's layer {layer.digest} is missing or damaged; {remedy}")
 
 

@@ -1,0 +1,1 @@
+"""Damage to items: finding it, and remembering it until it is mended."""
