@@ -83,10 +83,9 @@ def about(item: object) -> Iterator[None]:
         raise
 
 
-def in_place_of(cause: OcistoreError, error: OcistoreError) -> OcistoreError:
-    """An error that stands in for its cause, and is laid to the same item."""
-    if cause._item is not None:
-        error._item, error.args = cause._item, (f"{cause._item}: {error}",)
+def explained(cause: OcistoreError, error: OcistoreError) -> OcistoreError:
+    """An error whose message follows that of its cause, and which is laid to the same item."""
+    error._item, error.args = cause._item, (f"{cause}. {error}",)
     return error
 
 

@@ -32,7 +32,7 @@ class StoredFile:
         except OSError as error:
             raise _unreadable(self._path, error) from None
         if len(data) < size:
-            raise IntegrityError(f"{self._path} is cut short; import the item again to repair it")
+            raise IntegrityError(f"{self._path} is cut short")
         return data
 
     def drop_cache(self) -> None:
@@ -128,4 +128,4 @@ def _unreadable(path: str, error: OSError) -> Exception:
     if error.errno not in _DAMAGE:
         return error
     problem = "is missing" if error.errno == errno.ENOENT else f"cannot be read ({error.strerror})"
-    return IntegrityError(f"{path} {problem}; import the item again to repair it")
+    return IntegrityError(f"{path} {problem}")

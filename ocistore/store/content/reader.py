@@ -96,7 +96,7 @@ class ContentStore:
     def document(self, digest: Digest) -> bytes:
         data = b"".join(self.file_chunks(Kind.BLOB, digest.raw))
         if Digest.of(data) != digest:
-            raise IntegrityError(f"the blob {digest.short} is damaged; import the item again to repair it")
+            raise IntegrityError(f"the blob {digest.short} is damaged")
         return data
 
     def layer(self, diff_id: Digest) -> LayerIndex:
@@ -140,7 +140,7 @@ class ContentStore:
     def checked_chunks(self, content: Content, size: int, sha256: bytes = b"") -> Iterator[bytes]:
         """For what leaves the store: an object is hashed on the way, and so is other content if its hash is given."""
         expected = content if isinstance(content, bytes) else sha256
-        with step("the store is damaged; `ocistore verify` says where. A stored file"):
+        with step("the store is damaged. A stored file"):
             yield from (
                 verified(self.chunks(content, size), Digest.from_raw(expected), size)
                 if expected
@@ -151,7 +151,7 @@ class ContentStore:
         """Hash a stack's SquashFS images before its files leave the store: such a file has no digest of its own."""
         for layer in stack:
             if layer.ref[0] is Kind.BLOB and not self.is_intact(*layer.ref):
-                raise IntegrityError(f"the blob {layer.digest.short} is damaged; `ocistore verify` names its items")
+                raise IntegrityError(f"the blob {layer.digest.short} is damaged")
 
     def hashed(self, content: Content, size: int) -> bytes:
         return sha256_of(self.chunks(content, size))

@@ -74,4 +74,4 @@ class TarHash:
 
 
 def _unreadable() -> IntegrityError:
-    return IntegrityError("a file of the base cannot be read; `ocistore verify` checks the base")
+    return IntegrityError("a file of the base cannot be read")

@@ -50,14 +50,22 @@ def _read(image: bytes | None) -> tuple[Tables, bool]:
     tables: Tables = {}
     if not image:
         return tables, False
+    is_all_text = True
+
+    def decode(data: bytes) -> str:
+        nonlocal is_all_text
+        text = data.decode(errors="replace")
+        is_all_text &= text.encode() == data
+        return text
+
     with closing(sqlite3.connect(":memory:")) as connection:
-        connection.text_factory = lambda data: data.decode(errors="replace")
+        connection.text_factory = decode
         connection.deserialize(image)
         for name, columns in COLUMNS.items():
             with suppress(sqlite3.DatabaseError, UnicodeDecodeError):
                 tables[name] = connection.execute(f"SELECT {columns} FROM {name} NOT INDEXED").fetchall()
         try:
-            return tables, connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+            return tables, connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)] and is_all_text
         except (sqlite3.DatabaseError, UnicodeDecodeError):
             return tables, False
 

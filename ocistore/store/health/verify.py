@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 
-from ocistore.errors import FormatError, IntegrityError, OcistoreError, in_place_of
+from ocistore.errors import FormatError, IntegrityError, OcistoreError, explained
 from ocistore.formats.chunks import counted, sha256_of
 from ocistore.store.catalog import REPAIRS
 from ocistore.store.content.reader import ContentStore
@@ -73,7 +73,7 @@ def require_intact(store: Store, item: Item, *, hashing: bool) -> None:
 
 @contextmanager
 def checking(store: Store, items: list[Item]) -> Iterator[None]:
-    """If reading fails within the block, verify the items. If one is damaged, the error says that instead."""
+    """If reading fails within the block, verify the items. If one is damaged, the error says that too."""
     try:
         yield
     except (IntegrityError, FormatError) as error:
@@ -81,7 +81,7 @@ def checking(store: Store, items: list[Item]) -> Iterator[None]:
         with suppress(OcistoreError, OSError):
             found = verify(store, list(dict.fromkeys(items))) if items else []
         if found:
-            raise in_place_of(error, _refusal(*found[0])) from error
+            raise explained(error, _refusal(*found[0])) from error
         raise
 
 
