@@ -1,8 +1,12 @@
 """The `apply` command: bring the store to a desired status, all of it or nothing, when its schedules allow."""
 
+from contextlib import suppress
+
 from ocistore.aos.protocol.schedule import DEFAULT_TTL
 from ocistore.aos.update.codec import NO_REQUEST, load_deadline, load_request, load_state
 from ocistore.aos.update.executor import Executor, Outcome
+from ocistore.aos.update.in_force import damaged_items
+from ocistore.aos.update.mend import mend
 from ocistore.aos.update.message import Message, read_replies, read_request
 from ocistore.aos.update.plan import refuse_change_of_type
 from ocistore.aos.update.recorder import Recorder
@@ -11,6 +15,8 @@ from ocistore.aos.update.state import Stage
 from ocistore.aos.update.turn import Turn
 from ocistore.cancellation import Cancelled
 from ocistore.errors import NotFoundError, OcistoreError, StateError
+from ocistore.spec.names import ItemName
+from ocistore.store.health.verify import review_marks
 from ocistore.store.records import Changes
 from ocistore.store.store import Store
 
@@ -35,6 +41,7 @@ def apply(
     """Apply the desired status in a file or at a URL.
 
     With no source, go on with the update under way, with further replies and other options where they are given.
+    Either way, desired items that are damaged are fetched again.
     """
     replies, message = read_replies(blob_urls), None
     if source is not None:  # It is read before it joins the queue, so that one which is refused cancels nothing.
@@ -43,21 +50,45 @@ def apply(
     if dry_run:
         plan = Executor(store, message or Message.open(_under_way(store, replies, options)), trigger=trigger).plan()
         return Outcome.of(plan, plan.waits)
+    store.layout.require_writable()
     try:
         with Turn(store, message.request.document if message else None) as turn:
+            review_marks(store)
+            if message is None and load_request(store.catalog) is None and damaged_items(store.catalog):
+                return Outcome(mend(store, turn, replies, options), [], [], 0, None, [])
             if message is None:
                 message = _resume(store, replies, options)
                 turn.resume(message.request.document)
-            return Executor(store, message, trigger=trigger).run(turn)
+            outcome = Executor(store, message, trigger=trigger).run(turn)
+            return outcome._replace(install=list(dict.fromkeys([*outcome.install, *_mend_the_rest(store, turn)])))
     except Cancelled:
         raise SupersededError("a newer desired status has cancelled this one") from None
+
+
+def mend_damaged(store: Store) -> list[ItemName]:
+    """Fetch the damaged desired items again, and leave any update under way alone."""
+    with suppress(Cancelled), Turn(store, None) as turn:
+        review_marks(store)
+        return mend(store, turn, b"", ApplyOptions())
+    return []
+
+
+def _mend_the_rest(store: Store, turn: Turn) -> list[ItemName]:
+    """Items that the desired status has no list for, or whose successors wait. It stands whatever happens here."""
+    try:
+        return mend(store, turn, b"", ApplyOptions())
+    except OcistoreError as error:
+        store.progress.note(f"a damaged item cannot be fetched again now: {error}")
+    except Cancelled:
+        pass
+    return []
 
 
 def _under_way(store: Store, replies: bytes, options: ApplyOptions) -> Request:
     request = load_request(store.catalog)
     if request is None:
         raise NoUpdateError("no update is under way; name a desired status")
-    return request._replace(blob_urls=request.blob_urls + replies, options=options.over(request.options))
+    return request.with_further(replies, options)
 
 
 def _resume(store: Store, replies: bytes, options: ApplyOptions) -> Message:

@@ -29,7 +29,14 @@ _STAGES = {stage.value: stage for stage in Stage}
 
 
 def load_state(catalog: Catalog) -> UpdateState:
-    notes = catalog.notes(_STATE, _TRIAL, _ERROR)
+    """One that was spoiled before the catalog had a copy counts as none, so that a new desired status can be taken."""
+    try:
+        return _decode_state(catalog.notes(_STATE, _TRIAL, _ERROR))
+    except (LookupError, TypeError, AttributeError):
+        return UpdateState()
+
+
+def _decode_state(notes: dict[str, Any]) -> UpdateState:
     document = notes[_STATE] or {}
     return UpdateState(
         protocol=document.get("protocol", 5),
@@ -66,9 +73,13 @@ def state_notes(state: UpdateState) -> Notes:
 
 
 def load_request(catalog: Catalog) -> Request | None:
-    document = catalog.note(_REQUEST)
-    if document is None:
+    try:
+        return decode_request(catalog.note(_REQUEST))
+    except (LookupError, TypeError, ValueError):  # There is none, or it is spoiled.
         return None
+
+
+def decode_request(document: dict[str, Any]) -> Request:
     means = document["means"]
     options = ApplyOptions(
         ca=means.get("ca"),
@@ -90,6 +101,10 @@ def load_request(catalog: Catalog) -> Request | None:
 
 def request_notes(request: Request, downloads: list[str], deadline: float) -> Notes:
     """`downloads` are the keys of those that gc must leave alone."""
+    return {_REQUEST: encode_request(request), AWAITED: downloads, _DEADLINE: deadline}
+
+
+def encode_request(request: Request) -> dict[str, object]:
     options = request.options
     means = {
         "ca": options.ca,
@@ -101,13 +116,12 @@ def request_notes(request: Request, downloads: list[str], deadline: float) -> No
         "cert_dir": options.access.cert_dir,
         "authfile": options.access.authfile,
     }
-    document = {
+    return {
         "document": base64.b64encode(request.document).decode(),
         "blob_urls": base64.b64encode(request.blob_urls).decode(),
         "origin": request.origin,
         "means": means,
     }
-    return {_REQUEST: document, AWAITED: downloads, _DEADLINE: deadline}
 
 
 def due_in(seconds: float | None) -> Notes:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ocistore.aos.protocol.desired import DesiredItem
 from ocistore.aos.update.codec import NO_REQUEST, due_in, load_request, request_notes
+from ocistore.aos.update.in_force import in_force_notes
 from ocistore.aos.update.inventory import take_inventory
 from ocistore.aos.update.message import Message
 from ocistore.aos.update.plan import CONFIGURATION, Plan, begun, committed, make_plan
@@ -124,6 +125,7 @@ class Executor:
         items = [pending[item.name] for item in plan.missing if item.type in parts]
         self._move([item.name for item in items], Stage.INSTALLING)
         notes, unit_config_error = self._unit_config(plan, parts)
+        notes |= in_force_notes(self._store.catalog, self._message.request, parts - {CONFIGURATION})
         if plan.changing <= parts:
             notes |= NO_REQUEST
         else:

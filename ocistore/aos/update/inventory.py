@@ -12,9 +12,10 @@ from ocistore.aos.update.message import Message
 from ocistore.crypto.trust import Trust
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
+from ocistore.store.health.marks import load_marks
 from ocistore.store.layout import Kind
 from ocistore.store.partials import downloaded
-from ocistore.store.records import Item
+from ocistore.store.records import Item, Record
 from ocistore.store.store import Store
 
 
@@ -24,31 +25,47 @@ class Inventory(NamedTuple):
     present: frozenset[ItemName]
     """The desired items that are installed, with the right content and none of it missing."""
     contents: frozenset[Digest]
-    """The content digests of all installed images: the bases that a delta may have."""
+    """The content digests of all undamaged images: the bases that a delta may have."""
     downloaded: Mapping[str, int]
     """The bytes that have come of each package, by its key."""
+    damaged: frozenset[ItemName] = frozenset()
+    """The desired items that are installed, but not whole."""
 
 
-def take_inventory(store: Store, message: Message, installed: Mapping[ItemName, Item]) -> Inventory:
-    content, items = store.content, message.desired.items
+def take_inventory(
+    store: Store, message: Message, installed: Mapping[ItemName, Item], *, only: ItemName | None = None
+) -> Inventory:
+    """With `only`, every other item is taken to be present."""
+    content, items, marks = store.content, message.desired.items, load_marks(store.catalog)
     is_complete = cache(content.is_complete)
 
-    def is_present(desired: DesiredItem) -> bool:
-        item = installed.get(desired.name)
-        if item is None:
-            return False
-        record, expected = item.record, origins_of(desired.package, message.trust) if desired.package else ()
-        return (
-            is_the_item(content, record, desired.type, desired.digest, expected)
-            and all(content.is_intact(Kind.BLOB, each.raw) for each in (*record.indexes, *record.image.documents))
-            and all(map(is_complete, record.image.stack))
+    def is_it(desired: DesiredItem, record: Record) -> bool:
+        expected = origins_of(desired.package, message.trust) if desired.package else ()
+        return is_the_item(content, record, desired.type, desired.digest, expected)
+
+    def is_whole(record: Record) -> bool:
+        documents = *record.indexes, *record.image.documents
+        return all(content.is_intact(Kind.BLOB, each.raw) for each in documents) and all(
+            map(is_complete, record.image.stack)
         )
 
+    present, damaged = set(), set()
+    for desired in items:
+        item = installed.get(desired.name)
+        if only not in (None, desired.name):
+            present.add(desired.name)
+        elif item and item.id in marks:
+            damaged.add(desired.name)
+        elif item and is_it(desired, item.record):
+            (present if is_whole(item.record) else damaged).add(desired.name)
+
     packages = [*message.blobs.values(), *(package for item in items for package in item.packages)]
+    bases = (item for item in installed.values() if item.id not in marks)
     return Inventory(
-        present=frozenset(item.name for item in items if is_present(item)),
-        contents=frozenset(image.content_digest for item in installed.values() for image in item.record.images),
+        present=frozenset(present),
+        contents=frozenset(image.content_digest for item in bases for image in item.record.images),
         downloaded={package.key: downloaded(store.settings, package.key) for package in packages},
+        damaged=frozenset(damaged),
     )
 
 

@@ -56,7 +56,11 @@ class SharedLayers:
 
     def layer(self, digest: Digest, alongside: Mapping[ItemName, Record]) -> Layer:
         name = self._desired.get(digest)
-        return alongside[name].image.layers[0] if name and name in alongside else self._installed[digest][1]
+        if name and name in alongside:
+            return alongside[name].image.layers[0]
+        if digest not in self._installed:
+            raise NotFoundError(f"it needs the layer {digest}, which is not installed whole")
+        return self._installed[digest][1]
 
 
 def open_package(store: Store, item: DesiredItem, package: VerifiedPackage, shared: SharedLayers) -> PendingItem:

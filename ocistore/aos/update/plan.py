@@ -71,7 +71,14 @@ def make_plan(
     missing = tuple(sorted((item for item in desired.items if item.name not in inventory.present), key=_build_order))
     changing = frozenset(part for part in (*desired.lists, CONFIGURATION) if _changes(part, state, desired, missing))
     schedules = {part: desired.schedules["service" if part == CONFIGURATION else part] for part in changing}
-    waits = {part: wait for part, schedule in schedules.items() if (wait := _wait(schedule, state.triggered, now))}
+    # Mending what is in force changes nothing, so it waits only if something under the same schedule does.
+    new = [item for item in missing if item.name not in inventory.damaged]
+    binding = [schedules[part] for part in changing if _changes(part, state, desired, new)]
+    waits = {
+        part: wait
+        for part, schedule in schedules.items()
+        if schedule in binding and (wait := _wait(schedule, state.triggered, now))
+    }
 
     deltas = {item.name: delta for item in missing if (delta := _best_delta(item, inventory))}
     chosen = {item.name: deltas[item.name].package if item.name in deltas else item.package for item in missing}

@@ -45,3 +45,7 @@ class Request(NamedTuple):
     origin: str
     """The path or the URL of the desired status, from which relative URLs start."""
     options: ApplyOptions
+
+    def with_further(self, replies: bytes, options: ApplyOptions) -> "Request":
+        """This request, with more replies, and with other options where they are given."""
+        return self._replace(blob_urls=self.blob_urls + replies, options=options.over(self.options))

@@ -30,14 +30,14 @@ class UpdateTimeoutError(errors.StateError):
     """The error of an update whose ttl has run out."""
 
 
-TIMEOUT, NOT_FOUND = 7, 5
+TIMEOUT, NOT_FOUND, BAD_CHECKSUM = 7, 5, 10
 _AOS_CODES = {
     errors.NoSpaceError: 3,
     errors.NotFoundError: NOT_FOUND,
     errors.FormatError: 6,
     UpdateTimeoutError: TIMEOUT,
     errors.StateError: 9,
-    errors.IntegrityError: 10,
+    errors.IntegrityError: BAD_CHECKSUM,
 }
 
 

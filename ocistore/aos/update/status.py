@@ -5,13 +5,14 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ocistore.aos.update.identity import is_the_item
-from ocistore.aos.update.state import NOT_FOUND, ItemState, Stage, UpdateState
+from ocistore.aos.update.state import BAD_CHECKSUM, NOT_FOUND, ItemState, Stage, UpdateState
 from ocistore.node.unit_config import load_unit_config
 from ocistore.space.partition import capacity
 from ocistore.spec.fields import Fields
 from ocistore.spec.instances import instance_id
 from ocistore.spec.names import ItemName
 from ocistore.spec.versions import version_key
+from ocistore.store.health.marks import load_marks
 from ocistore.store.store import Store
 
 Json = dict[str, object]
@@ -44,6 +45,9 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
         if item.stage not in (Stage.TRIAL, Stage.INSTALLED):
             return item
         found = store.catalog.by_name(item.name)
+        if found and found.id in marks:
+            problem = f"it is damaged ({marks[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
+            return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM)
         if found and is_the_item(store.content, found.record, item.type, item.digest):
             return item
         problem = "other content has been imported under its name" if found else "it is no longer installed"
@@ -51,6 +55,7 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
             stage=Stage.ERROR, error=f"{problem}; apply the desired status again", error_code=NOT_FOUND
         )
 
+    marks = load_marks(store.catalog)
     with store.leases() as leases:
         return list(map(as_it_is, {item.name: item for item in (*state.reached, *state.pending)}.values()))
 
