@@ -45,7 +45,7 @@ class Space:
     def beside(self, allocator: "Allocator") -> list["Allocator"]:
         return [other for other in self.allocators if other.device == allocator.device]
 
-    def deciding(self) -> AbstractContextManager[None]:
+    def deciding(self) -> AbstractContextManager[bool]:
         """The lock under which one process at a time decides whether something fits."""
         return locked(f"{self._directory}/space")
 

@@ -9,14 +9,21 @@ from ocistore.store.store import Store
 from ocistore.tree.node import Node
 
 
-def erofs_image(store: Store, stack: Stack) -> str:
-    """The path of a stack's image, made if it is missing or damaged. The stack must be of tars, and its item in use."""
+def erofs_image(store: Store, stack: Stack, fallback: str) -> str:
+    """The path of a stack's image, made if it is missing or damaged. The stack must be of tars, and its item in use.
+
+    If the store is read-only, it is made at `fallback`.
+    """
     name = chain_digest(stack).raw
     if not store.content.is_intact(Kind.EROFS, name):
         from ocistore.formats.erofs import metadata_image
         from ocistore.store.ingest import Ingest
 
         image = metadata_image(store.content.tree(stack), partial(_redirect, store.content.objects))
+        if store.layout.is_read_only():
+            with open(fallback, "wb") as file:
+                file.write(image)
+            return fallback
         ingest = Ingest(store)
         with ingest.making_room() as dry_run:
             dry_run.add_erofs(name, image)

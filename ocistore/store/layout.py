@@ -2,6 +2,7 @@
 
 import errno
 import os
+from binascii import crc32
 from enum import IntEnum
 
 from ocistore.errors import ReadOnlyError
@@ -35,6 +36,8 @@ class Layout:
 
     def __init__(self, root: str) -> None:
         self.root = os.path.realpath(root)
+        self.id = f"{crc32(os.fsencode(self.root)):08x}"
+        """What tells this store's mounts and runtime files from those of another."""
         self.marker = f"{self.root}/ocistore.format"
         self.catalog = f"{self.root}/catalog.db"
         self.catalog_copy = f"{self.catalog}-copy"

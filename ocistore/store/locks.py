@@ -108,14 +108,14 @@ class Ticket(LockFile):
         return {len(lock) - 1 for lock in self.all_taken(self._start + _TICKET_WIDTH, 2 * _TICKETS)}
 
 
-def sweeping(layout: Layout) -> AbstractContextManager[None]:
+def sweeping(layout: Layout) -> AbstractContextManager[bool]:
     """The right to delete stored files."""
     return locked(_path(layout), _SWEEP)
 
 
-def named_lock(layout: Layout, name: str) -> AbstractContextManager[None]:
-    """Makes processes take turns with whatever the name stands for."""
-    return locked(_path(layout), _named(name))
+def named_lock(layout: Layout, name: str, *, wait: bool = True) -> AbstractContextManager[bool]:
+    """Makes processes take turns with whatever the name stands for. Without `wait`, it yields whether it is ours."""
+    return locked(_path(layout), _named(name), wait=wait)
 
 
 def _named(name: str) -> int:

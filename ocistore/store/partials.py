@@ -31,11 +31,7 @@ class Claims(LockFile):
 
     def claim(self, key: str) -> bool:
         """Claim a download, unless another owner has. Of two that try at once both may fail, but not both succeed."""
-        self.acquire(_offset(key), shared=True)
-        if self.taken(_offset(key)):
-            self.give_up(key)
-            return False
-        return True
+        return self.acquire(_offset(key), wait=False)
 
     def give_up(self, key: str) -> None:
         self.release(_offset(key))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from ocistore.errors import NotFoundError
 from ocistore.progress import Progress
 from ocistore.spec.settings import Settings
+from ocistore.store.bundle_records import BundleRecords
 from ocistore.store.catalog import AWAITED, USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
 from ocistore.store.gc.lifecycle import Lifecycle
@@ -44,7 +45,8 @@ class Store:
         except BaseException:
             self.catalog.close()
             raise
-        self.lifecycle = Lifecycle(self.layout, self.catalog, settings.item_ttl)
+        self.bundles = BundleRecords(self.layout, self.catalog, settings.node.runtime_dir)
+        self.lifecycle = Lifecycle(self.layout, self.catalog, self.bundles, settings.item_ttl)
 
     def close(self) -> None:
         self.catalog.close()
@@ -129,6 +131,8 @@ class Store:
 
     def tidy(self) -> None:
         """Free what can go now that items have been replaced, retired or released."""
+        if self.layout.is_read_only():
+            return
         self.lifecycle.drop_lapsed()
         overflow = self.lifecycle.overflow() and self.lifecycle.delete(self.lifecycle.overflow)
         for item in overflow:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ocistore.errors import StateError
+from ocistore.store.bundle_records import BundleRecords
 from ocistore.store.catalog import Catalog
 from ocistore.store.layout import Layout
 from ocistore.store.locks import Leases
@@ -43,14 +44,14 @@ def _live(bundles: list[Bundle]) -> list[Bundle]:
 class Lifecycle:
     """The rules by which items are held, age and are deleted. Deleting takes only the name; `Collector` frees data."""
 
-    def __init__(self, layout: Layout, catalog: Catalog, ttl: float) -> None:
-        self._layout, self._catalog, self._ttl = layout, catalog, ttl
+    def __init__(self, layout: Layout, catalog: Catalog, bundles: BundleRecords, ttl: float) -> None:
+        self._layout, self._catalog, self._bundles, self._ttl = layout, catalog, bundles, ttl
 
     def retentions(self, items: list[Item]) -> list[Retention]:
         # In this order, since `prepare` keeps an item open until its bundle is recorded and mounted.
         with Leases(self._layout) as leases:
             is_open = {item.id for item in items if leases.is_open(item.id)}
-        now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._catalog.bundles()
+        now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._bundles.all()
         passing = {Hold.PREPARED: {bundle.item_id for bundle in _live(bundles)}, Hold.OPEN: is_open}
         used_until_now = {bundle.item_id for bundle in bundles}
         found = []
@@ -62,12 +63,12 @@ class Lifecycle:
 
     def drop_lapsed(self) -> None:
         """Forget the bundles whose mounts are gone, as after a reboot. Their items' TTL starts now."""
-        bundles = self._catalog.bundles()
+        bundles = self._bundles.all()
         with Leases(self._layout) as leases:
             # One that is being prepared has no mount yet, but has its item open until it does.
             settled = [bundle for bundle in bundles if not leases.is_open(bundle.item_id)]
         for bundle in set(settled).difference(_live(settled)):
-            self._catalog.drop_bundle(bundle)
+            self._bundles.drop(bundle)
 
     def queue(self) -> list[Retention]:
         """The outdated items, oldest first. It follows from the catalog, and so survives a restart."""

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import BinaryIO, NamedTuple, Self
 
-from ocistore.errors import NoSpaceError, step
+from ocistore.errors import NoSpaceError, ReadOnlyError, step, system_errors
 from ocistore.formats.chunks import Tally, counted, file_chunks, verified
 from ocistore.formats.compression import gzipped
 from ocistore.formats.tar_writer import write_tar
@@ -84,9 +84,14 @@ class ExportedImage:
     def written(self, write: Callable[[BinaryIO], None], media_type: str, estimate: int) -> Blob:
         """A blob of what `write` puts into a file."""
         directory = self._store.settings.download_path
-        os.makedirs(directory, 0o700, exist_ok=True)
-        file = self._files.enter_context(tempfile.TemporaryFile(dir=directory))  # noqa: SIM115
-        with self._store.space["downloads"].reserve(Amount(estimate, 1)):
+        try:
+            with system_errors():
+                os.makedirs(directory, 0o700, exist_ok=True)
+                file = self._files.enter_context(tempfile.TemporaryFile(dir=directory))  # noqa: SIM115
+            need = Amount(estimate, 1)
+        except ReadOnlyError:
+            file, need = self._files.enter_context(tempfile.TemporaryFile()), Amount()  # noqa: SIM115
+        with self._store.space["downloads"].reserve(need):
             write(file)
             file.flush()
         return _measured(media_type, partial(file_chunks, file.fileno(), 0, os.fstat(file.fileno()).st_size))
@@ -162,8 +167,9 @@ class ExportedImage:
 
         media_type = components.RAW if layer.form is Form.RAW else f"{oci.LAYER}+gzip"
         try:
-            fd = self._files.enter_context(spool(self._store, compressed()))
-        except NoSpaceError:  # Then it is compressed twice: once for its digest, and once to be sent.
+            with system_errors():
+                fd = self._files.enter_context(spool(self._store, compressed()))
+        except (NoSpaceError, ReadOnlyError):  # Then it is compressed twice: once for its digest, and once to be sent.
             return _measured(media_type, compressed)
         return _measured(media_type, partial(file_chunks, fd, 0, os.fstat(fd).st_size))
 
