@@ -12,12 +12,13 @@ from urllib.parse import unquote_to_bytes
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.mounts import MountEntry
+from ocistore.store.catalog import REPAIRS
 from ocistore.store.layout import Layout
-from ocistore.store.locks import Leases
+from ocistore.store.locks import Leases, named_lock
 from ocistore.store.store import Store
 
 SUBTYPE = "ocistore"
-_EXIT_TIMEOUT = 3.0
+_PATIENCE = 3.0
 
 
 class MountOptions(NamedTuple):
@@ -68,10 +69,35 @@ def unmount(point: str, *, lazy: bool = False) -> None:
 
 def await_daemon(entry: MountEntry) -> None:
     """Let the daemon of a mount that has ended finish with the store. It stays while an overlay uses the mount."""
-    deadline = time.monotonic() + _EXIT_TIMEOUT
+    deadline = time.monotonic() + _PATIENCE
     with suppress(OSError), Leases(Layout(_store_of(entry))) as leases:
         while leases.is_served(mount_number(entry)) and time.monotonic() < deadline:
             time.sleep(0.01)
+
+
+def repairs_flag(mount_number: int, repairs: int) -> str:
+    """What a daemon shows once the kernel has dropped what it had cached before this many repairs."""
+    return f"mount {mount_number} has followed {repairs} repairs"
+
+
+def await_repairs(store: Store, mount_number: int) -> None:
+    """Wait until a mount no longer serves the bytes that a repair has just replaced."""
+    deadline = time.monotonic() + _PATIENCE
+    with store.leases() as leases:
+        while (repairs := store.catalog.counter(REPAIRS)) and time.monotonic() < deadline:
+            if leases.has_flag(repairs_flag(mount_number, repairs)):
+                return
+            time.sleep(0.02)
+
+
+def clear_dead_mounts(store: Store) -> None:
+    """Unmount those of the store whose daemon has been killed."""
+    for entry in reversed(mounts.mount_table()):
+        if entry.filesystem == f"fuse.{SUBTYPE}" and _store_of(entry) == store.layout.root:
+            with store.leases() as leases, named_lock(store.layout, "mounting"), suppress(OcistoreError, OSError):
+                is_ours = not leases.is_served(mount_number(entry)) and our_mount(entry.point) == entry
+                if is_ours and _is_dead(entry.point):
+                    _unmount(entry.point, lazy=True)
 
 
 def our_mount(point: str) -> MountEntry | None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, quoted
@@ -12,19 +11,27 @@ from ocistore.runtime.config import Config, Launch
 from ocistore.runtime.host import choose_runtime
 from ocistore.runtime.instance import Instance
 from ocistore.runtime.rootfs import Rootfs
-from ocistore.runtime.volumes import Volume, attach, volumes_of
-from ocistore.spec.fields import read_document
+from ocistore.runtime.volumes import Volume, are_unused, attach, instance_lock, volumes_of
 from ocistore.spec.node import Runtime
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
 from ocistore.store.health.verify import require_intact
-from ocistore.store.locks import named_lock
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
-
-_CONFIG, _ROOTFS, _SCRATCH = "config.json", "rootfs", ".ocistore"
-_MADE = "made"
-"""A mark in the scratch directory: the bundle's directory was made by us, and so is ours to delete."""
-_ENGINE = "io.ocistore.engine"
+from ocistore.teardown.bundle import (
+    CONFIG,
+    ENGINE,
+    MADE,
+    READY,
+    ROOTFS,
+    SCRATCH,
+    bundle_lock,
+    is_bundle,
+    recorded,
+    running_sources,
+    scratch_source,
+    take_down,
+)
+from ocistore.teardown.reaper import reap
 
 
 class Prepared(NamedTuple):
@@ -42,8 +49,10 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
     require_root()
     if not item.record.image.has_tree:
         raise UsageError(f"{item.name} is a raw partition image, which cannot be a container's rootfs")
-    with store.using(item), named_lock(store.layout, f"bundle {directory}"):
-        require_intact(store, item, hashing=launch.verify or store.settings.verify_on_prepare)
+    launch = launch._replace(verify=launch.verify or store.settings.verify_on_prepare)
+    reap(store)
+    with store.using(item), bundle_lock(store, directory):
+        require_intact(store, item, hashing=launch.verify)
         instance = Instance(store, item, launch.subject, launch.instance)
         wanted = (launch.runtime,) if launch.runtime else instance.item_config.runtimes
         runtime = choose_runtime(store.settings.node, wanted)
@@ -55,16 +64,16 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
         bundle = Bundle(directory, item.id, new_mount_source(), instance.instance_id)
-        with named_lock(store.layout, f"instance {bundle.instance if volumes else bundle.source}"):
-            _refuse_second(store, bundle, has_volumes=bool(volumes))
+        with instance_lock(store, bundle.instance if volumes else bundle.source):
+            _refuse_second(store, bundle, volumes)
             is_new = not os.path.exists(directory)
             _clear(store, directory)
             try:
                 engine = _build(store, instance, config, launch, volumes, bundle)
-                if is_new:
-                    os.mkdir(f"{directory}/{_SCRATCH}/{_MADE}")
+                for mark in (*([MADE] if is_new else ()), READY):
+                    os.mkdir(f"{directory}/{mark}")
             except BaseException:
-                _take_down(store, directory, is_ours=is_new)
+                take_down(store, directory, is_ours=is_new)
                 raise
     if not config.arguments:
         store.progress.note(f"{item.name} has no command of its own, so process.args is empty")
@@ -73,10 +82,10 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
 
 def release(store: Store, directory: str) -> None:
     require_root()
-    with named_lock(store.layout, f"bundle {directory}"):
-        if not _is_bundle(store, directory):
+    with bundle_lock(store, directory):
+        if not is_bundle(store, directory):
             raise NotFoundError(f"{directory} is not a bundle that `ocistore prepare` made")
-        bundle = _recorded(store, directory)
+        bundle = recorded(store, directory)
         if bundle and not is_in_sight(bundle):
             raise StateError(
                 f"{directory} was prepared in a pid namespace that we cannot see into; release it from there"
@@ -84,25 +93,20 @@ def release(store: Store, directory: str) -> None:
         if bundle and bundle.source in running_sources():
             raise StateError(f"a container is running from {directory}; stop it first")
         points = [entry.point for entry in mounts.mount_table() if bundle and entry.source == bundle.source]
-        if points and f"{directory}/{_ROOTFS}" not in points:
+        if points and f"{directory}/{ROOTFS}" not in points:
             raise StateError(f"its rootfs is now mounted on {points[0]}; release the directory that has it")
-        _take_down(store, directory)
+        take_down(store, directory)
     store.tidy()
 
 
 def running_versions(store: Store) -> dict[str, list[str]]:
     """For each instance's id, the versions of its item from which a container runs."""
-    bundles, found = store.catalog.bundles(), dict[str, list[str]]()
+    bundles, found = store.bundles.all(), dict[str, list[str]]()
     sources = running_sources() if bundles else set()
     for bundle in bundles:
         if bundle.source in sources and (item := store.catalog.by_id(bundle.item_id)):
             found.setdefault(bundle.instance, []).append(item.name.version)
     return found
-
-
-def running_sources() -> set[str]:
-    """The sources of the mounts that are some process's root, as a running container's rootfs is."""
-    return {entry.source for entry in mounts.all_mounts() if entry.point == "/"}
 
 
 def require_root() -> None:
@@ -114,17 +118,17 @@ def _build(
     store: Store, instance: Instance, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
 ) -> str:
     """Mount the volumes and the rootfs, and write config.json. Returns the engine that was used."""
-    point, scratch = f"{bundle.directory}/{_ROOTFS}", f"{bundle.directory}/{_SCRATCH}"
-    store.catalog.add_bundle(bundle)  # First, so that no crash can leave a mount that holds nothing.
+    point, scratch = f"{bundle.directory}/{ROOTFS}", f"{bundle.directory}/{SCRATCH}"
+    store.bundles.add(bundle)  # First, so that no crash can leave a mount that holds nothing.
     os.mkdir(scratch)
     os.mkdir(point)
     try:
-        mounts.mount("tmpfs", "tmpfs", scratch, 0, "mode=700")
+        mounts.mount("tmpfs", scratch_source(store), scratch, 0, "mode=700")
     except PermissionError:
         raise OcistoreError("you may not mount here; this needs CAP_SYS_ADMIN, which a container may lack") from None
-    table = config.mounts([attach(store, volume, scratch, config.user) for volume in volumes])
+    table = config.mounts([attach(store, volume, scratch, config.user, verify=launch.verify) for volume in volumes])
 
-    rootfs = Rootfs(store, instance, point, scratch, bundle.source)
+    rootfs = Rootfs(store, instance, bundle)
     if launch.read_only:
         files = [mount.destination for mount in table if mount.type == "bind" and not os.path.isdir(mount.source)]
         directories = [mount.destination for mount in table if mount.destination not in files]
@@ -132,70 +136,39 @@ def _build(
     engine = rootfs.mount(launch.engine)
 
     notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
-    with replacing(f"{bundle.directory}/{_CONFIG}") as file:
-        file.write(json.dumps(config.document(table, notes | {_ENGINE: engine}), indent=2).encode())
+    with replacing(f"{bundle.directory}/{CONFIG}") as file:
+        file.write(json.dumps(config.document(table, notes | {ENGINE: engine}), indent=2).encode())
     return engine
 
 
-def _refuse_second(store: Store, bundle: Bundle, *, has_volumes: bool) -> None:
-    for other in live_bundles(store.catalog.bundles()):
-        if other.directory == bundle.directory:
+def _refuse_second(store: Store, bundle: Bundle, volumes: list[Volume]) -> None:
+    for other in live_bundles(store.bundles.all()):
+        shares_volumes = bool(volumes) and other.instance == bundle.instance
+        if shares_volumes and not is_in_sight(other) and are_unused(volumes):  # That shows that it has ended.
+            store.bundles.drop(other)
+        elif other.directory == bundle.directory and is_in_sight(other):
             raise StateError(f"{bundle.directory} is prepared already; `ocistore release` it first")
-        if has_volumes and other.instance == bundle.instance:
+        elif shares_volumes:
             remedy = "release that, or choose another --instance"
             raise StateError(f"this instance's storage and state are in use by {other.directory}; {remedy}")
+        elif other.directory == bundle.directory:
+            _displace(store, other)
+
+
+def _displace(store: Store, other: Bundle) -> None:
+    """Take a directory's name from a bundle in another pid namespace, which may have ended. It keeps its hold."""
+    if mounts.mount_at(f"{other.directory}/{ROOTFS}"):
+        raise StateError(f"{other.directory} is prepared already, in a pid namespace that we cannot see into")
+    store.bundles.drop(other)
+    store.bundles.add(other._replace(directory=f"{other.directory} ({other.source})"))
 
 
 def _clear(store: Store, directory: str) -> None:
     """Leave an empty directory that only root can enter: the rootfs has the image's setuid programs."""
-    if _is_bundle(store, directory):  # Its mount has gone.
-        _take_down(store, directory)
+    if is_bundle(store, directory):  # Its mount has gone.
+        take_down(store, directory)
     os.makedirs(directory, exist_ok=True)
     if os.listdir(directory):
         raise StateError(f"{directory} is not empty; name a new directory")
     os.chown(directory, 0, -1)
     os.chmod(directory, 0o700)
-
-
-def _take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
-    """Unmount a bundle, end its hold, and delete what we made of it and nothing else."""
-    from ocistore.mount.control import await_daemon, our_mount
-
-    bundle, daemon = _recorded(store, directory), our_mount(f"{directory}/{_SCRATCH}/store")
-    is_ours |= os.path.exists(f"{directory}/{_SCRATCH}/{_MADE}")
-    for name in (_ROOTFS, _SCRATCH):
-        if mounts.mount_at(f"{directory}/{name}"):
-            mounts.unmount(f"{directory}/{name}", lazy=True)
-    if bundle:
-        store.catalog.drop_bundle(bundle)
-    if _has_our_config(directory):
-        os.unlink(f"{directory}/{_CONFIG}")
-    for path in (f"{directory}/{_ROOTFS}", f"{directory}/{_SCRATCH}", *([directory] if is_ours else ())):
-        with suppress(OSError):
-            os.rmdir(path)
-    if daemon and not store.catalog.bundles():  # Otherwise it may be serving one of those.
-        await_daemon(daemon)
-
-
-def _recorded(store: Store, directory: str) -> Bundle | None:
-    """The catalog's row for a directory. It is found by its mount if it has one, since it may have been moved."""
-    entry, bundles = mounts.mount_at(f"{directory}/{_ROOTFS}"), store.catalog.bundles()
-    return next(
-        (each for each in bundles if (each.source == entry.source if entry else each.directory == directory)), None
-    )
-
-
-def _is_bundle(store: Store, directory: str) -> bool:
-    """Whether it is our bundle: recorded, or lapsed. One that is mounted and not recorded is another store's."""
-    return bool(_recorded(store, directory)) or (
-        os.path.isdir(f"{directory}/{_SCRATCH}")
-        and _has_our_config(directory)
-        and not mounts.mount_at(f"{directory}/{_ROOTFS}")
-    )
-
-
-def _has_our_config(directory: str) -> bool:
-    try:
-        return _ENGINE.encode() in read_document(f"{directory}/{_CONFIG}", "it")
-    except OcistoreError:
-        return False

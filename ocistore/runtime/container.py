@@ -1,6 +1,5 @@
 """Running a container in the foreground, from a bundle that lasts as long as it does."""
 
-import fcntl
 import os
 import re
 import signal
@@ -10,55 +9,37 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ocistore.errors import NotFoundError, StateError, quoted
-from ocistore.linux.files import opened
-from ocistore.linux.programs import find_program
+from ocistore.errors import NotFoundError, OcistoreError, quoted
+from ocistore.linux.programs import end_with_parent, find_program
 from ocistore.runtime.bundle import Prepared, prepare, release, require_root
 from ocistore.runtime.config import Launch
 from ocistore.store.records import Item
 from ocistore.store.store import Store
+from ocistore.teardown.container import has_died, remove_cgroups, tell_runtime
+from ocistore.teardown.runs import run_directory
 
-_PREFIX = "ocistore-"
 _STOPPING = signal.SIGINT, signal.SIGTERM
 _PASSED_ON = *_STOPPING, signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2
 # A container's first process ignores any signal that it has no handler for, so a request to stop needs a limit.
 _GRACE = 10.0
+_LOOK_EVERY = 0.5
 
 
 def run(store: Store, item: Item, launch: Launch) -> int:
     """Run an item in the foreground, and return the container's exit code."""
     require_root()
-    with _bundle_directory(store) as directory:
-        container = _Container(prepare(store, item, directory, launch, to_run=True))
-        with _handling(container.signal):
-            try:
-                return container.run()
-            finally:
-                container.delete()
+    with run_directory(store) as directory:
+        try:
+            container = _Container(store, prepare(store, item, directory, launch, to_run=True))
+            with _handling(container.signal):
+                try:
+                    return container.run()
+                finally:
+                    container.delete()
+                    release(store, directory)
+        finally:
+            with suppress(NotFoundError):  # It is still a bundle only if a signal came before its container started.
                 release(store, directory)
-
-
-@contextmanager
-def _bundle_directory(store: Store) -> Iterator[str]:
-    """A directory that is locked while its run lasts. Those of runs that were killed are cleared away first."""
-    parent = os.path.realpath(store.settings.node.runtime_dir)
-    directory = f"{parent}/{_PREFIX}{os.urandom(6).hex()}"
-    for bundle in store.catalog.bundles():
-        if bundle.directory.startswith(f"{parent}/{_PREFIX}"):
-            with suppress(OSError, StateError, NotFoundError), opened(bundle.directory) as fd:
-                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                release(store, bundle.directory)
-                os.rmdir(bundle.directory)
-    os.makedirs(directory, 0o700)
-    try:
-        with opened(directory) as fd:
-            fcntl.flock(fd, fcntl.LOCK_EX)
-            yield directory
-    finally:
-        with suppress(NotFoundError):  # It is still a bundle only if a signal came before its container started.
-            release(store, directory)
-        with suppress(OSError):
-            os.rmdir(directory)
 
 
 @contextmanager
@@ -75,13 +56,14 @@ def _handling(handler: Callable[[int], None]) -> Iterator[None]:
 class _Container:
     """The container of one `run`, and the runtime's process that runs it."""
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, store: Store, prepared: Prepared) -> None:
         assert prepared.runtime is not None
-        self._runtime, self._directory = prepared.runtime, prepared.bundle.directory
+        self._store, self._runtime, self._directory = store, prepared.runtime, prepared.bundle.directory
         self._id = os.path.basename(self._directory)
         self._stop_signal = _signal_number(prepared.stop_signal)
         self._pending: list[int] = []
-        self._command: tuple[str, ...] = ()
+        self._has_ended_well = False
+        """Whether the runtime has ended by itself, and so has cleared up after itself."""
 
     def signal(self, number: int) -> None:
         self._pending.append(number)
@@ -91,33 +73,40 @@ class _Container:
         program = find_program(name)
         if program is None:
             raise NotFoundError(f"the runtime {quoted(name)} is missing; install it, or correct the settings")
-        self._command = program, *arguments
-        deadline = None
-        # The runtime passes signals on to the container.
-        with subprocess.Popen([*self._command, "run", "--bundle", self._directory, self._id], umask=0o022) as runtime:
-            while runtime.returncode is None:
-                while self._pending:
-                    number = self._pending.pop(0)
-                    if number == signal.SIGTERM and self._stop_signal != signal.SIGTERM:
-                        # Through `kill`, since the runtime keeps some signals, such as SIGWINCH, to itself.
-                        self._tell("kill", self._id, str(int(self._stop_signal)))
-                    else:
-                        runtime.send_signal(number)
-                    if number in _STOPPING:
-                        deadline = time.monotonic() + (0 if deadline else _GRACE)
-                if deadline and time.monotonic() >= deadline:
-                    self._tell("kill", self._id, "KILL")
-                with suppress(subprocess.TimeoutExpired):
-                    runtime.wait(0.1)
+        command = program, *arguments, "run", "--bundle", self._directory, self._id
+        # If we are killed, it must not go on to start a container after the next run has looked for one.
+        with subprocess.Popen(command, umask=0o022, preexec_fn=end_with_parent()) as runtime:
+            self._watch(runtime)
+        self._has_ended_well = runtime.returncode >= 0
+        if runtime.returncode and has_died(self._store, self._directory):
+            raise OcistoreError("the container has been ended: its rootfs died with the mount daemon. Start it again")
         return runtime.returncode if runtime.returncode >= 0 else 128 - runtime.returncode
 
     def delete(self) -> None:
-        """The runtime has done so itself, unless it was killed."""
-        if self._command:
-            self._tell("delete", "--force", self._id)
+        tell_runtime(self._runtime, "delete", "--force", self._id)
+        if not self._has_ended_well:
+            remove_cgroups(self._id)
 
-    def _tell(self, *arguments: str) -> None:
-        subprocess.run([*self._command, *arguments], stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    def _watch(self, runtime: "subprocess.Popen[bytes]") -> None:
+        """Pass signals on until the runtime ends. It passes them on to the container."""
+        deadline, looked = None, time.monotonic()
+        while runtime.returncode is None:
+            while self._pending:
+                number = self._pending.pop(0)
+                if number == signal.SIGTERM and self._stop_signal != signal.SIGTERM:
+                    # Through `kill`, since the runtime keeps some signals, such as SIGWINCH, to itself.
+                    tell_runtime(self._runtime, "kill", self._id, str(int(self._stop_signal)))
+                else:
+                    runtime.send_signal(number)
+                if number in _STOPPING:
+                    deadline = time.monotonic() + (0 if deadline else _GRACE)
+            if time.monotonic() - looked > _LOOK_EVERY:
+                looked = time.monotonic()
+                deadline = looked if has_died(self._store, self._directory) else deadline
+            if deadline and time.monotonic() >= deadline:
+                tell_runtime(self._runtime, "kill", self._id, "KILL")
+            with suppress(subprocess.TimeoutExpired):
+                runtime.wait(0.1)
 
 
 def _signal_number(text: str) -> int:

@@ -12,10 +12,8 @@ from ocistore.errors import NotFoundError, OcistoreError, quoted, step
 from ocistore.linux.programs import find_program, run_program
 from ocistore.spec.fields import read_document
 from ocistore.spec.item_config import ResourceRequest
-from ocistore.spec.node import NodeSettings, Runtime
+from ocistore.spec.node import WELL_KNOWN_RUNTIMES, NodeSettings, Runtime
 from ocistore.spec.resources import Mount, parse_resources
-
-_WELL_KNOWN = "crun", "runc"
 
 
 class Device(NamedTuple):
@@ -38,8 +36,7 @@ class Grants(NamedTuple):
 
 def choose_runtime(node: NodeSettings, wanted: tuple[str, ...]) -> Runtime | None:
     """The first that is installed. An image can name only a well-known runtime, or one that the settings describe."""
-    known = {name: Runtime(name, (name,)) for name in _WELL_KNOWN} | {each.name: each for each in node.runtimes}
-    names = list(wanted or _WELL_KNOWN)
+    known, names = node.known_runtimes, list(wanted or WELL_KNOWN_RUNTIMES)
     if os.path.isdir("/sys/fs/cgroup/unified"):  # crun refuses such hybrid cgroups.
         names.sort(key=lambda name: name == "crun")
     found = [known[name] for name in names if name in known]

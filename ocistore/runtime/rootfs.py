@@ -14,8 +14,9 @@ from ocistore.runtime.instance import Instance
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
 from ocistore.store.erofs import erofs_image
-from ocistore.store.records import Form
+from ocistore.store.records import Bundle, Form
 from ocistore.store.store import Store
+from ocistore.teardown.bundle import DAEMON, OWN_MOUNT, ROOTFS, SCRATCH
 from ocistore.tree.node import Tree
 
 _INERT = mounts.READ_ONLY | mounts.NO_SUID | mounts.NO_DEV
@@ -26,9 +27,10 @@ _NAME_TIMEOUT = 2.0
 class Rootfs:
     """The rootfs of one bundle, and the mounts that lie under it."""
 
-    def __init__(self, store: Store, instance: Instance, point: str, scratch: str, source: str) -> None:
-        """`scratch` is an empty tmpfs. Unmounting it, and `point`, undoes everything."""
-        self._store, self._instance, self._point, self._scratch, self._source = store, instance, point, scratch, source
+    def __init__(self, store: Store, instance: Instance, bundle: Bundle) -> None:
+        """The bundle's scratch directory is mounted. Unmounting that, and the rootfs, undoes everything."""
+        self._store, self._instance, self._bundle = store, instance, bundle
+        self._point, self._scratch = f"{bundle.directory}/{ROOTFS}", f"{bundle.directory}/{SCRATCH}"
         self._mount_points: str | None = None
 
     def make_read_only(self, directories: list[str], files: list[str]) -> None:
@@ -66,7 +68,8 @@ class Rootfs:
         return "fuse"
 
     def _through_kernel(self) -> None:
-        image, metadata = erofs_image(self._store, self._instance.image.stack), self._directory("metadata")
+        image = erofs_image(self._store, self._instance.image.stack, f"{self._scratch}/metadata.erofs")
+        metadata = self._directory("metadata")
         try:
             mounts.mount("erofs", image, metadata, _INERT)
         except OSError as error:
@@ -85,9 +88,12 @@ class Rootfs:
         from ocistore.mount import control
 
         found = control.find_mount(self._store)
-        point = found.point if found else self._directory("store")
+        point = found.point if found else f"{self._bundle.directory}/{OWN_MOUNT}"
         if not found:
             launch.mount(self._store, point, control.MountOptions())
+        number = os.minor(os.stat(point).st_dev)
+        os.symlink(str(number), f"{self._bundle.directory}/{DAEMON}")
+        control.await_repairs(self._store, number)
         item = self._instance.item
         directory, deadline = "/".join([point, "items", *map(path_name, item.name)]), time.monotonic() + _NAME_TIMEOUT
         while True:
@@ -116,7 +122,7 @@ class Rootfs:
                 _copy_attributes(lower, upper)  # An overlay's root has those of its top layer.
                 options += f",upperdir={name(upper)},workdir={name(work)}"
             flags = mounts.NO_DEV | (mounts.READ_ONLY if self._mount_points else 0)
-            mounts.mount("overlay", self._source, self._point, flags, options)
+            mounts.mount("overlay", self._bundle.source, self._point, flags, options)
 
     def _directory(self, name: str) -> str:
         os.makedirs(f"{self._scratch}/{name}", exist_ok=True)

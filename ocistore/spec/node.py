@@ -9,6 +9,7 @@ from ocistore.spec.fields import Fields
 
 # What ordinary images need to start, and nothing that reaches past the container's namespaces.
 _CAPABILITIES = "AUDIT_WRITE CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERVICE NET_RAW SETGID SETUID"
+WELL_KNOWN_RUNTIMES = "crun", "runc"
 
 
 class Runtime(NamedTuple):
@@ -53,6 +54,12 @@ class NodeSettings(NamedTuple):
             tuple(f"CAP_{name.upper().removeprefix('CAP_')}" for name in capabilities),
             fields.flag("noNewPrivileges"),
         )
+
+    @property
+    def known_runtimes(self) -> dict[str, Runtime]:
+        """All that an image may name: the well-known ones, and those that the settings describe."""
+        well_known = {name: Runtime(name, (name,)) for name in WELL_KNOWN_RUNTIMES}
+        return well_known | {each.name: each for each in self.runtimes}
 
     @property
     def id(self) -> str:

@@ -126,7 +126,8 @@ def test_auto_falls_back_to_fuse_and_says_so(cli, image, prepare, tmp_path):
 
 def test_a_kernel_rootfs_that_mounts_but_cannot_be_read_is_not_handed_out(cli, image, tmp_path):
     cli("import", image(tar(file("d/a", "x"))), "app:1")
-    object_path(cli.root, b"x").unlink()
+    object_path(cli.root, b"x").rename(tmp_path / "x")
+    object_path(cli.root, b"x").symlink_to(tmp_path / "x")  # It is whole for us, and overlayfs does not follow it.
     assert "the kernel engine failed" in cli.fails(1, "prepare", "app", tmp_path / "bundle", "--engine", "kernel")
     assert not (tmp_path / "bundle").exists()
 
@@ -161,23 +162,23 @@ def test_a_bundle_that_was_moved_is_released_where_it_is(cli, service, tmp_path)
     assert os.listdir(tmp_path / "second") == [] and cli.json("ls")[0]["holds"] == []
 
 
-def test_a_kernel_container_outlives_ocistore_its_items_name_and_gc(cli, store, service, tmp_path):
+def test_a_kernel_container_needs_no_process_of_ours_and_outlives_its_items_name_and_gc(cli, store, service, tmp_path):
     service(tar(file("late", "read after it all\n")))
     script = "echo ready; read go; cat /late"
     with cli.start(
         "run", "app", "--engine", "kernel", "--", "sh", "-c", script, stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as process:
         assert next_line(process.stdout) == b"ready\n"
-        os.kill(process.pid, signal.SIGKILL)
+        process.send_signal(signal.SIGSTOP)
         (bundle,) = (tmp_path / "run").iterdir()
         with pytest.raises(StateError, match="a container is running"):
             store.release(bundle)
         cli.configure(updateItemTtl=0)("gc")
         service()
         cli("gc")
-        assert process.communicate(b"\n")[0] == b"read after it all\n"
-    service()
-    cli("run", "app", "--", "true")
+        os.write(process.stdin.fileno(), b"\n")
+        assert next_line(process.stdout) == b"read after it all\n"
+        process.send_signal(signal.SIGCONT)
     assert not bundle.exists()
 
 
