@@ -86,6 +86,7 @@ class Store:
             base=base,
             cert=_text(cert),
         )
+        self._store.layout.require_writable()
         self._store.catalog.check(afresh=True)
         location, access = Location.parse(os.fspath(source)), Access(tls_verify, _text(cert_dir), _text(authfile))
         first, *others = summaries(self._store, import_items(self._store, location, item, options, access))
@@ -126,9 +127,14 @@ class Store:
 
     @system_errors()
     def gc(self, *, dry_run: bool = False) -> values.Freed:
-        """Delete expired items, and all that nothing refers to."""
+        """Delete expired items, all that nothing refers to, and what killed processes have left."""
         from ocistore.api import describe
+        from ocistore.mount.control import clear_dead_mounts
+        from ocistore.teardown.reaper import reap
 
+        if not dry_run:
+            reap(self._store)
+            clear_dead_mounts(self._store)
         return describe.freed(self._store.gc(dry_run=dry_run))
 
     @system_errors()
@@ -141,16 +147,10 @@ class Store:
     @system_errors()
     def verify(self, *items: Name, repair: bool = False) -> list[values.Damage]:
         """Hash the items, or all if none is named, and return the damage found. `repair` also drops what is damaged."""
-        from ocistore.api import values
-        from ocistore.store.health import verify
+        from ocistore.api.verifying import find_damage
 
         self._store.catalog.check(afresh=repair)
-        check = verify.repair if repair else verify.verify
-        found = check(self._store, self._find(items) or self._store.catalog.items())
-        return [
-            values.Damage(item=str(item.name), path=os.fsdecode(damage.path) or None, problem=damage.problem)
-            for item, damage in found
-        ]
+        return find_damage(self._store, self._find(items) or self._store.catalog.items(), repair=repair)
 
     @system_errors()
     def diff(self, old: Name, new: Name, *, times: bool = False, platform: str | None = None) -> list[values.Change]:

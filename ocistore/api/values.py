@@ -61,6 +61,8 @@ class Damage:
     path: str | None
     """The file in the image, if the damage is to one."""
     problem: str
+    volume: bool = False
+    """Whether it is to an instance's storage or state, and not to the item's content."""
 
 
 @dataclass(frozen=True, kw_only=True)

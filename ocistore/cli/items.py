@@ -16,7 +16,7 @@ from ocistore.spec.names import ITEM_TYPES
 if TYPE_CHECKING:
     from ocistore.api.item import Item
     from ocistore.api.store import Store
-    from ocistore.api.values import ImageDetails, ItemDetails
+    from ocistore.api.values import Damage, ImageDetails, ItemDetails
 
 
 @click.command("import", short_help="Verify and install an image (also: pull).")
@@ -141,11 +141,13 @@ def rm(store: Store, items: tuple[str, ...], as_json: bool) -> None:
 
 @click.command(short_help="Hash items again, and name what is damaged.")
 @item_argument("items", metavar="[ITEM]...", nargs=-1)
-@click.option("--repair", is_flag=True, help="Also drop the damaged content, so that nothing reads or reuses it.")
+@click.option("--repair", is_flag=True, help="Also drop damaged content, and repair storage and state.")
 @json_option
 @pass_store
 def verify(store: Store, items: tuple[str, ...], repair: bool, as_json: bool) -> None:
-    """Hash every file of the items, or of all items, and check each layer's diff_id. Exits 4 on damage.
+    """Hash every file of the items, or of all items, and check their instances' storage and state.
+
+    Exits 4 on damage, and marks the items.
 
     \b
     Example:
@@ -154,9 +156,18 @@ def verify(store: Store, items: tuple[str, ...], repair: bool, as_json: bool) ->
     damage = store.verify(*items, repair=repair)
     lines = [": ".join(filter(None, [found.item, found.path, found.problem])) for found in damage]
     report(damage, as_json, lines or ["No damage found"])
-    if damaged := list(dict.fromkeys(found.item for found in damage)):
-        found = f"{plural(len(damaged), 'item')} damaged{', and the bad content dropped' if repair else ''}"
-        raise IntegrityError(f"{found}; import again: {', '.join(damaged)}")
+    if damage:
+        raise IntegrityError(_verdict(damage, repair))
+
+
+def _verdict(damage: list[Damage], repair: bool) -> str:
+    """Importing mends an item's content. The lines above say what to do about a volume."""
+    volumes = [found for found in damage if found.volume]
+    items = list(dict.fromkeys(found.item for found in damage if not found.volume))
+    if not items:
+        return f"{plural(len(volumes), 'volume')} damaged"
+    found = f"{plural(len(items), 'item')} damaged{', and the bad content dropped' if repair else ''}"
+    return f"{found}; import again: {', '.join(items)}"
 
 
 COMMANDS = import_, ls, inspect, rm, verify

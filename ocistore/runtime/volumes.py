@@ -4,26 +4,33 @@ When the quota changes, the content is copied to a new image, or to a plain dire
 is deleted before the new one is used, so forms that a power cut left side by side have the same content.
 """
 
+import errno
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import NamedTuple
 
+from ocistore.errors import OcistoreError, ReadOnlyError, step, system_errors
 from ocistore.linux import mounts
-from ocistore.linux.files import make_directories, opened, replacing, sync_directory
+from ocistore.linux.files import entries_of, make_directories, opened, replacing, sync_directory
+from ocistore.linux.locks import is_unopened
 from ocistore.linux.programs import run_program
 from ocistore.linux.writeback import Writeback, files_in
+from ocistore.runtime import ext4
+from ocistore.runtime.ext4 import Content, Geometry
 from ocistore.runtime.instance import Instance, User
-from ocistore.space.partition import disk_bytes
+from ocistore.runtime.volume_repair import mend_image
+from ocistore.space.partition import disk_bytes, nearest
 from ocistore.spec import limits
-from ocistore.spec.limits import KIB, MIB
 from ocistore.spec.names import path_name
 from ocistore.spec.resources import Mount
+from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
 
 _STATE_FILE = "state.dat"
-_INODE_SIZE = 256
+DESTINATIONS = {"storage": "/storage", "state": f"/{_STATE_FILE}"}
 _OPTIONS = "nosuid,nodev,noatime,noinit_itable"
 
 
@@ -60,8 +67,53 @@ def volumes_of(store: Store, instance: Instance) -> list[Volume]:
     return volumes
 
 
-def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
-    """Make or convert the volume, and mount it under `scratch`. No other bundle may have it."""
+def instance_lock(store: Store, instance_id: str) -> AbstractContextManager[bool]:
+    """The right to find that an instance's volumes are free, and to take them."""
+    return named_lock(store.layout, f"instance {instance_id}")
+
+
+def are_unused(volumes: list[Volume]) -> bool:
+    """Whether it is certain that no bundle has them, even one that we cannot see."""
+    forms = [form for volume in volumes for form in _forms(volume)]
+    return bool(forms) and all(map(is_unopened, forms))
+
+
+def attach(store: Store, volume: Volume, scratch: str, user: User, *, verify: bool) -> Mount:
+    """Make, mend or convert the volume, and mount it under `scratch`. No other bundle may have it."""
+
+    def mend(is_damaged: Callable[[str], bool]) -> bool:
+        damaged = [form for form in _forms(volume) if os.path.isfile(form) and is_damaged(form)]
+        for image in damaged:
+            store.progress.note(mend_image(store, volume.kind, image))
+        return bool(damaged)
+
+    _require_writable(volume)
+    mend(ext4.is_damaged if verify else ext4.looks_damaged)
+    try:
+        return _attach(store, volume, scratch, user)
+    except (OcistoreError, OSError):
+        if mounts.mount_at(f"{scratch}/{volume.kind}"):
+            mounts.unmount(f"{scratch}/{volume.kind}", lazy=True)
+        if not mend(partial(ext4.is_damaged, has_failed=True)):
+            raise
+    return _attach(store, volume, scratch, user)
+
+
+def _require_writable(volume: Volume) -> None:
+    """mount(8) would fall back to reading only, and the instance would lose what it writes."""
+    with step(f"the instance's {volume.kind}"), system_errors():
+        if not os.access(nearest(volume.path), os.W_OK):
+            raise ReadOnlyError.at(os.path.dirname(volume.path))
+        for image in filter(os.path.isfile, _forms(volume)):
+            os.close(os.open(image, os.O_RDWR))
+
+
+def _forms(volume: Volume) -> list[str]:
+    directory, name = os.path.split(volume.path)
+    return [each.path for each in entries_of(directory) if re.fullmatch(rf"{name}(\.\d+(\.over)?\.ext4)?", each.name)]
+
+
+def _attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
     make_directories(store.space[f"{volume.kind}s"].path, 0o700)
     make_directories(os.path.dirname(volume.path), 0o700)
     form = _settle(store, volume, scratch)
@@ -76,33 +128,18 @@ def attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
                 file.write(volume.first_state)
     if user.uid not in (0, os.stat(source).st_uid):
         run_program("chown", "-Rh", f"{user.uid}:{user.gid}", source, package="coreutils")
-    destination = f"/{_STATE_FILE}" if volume.kind == "state" else "/storage"
-    return Mount(destination, "bind", source, ("bind", "rw", "nosuid", "nodev"))
-
-
-class _Content(NamedTuple):
-    """The bytes and the inodes that a volume's files take."""
-
-    size: int = 0
-    inodes: int = 0
-
-    @classmethod
-    def of(cls, directory: str) -> "_Content":
-        size, inodes = (run_program("du", "-s", unit, directory, package="coreutils") for unit in ("-B1", "--inodes"))
-        return cls(int(size.split()[0]), int(inodes.split()[0]))
+    return Mount(DESTINATIONS[volume.kind], "bind", source, ("bind", "rw", "nosuid", "nodev"))
 
 
 def _settle(store: Store, volume: Volume, scratch: str) -> str:
     """Bring the volume into the form for its quota, delete any other, and return that form's path."""
-    directory, name = os.path.split(volume.path)
+    directory = os.path.dirname(volume.path)
     draft, wanted = f"{volume.path}.draft", f"{volume.path}.{volume.limit}.ext4" if volume.limit else volume.path
     _delete(draft)
-    forms = [
-        f"{directory}/{each}" for each in os.listdir(directory) if re.fullmatch(rf"{name}(\.\d+(\.over)?\.ext4)?", each)
-    ]
+    forms = _forms(volume)
     if wanted not in forms:
         with _opened(forms[0], f"{scratch}/old") if forms else nullcontext() as old:
-            content = _Content.of(old) if old else _Content()
+            content = Content.of(old) if old else Content()
             if volume.limit and content.size > volume.limit:  # It keeps all, and is copied again once that fits.
                 wanted = f"{volume.path}.{volume.limit}.over.ext4"
             if wanted not in forms:
@@ -119,8 +156,8 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
     return wanted
 
 
-def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Content, scratch: str) -> None:
-    geometry = _Geometry(volume.limit or 0, content)
+def _make(store: Store, volume: Volume, path: str, old: str | None, content: Content, scratch: str) -> None:
+    geometry = Geometry(volume.limit or 0, content)
     need = max(content.size, volume.reserved) + (geometry.overhead if volume.limit else 0)
     with store.reserve(f"{volume.kind}s", need), Writeback(os.path.dirname(path)) as partition:
         if volume.limit:
@@ -131,7 +168,7 @@ def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Co
             if old:
                 run_program("cp", "-a", f"{old}/.", new, package="coreutils")
             if volume.limit:
-                _leave_free(os.path.dirname(new), max(0, volume.limit - (_Content.of(new).size if old else 0)))
+                _leave_free(os.path.dirname(new), max(0, volume.limit - (Content.of(new).size if old else 0)))
             inside.sync(files_in(new))
         partition.sync([path])
 
@@ -139,7 +176,7 @@ def _make(store: Store, volume: Volume, path: str, old: str | None, content: _Co
 def _set_aside(store: Store, volume: Volume, image: str) -> None:
     """The reservation is real blocks of the image, so it outlasts this process."""
     status = os.stat(image)
-    wanted = min(status.st_size, _Geometry(volume.limit or 0, _Content()).overhead + volume.reserved)
+    wanted = min(status.st_size, Geometry(volume.limit or 0, Content()).overhead + volume.reserved)
     if disk_bytes(status) < wanted:
         with (
             store.reserve(f"{volume.kind}s", wanted - disk_bytes(status)),
@@ -148,33 +185,22 @@ def _set_aside(store: Store, volume: Volume, image: str) -> None:
             os.posix_fallocate(fd, 0, wanted)
 
 
-class _Geometry:
-    """The sizes of an ext4 image that has room for a quota, and for the content that will be copied in."""
-
-    def __init__(self, limit: int, content: _Content) -> None:
-        self._block = KIB if limit < 64 * MIB else 4 * KIB
-        # Content may grow by a block for each file as it is copied, since the old form's blocks may be smaller.
-        self._room = max(limit, content.size + content.inodes * self._block)
-        self._inodes = 256 + content.inodes + limit // (4 * KIB)
-        self._journal = min(max(self._block // KIB, limit // 64 // MIB), 64)  # In MiB; at least 1,024 blocks.
-        journal = self._journal * MIB * (2 if limit < 2 * MIB else 1)  # It may take at most half.
-        self.overhead = journal + self._inodes * _INODE_SIZE + self._room // 25 + MIB // 4
-
-    def format(self, path: str, allocated: int) -> None:
-        with opened(path, os.O_RDWR | os.O_CREAT | os.O_EXCL) as fd:
-            os.ftruncate(fd, self._room + self.overhead)
-            options = f"-qF -m0 -b{self._block} -N{self._inodes} -I{_INODE_SIZE} -Jsize={self._journal} -O^resize_inode"
-            layout = "-Epacked_meta_blocks=1,lazy_journal_init=1,lazy_itable_init=1"
-            run_program("mkfs.ext4", *options.split(), layout, path, package="e2fsprogs")
-            os.posix_fallocate(fd, 0, allocated)
-
-
 def _leave_free(root: str, size: int) -> None:
     """Take the rest with a ballast file, which the container does not see."""
-    status = os.statvfs(root)
-    if (excess := status.f_bavail - -(-size // status.f_frsize)) > 0:
-        with opened(f"{root}/ballast", os.O_WRONLY | os.O_CREAT) as fd:
-            os.posix_fallocate(fd, 0, excess * status.f_frsize)
+    block = os.statvfs(root).f_frsize
+
+    def excess() -> int:
+        return (os.statvfs(root).f_bavail - -(-size // block)) * block
+
+    with opened(f"{root}/ballast", os.O_WRONLY | os.O_CREAT) as fd:
+        if excess() > 0:
+            try:
+                os.posix_fallocate(fd, 0, excess())
+            except OSError as error:  # The file's own extents take blocks too.
+                if error.errno != errno.ENOSPC:
+                    raise
+        if excess() < 0:
+            os.ftruncate(fd, max(0, os.fstat(fd).st_size + excess()))
 
 
 def _mount(image: str, point: str) -> str:

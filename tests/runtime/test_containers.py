@@ -51,7 +51,7 @@ def test_each_limit_is_hit(engine, cli, service, shell):
         sh -c 'exec 39</dev/null' && ! sh -c 'exec 40</dev/null' && echo files
         dd if=/dev/zero of=/dev/null bs=60M count=1; echo memory $?
         (for n in $(seq 30); do sleep 9 & done; echo too many) || echo processes
-        killall sleep; sleep 0.2
+        kill -9 -1; sleep 0.2
         timeout 0.5 sh -c 'while :; do :; done'
         cat /sys/fs/cgroup/cpu.stat /sys/fs/cgroup/cpu/cpu.stat | grep -q 'nr_throttled [1-9]' && echo throttled
     """
@@ -78,7 +78,7 @@ def test_storage_and_state_outlast_runs_versions_and_quotas(service, shell):
         assert shell("ls /storage; cat /state.dat", *flags, item="app:4") == ""
 
 
-@pytest.mark.parametrize("limit", [400, 1_900_000, 2_200_000, 63 << 20, 64 << 20, 3 << 30])
+@pytest.mark.parametrize("limit", [400, 1_900_000, 2_200_000, 9_000_000, 14_000_000, 63 << 20, 64 << 20, 3 << 30])
 def test_a_volume_has_room_for_just_its_quota(limit, service, prepare):
     service(quotas={"storageLimit": limit}, requestedResources={"storage": 0})
     _, config = prepare("app")
