@@ -9,6 +9,7 @@ from contextlib import closing
 
 from ocistore.errors import OcistoreError, system_errors
 from ocistore.linux.files import opened
+from ocistore.progress import Progress
 from ocistore.store.store import Store
 
 
@@ -22,6 +23,13 @@ class _Syslog(logging.Handler):
         syslog.syslog(priority, self.format(record).encode(errors="backslashreplace").decode().replace("\0", ""))
 
 
+class _Logging(Progress):
+    """The daemon's progress, whose notes go to its log."""
+
+    def note(self, message: str) -> None:
+        logging.warning("%s", message)
+
+
 def main() -> None:
     settings, point, options = pickle.load(sys.stdin.buffer)
     if os.fork():  # The caller waits for this process, and is left with no child to reap.
@@ -32,7 +40,7 @@ def main() -> None:
 
     os.chdir("/")
     try:
-        with system_errors(), closing(Store(settings)) as store:
+        with system_errors(), closing(Store(settings, _Logging())) as store:
             serve(store, point, options, lambda: _answer(None))
     except OcistoreError as error:
         logging.error("%s", error)

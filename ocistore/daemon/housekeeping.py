@@ -1,43 +1,21 @@
 """What the daemon does for the store in the background: recording use, gc, alerts, and waiting updates."""
 
-import logging
-import math
-import pickle
-import sys
 import time
-from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
 
 from ocistore.aos.update.codec import is_due
-from ocistore.daemon import jobs
 from ocistore.daemon.alerts import Alerts
 from ocistore.daemon.jobs import Job
-from ocistore.errors import OcistoreError
+from ocistore.daemon.tasks import repeat, run_job
 from ocistore.mount.fuse.invalidation import Invalidator
 from ocistore.mount.holds import MountHolds
 from ocistore.store.store import Store
 
-log = logging.getLogger("ocistore")
-
 # Devices that restart more often than the period must collect too, but not while they are busy booting.
 _FIRST_GC = 300
 _USE_INTERVAL = 600
-
-
-async def repeat(
-    what: str, job: Callable[[], Awaitable[None]], period: float, first: float = math.inf, rest: float = 10
-) -> None:
-    """No failure of a job may end the mount. It is followed by a `rest`."""
-    await trio.sleep(min(first, period))
-    while True:
-        try:
-            await job()
-        except Exception as error:
-            log.error("cannot %s: %s", what, error, exc_info=not isinstance(error, OcistoreError | OSError))
-            await trio.sleep(rest)
-        await trio.sleep(period)
 
 
 class Housekeeping:
@@ -88,21 +66,8 @@ class Housekeeping:
 
     async def _resume_update(self) -> None:
         if await trio.to_thread.run_sync(is_due, self._store.catalog):
-            await self._run(Job.UPDATE)
+            await run_job(self._store, Job.UPDATE)
 
     async def _collect(self, job: Job) -> None:
         async with self._collecting:
-            await self._run(job)
-
-    async def _run(self, job: Job) -> None:
-        result = await trio.run_process(
-            [sys.executable, "-P", "-m", jobs.__name__, job],
-            stdin=pickle.dumps(self._store.settings),
-            capture_stdout=True,
-            capture_stderr=True,
-            check=False,
-        )
-        for line in result.stdout.decode(errors="replace").splitlines():
-            log.info("%s", line)
-        if result.returncode:
-            raise OcistoreError(result.stderr.decode(errors="replace").strip() or f"exit status {result.returncode}")
+            await run_job(self._store, job)

@@ -1,15 +1,17 @@
 """The program in which the daemon's longer jobs run, so that they take neither the interpreter nor memory from it.
 
-Its argument names the job, and the settings come on standard input. What it prints goes to the daemon's log.
+Its arguments are the job and what that takes. The settings come on standard input, and its output goes to the log.
 """
 
 import os
 import pickle
 import sys
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import closing, suppress
 from enum import StrEnum, auto
 
 from ocistore.errors import OcistoreError, system_errors
+from ocistore.progress import Progress
 from ocistore.store.store import Store
 
 
@@ -19,13 +21,24 @@ class Job(StrEnum):
     GC = auto()
     TIDY = auto()
     UPDATE = auto()
+    SCRUB = auto()
+    VERIFY = auto()
+    MEND = auto()
+    REAP = auto()
+
+
+class _Printing(Progress):
+    """The progress of a job, whose notes go to the daemon's log."""
+
+    def note(self, message: str) -> None:
+        print(message, flush=True)
 
 
 def main() -> None:
-    job = {Job.GC: _gc, Job.TIDY: _tidy, Job.UPDATE: _update}[Job(sys.argv[1])]
+    job, arguments = _JOBS[Job(sys.argv[1])], sys.argv[2:]
     try:
-        with system_errors(), closing(Store(pickle.load(sys.stdin.buffer))) as store:
-            job(store)
+        with system_errors(), closing(Store(pickle.load(sys.stdin.buffer), _Printing())) as store:
+            job(store, *arguments)
     except OcistoreError as error:
         sys.exit(str(error))
 
@@ -55,6 +68,50 @@ def _update(store: Store) -> None:
     if not outcome.waiting:
         print(f"the update is complete; it installed {', '.join(map(str, outcome.install)) or 'nothing'}")
 
+
+def _scrub(store: Store, first: str = "") -> None:
+    from ocistore.node.unit_config import restore_unit_config
+    from ocistore.store.health.scrub import scrub
+
+    os.nice(19)
+    with suppress(OSError):  # The kernel gives such a process the idle class for its I/O too.
+        os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+    store.catalog.replenish()
+    restore_unit_config(store)
+    scrub(store, at_least_one=bool(first))
+
+
+def _verify(store: Store, *item_ids: str) -> None:
+    from ocistore.store.health.marks import load_marks
+    from ocistore.store.health.verify import verify
+
+    os.nice(10)
+    unmarked = set(map(int, item_ids)).difference(load_marks(store.catalog))
+    verify(store, [item for item in store.catalog.items() if item.id in unmarked])
+
+
+def _mend(store: Store) -> None:
+    from ocistore.aos.update.apply import mend_damaged
+
+    for name in mend_damaged(store):
+        print(f"{name} has been fetched again, and is whole")
+
+
+def _reap(store: Store) -> None:
+    from ocistore.teardown.reaper import reap
+
+    reap(store)
+
+
+_JOBS: dict[Job, Callable[..., None]] = {
+    Job.GC: _gc,
+    Job.TIDY: _tidy,
+    Job.UPDATE: _update,
+    Job.SCRUB: _scrub,
+    Job.VERIFY: _verify,
+    Job.MEND: _mend,
+    Job.REAP: _reap,
+}
 
 if __name__ == "__main__":
     main()

@@ -12,6 +12,7 @@ from urllib.parse import quote
 import pyfuse3
 import trio
 
+from ocistore.daemon.healing import Healing
 from ocistore.daemon.housekeeping import Housekeeping
 from ocistore.errors import OcistoreError
 from ocistore.linux.mounts import mount_at
@@ -34,6 +35,7 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
     # Trees are many small objects with no cycles, which the collector would walk again and again as they load.
     gc.freeze()
     gc.set_threshold(100_000)
+    store.catalog.check()
     view = View(store, options.group, verify_reads=options.verify_reads)
     adapter = Adapter(view, store.layout.root)
     with store.leases() as presence:
@@ -44,7 +46,7 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
 
         with closing(view.holds):
             trio.run(_serve, store, view, adapter, point, options, announce, ready)
-        if view.holds.used:
+        if view.holds.used and not store.layout.is_read_only():
             store.catalog.use(list(view.holds.used))
         store.tidy()
 
@@ -73,7 +75,9 @@ async def _serve(
 
                 tasks.start_soon(stop_on_signal)
                 tasks.start_soon(_start_up, point, ours.device, ready)
-                Housekeeping(store, view.holds, Invalidator(store, view, adapter, point)).start(tasks)
+                invalidator = Invalidator(store, view, adapter, point, mount_number(ours))
+                Housekeeping(store, view.holds, invalidator).start(tasks)
+                Healing(store, view.suspects).start(tasks)
                 serve_in_bursts()
                 await pyfuse3.main()
                 tasks.cancel_scope.cancel()

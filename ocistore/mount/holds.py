@@ -42,6 +42,9 @@ class MountHolds:
                 del self._leased[owner]
                 self._leases.end_lease(owner)
 
+    def set_flag(self, flag: str) -> None:
+        self._leases.set_flag(flag, True)
+
     def leased(self) -> set[Leasable]:
         with self._lock:
             return set(self._leased)

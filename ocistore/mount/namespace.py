@@ -74,9 +74,12 @@ class Namespace:
         """Whether it is an item with a name, or a file of one."""
         return owner in self._users
 
+    def items_of(self, owner: Leasable) -> list[int]:
+        return [owner] if isinstance(owner, int) else self._users.get(owner, [])
+
     def item_of(self, owner: Leasable) -> int | None:
         """The item that is in use when this is. For a file that several items share, that cannot be told."""
-        users = [owner] if isinstance(owner, int) else self._users.get(owner, [])
+        users = self.items_of(owner)
         return users[0] if len(users) == 1 else None
 
     def _changing(self, children: Callable[[], dict[bytes, Place]]) -> Folder:

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ocistore.errors import IntegrityError
+from ocistore.errors import FormatError, IntegrityError
 from ocistore.mount.holds import MountHolds
 from ocistore.mount.inodes import InodeEntry, Inodes
 from ocistore.mount.namespace import Folder, Namespace
@@ -69,6 +69,8 @@ class View:
         self._checked, self._written = -_FRESH, 0
         self.proven: set[Ref] | None = set() if verify_reads else None
         """The stored files that have been hashed, if reads are verified."""
+        self.suspects: set[int] = set()
+        """The items in which a read has failed. Whoever has them verified takes them out."""
         self._handles = itertools.count(1)
         self._files: dict[int, _OpenFile] = {}
         self._listings: dict[int, tuple[InodeEntry, Node, list[bytes], tuple[Leasable, ...]]] = {}
@@ -155,7 +157,7 @@ class View:
     def open(self, inode: int) -> int:
         entry, node = self._find(inode)
         if self.proven is not None:
-            self._prove(node, self.proven)
+            self._prove(entry, node, self.proven)
         handle, owners = next(self._handles), self._owners(entry)
         self._files[handle] = _OpenFile(entry, node, owners)
         self.holds.note_use(owners)
@@ -172,9 +174,23 @@ class View:
 
     def read(self, handle: int, offset: int, size: int) -> bytes:
         file = self._files[handle]
-        if file.reader is None:  # Late, since the kernel serves most opens from its cache.
-            file.reader = self._store.content.open(file.node.content, file.node.size)
-        return file.reader.read(offset, size)
+        try:
+            if file.reader is None:  # Late, since the kernel serves most opens from its cache.
+                file.reader = self._store.content.open(file.node.content, file.node.size)
+            return file.reader.read(offset, size)
+        except (IntegrityError, FormatError):
+            self._suspect(file.entry)
+            raise
+
+    def forget_content(self) -> None:
+        """After a repair: drop all that may have come from a damaged file."""
+        self._store.content.cache.clear()
+        if self.proven:
+            self.proven.clear()
+        for file in self._files.values():
+            if file.reader is not None:
+                file.reader.close()
+                file.reader = None
 
     def close(self, handle: int) -> None:
         file = self._files.pop(handle)
@@ -201,14 +217,19 @@ class View:
         assert entry.owner is not None
         self.holds.end_lease(entry.owner)
 
-    def _prove(self, node: Node, proven: set[Ref]) -> None:
+    def _suspect(self, entry: InodeEntry) -> None:
+        if entry.owner is not None:
+            self.suspects.update(self.namespace.items_of(entry.owner))
+
+    def _prove(self, entry: InodeEntry, node: Node, proven: set[Ref]) -> None:
         ref = backing(node.content)
         if ref is None or ref in proven:
             return
 
         def prove() -> Callable[[], None]:
             if not self._store.content.is_intact(*ref):
-                raise IntegrityError(f"the stored file {ref[1].hex()} is damaged; run `ocistore verify --repair`")
+                self._suspect(entry)
+                raise IntegrityError(f"the stored file {ref[1].hex()} is damaged")
             return lambda: proven.add(ref)
 
         if len(proven) > _MOST_PROVEN:
@@ -233,8 +254,10 @@ class View:
             self.holds.lease(place.owner)
             try:
                 tree = place.load()
-            except BaseException:
+            except BaseException as error:
                 self.holds.end_lease(place.owner)
+                if isinstance(error, IntegrityError | FormatError):
+                    self._suspect(entry)
                 raise
             return lambda: self.inodes.attach(entry, tree)
 

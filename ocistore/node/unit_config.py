@@ -1,6 +1,7 @@
 """The installed unit configuration, and the partition alerts that it asks for."""
 
 import os
+from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, StateError, system_errors
@@ -8,11 +9,15 @@ from ocistore.linux.files import make_directories, replacing
 from ocistore.space.partition import capacity
 from ocistore.spec.alerts import AlertRule
 from ocistore.spec.fields import read_document
+from ocistore.spec.pem import text_of
 from ocistore.spec.unit_config import NodeConfig, UnitConfig
 from ocistore.store.locks import named_lock
+from ocistore.store.records import Changes
 from ocistore.store.store import Store
 
 _STAGED = "staged unit configuration"
+_COPY = "unit configuration"
+"""A note of what was last written to the file, with the file's time."""
 _LOCK = "unit configuration"
 WATCHING = "watching alerts"
 """The flag that a daemon shows while it follows the partitions."""
@@ -85,6 +90,18 @@ def write_staged_unit_config(store: Store) -> None:
         store.progress.note(f"the unit configuration is in force, but its file is not written yet: {error}")
 
 
+def restore_unit_config(store: Store) -> None:
+    """Write the file again if it is lost or cannot be read, or if it has changed although nobody has written to it."""
+    path = store.settings.unit_config_file
+    with named_lock(store.layout, _LOCK):
+        copy, found = store.catalog.note(_COPY), _load_file(store).config
+        if copy is None or (found and os.stat(path).st_mtime_ns != copy["written"]):
+            return
+        if found != UnitConfig.parse(copy["text"].encode(), "unitConfig"):
+            _write_file(store, copy["text"].encode())
+            store.progress.note(f"{path} was missing or damaged, and is restored")
+
+
 def _require_higher(new: UnitConfig, old: UnitConfig | None) -> None:
     if old and new.version <= old.version:
         is_same = new.version == old.version
@@ -107,6 +124,8 @@ def _write_file(store: Store, data: bytes) -> None:
     make_directories(os.path.dirname(path), 0o700)
     with replacing(path, 0o600) as file:
         file.write(data)
+    with suppress(OcistoreError):  # It is installed all the same.
+        store.catalog.commit({}, Changes(notes={_COPY: {"text": text_of(data), "written": os.stat(path).st_mtime_ns}}))
 
 
 def own_node_config(store: Store) -> NodeConfig:

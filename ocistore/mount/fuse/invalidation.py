@@ -8,6 +8,7 @@ from contextlib import suppress
 import pyfuse3
 import trio
 
+from ocistore.mount.control import repairs_flag
 from ocistore.mount.fuse.adapter import Adapter
 from ocistore.mount.inodes import InodeEntry
 from ocistore.mount.view import View, Wait
@@ -23,24 +24,25 @@ _AGAIN = 5.0
 class Invalidator:
     """The part of a mount that keeps the kernel's caches in step with the store. Call `look` every so often."""
 
-    def __init__(self, store: Store, view: View, adapter: Adapter, point: str) -> None:
+    def __init__(self, store: Store, view: View, adapter: Adapter, point: str, number: int) -> None:
+        """`number` is that of the mount."""
         self._store, self._view, self._adapter, self._point = store, view, adapter, os.fsencode(point)
         self._invalidated: dict[Leasable, float] = {}
         """When each owner that has been removed was last invalidated."""
         self._offered: set[Leasable] = set()
         """The owners that have been invalidated for the eviction under way."""
-        self._repairs = store.catalog.counter(REPAIRS)
+        self._number, self._repairs, self._written = number, 0, -1
         self.has_released = False
         """Set when the lease on something removed has ended, whose data may now be garbage."""
 
     async def look(self) -> None:
+        await self._follow_repairs()
         if not self._invalidated and not self._view.inodes.loaded:
             self._offered.clear()
             return
         await self._adapter.wait(Wait("catalog", self._view.refresh))
         await self._follow_removals()
         await self._follow_evictions()
-        await self._follow_repairs()
 
     async def _follow_removals(self) -> None:
         view = self._view
@@ -66,13 +68,16 @@ class Invalidator:
             await trio.to_thread.run_sync(_look_up, paths, abandon_on_cancel=True)
 
     async def _follow_repairs(self) -> None:
+        """With nothing loaded it goes by the catalog's time, so that an idle daemon does next to nothing."""
+        written = self._store.catalog.last_written()
+        if written == self._written and not self._view.inodes.loaded:
+            return
         repairs = await trio.to_thread.run_sync(self._store.catalog.counter, REPAIRS)
         if repairs != self._repairs:
-            self._repairs = repairs
-            self._store.content.cache.clear()
-            if self._view.proven:
-                self._view.proven.clear()
+            self._view.forget_content()
             await trio.to_thread.run_sync(_drop_pages, self._view.inodes.loaded)
+            self._view.holds.set_flag(repairs_flag(self._number, repairs))
+        self._repairs, self._written = repairs, written
 
     async def _invalidate(self, owner: Leasable, *, again: bool) -> list[InodeEntry]:
         """Have the kernel drop what it only caches of an owner. It keeps, and so we keep, what is really in use."""

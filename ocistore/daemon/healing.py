@@ -1,0 +1,83 @@
+"""What the daemon does about damage: it scrubs, has items verified whose reads fail, and fetches desired ones again."""
+
+import logging
+import math
+import time
+
+import trio
+
+from ocistore.aos.update.in_force import damaged_items
+from ocistore.daemon.jobs import Job
+from ocistore.daemon.tasks import repeat, run_job
+from ocistore.store.health.cursor import PARTS, Cursor
+from ocistore.store.health.marks import load_marks
+from ocistore.store.store import Store
+from ocistore.teardown.reaper import has_leftovers
+
+log = logging.getLogger("ocistore")
+
+_SCRUB_POLL = 10.0
+_VERIFY_AGAIN = 60.0
+# Flash that spoils whatever is written to it must not have the device download for ever.
+_FIRST_RETRY, _LAST_RETRY = 1.0, 3600.0
+
+
+class Healing:
+    """The daemon's periodic jobs that find damage and mend it."""
+
+    def __init__(self, store: Store, suspects: set[int]) -> None:
+        """`suspects` gathers the ids of items in which a read has failed."""
+        self._store, self._suspects = store, suspects
+        self._has_scrubbed = False
+        self._verified: dict[int, float] = {}
+        self._logged: set[int] = set()
+        self._retry, self._tried = 0.0, -math.inf
+
+    def start(self, tasks: trio.Nursery) -> None:
+        poll = min(_SCRUB_POLL, max(0.25, self._store.settings.verify_period / PARTS))
+        tasks.start_soon(repeat, "scrub the store", self._scrub, poll, poll, 600)
+        tasks.start_soon(repeat, "verify an item", self._verify_suspects, 0.5)
+        tasks.start_soon(repeat, "fetch a damaged item again", self._mend, 1)
+        tasks.start_soon(repeat, "clear away what a killed process has left", self._reap, 5, 1, 600)
+
+    async def _scrub(self) -> None:
+        if not self._has_scrubbed:
+            await run_job(self._store, Job.SCRUB, "first")
+            self._has_scrubbed = True
+        elif await trio.to_thread.run_sync(self._is_scrub_due):
+            await run_job(self._store, Job.SCRUB)
+
+    def _is_scrub_due(self) -> bool:
+        catalog = self._store.catalog
+        return Cursor.load(catalog).is_due(catalog.now(), self._store.settings.verify_period)
+
+    async def _verify_suspects(self) -> None:
+        now = time.monotonic()
+        self._verified = {item_id: when for item_id, when in self._verified.items() if now - when < _VERIFY_AGAIN}
+        if suspects := self._suspects.copy().difference(self._verified):
+            self._suspects -= suspects
+            self._verified |= dict.fromkeys(suspects, now)
+            await run_job(self._store, Job.VERIFY, *map(str, suspects))
+
+    async def _mend(self) -> None:
+        """The wait doubles with each try, and starts afresh once there has been none for a long time."""
+        waited = time.monotonic() - self._tried
+        if not await trio.to_thread.run_sync(self._has_damaged_desired_items) or waited < self._retry:
+            return
+        self._retry = _FIRST_RETRY if waited > 2 * _LAST_RETRY else min(2 * self._retry, _LAST_RETRY)
+        try:
+            await run_job(self._store, Job.MEND)
+        finally:
+            self._tried = time.monotonic()
+
+    def _has_damaged_desired_items(self) -> bool:
+        """This also logs each item's damage, once."""
+        catalog, marks = self._store.catalog, load_marks(self._store.catalog)
+        for item in filter(None, map(catalog.by_id, marks.keys() - self._logged)):
+            log.warning("%s is damaged (%s)", item.name, marks[item.id])
+        self._logged = set(marks)
+        return bool(marks and damaged_items(catalog))
+
+    async def _reap(self) -> None:
+        if await trio.to_thread.run_sync(has_leftovers, self._store):
+            await run_job(self._store, Job.REAP)
