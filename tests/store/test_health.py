@@ -1,0 +1,238 @@
+"""Damage as a state of an item: what sets it, what shows it, and what clears it."""
+
+import os
+import random
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import ocistore
+from ocistore.spec.settings import load_settings
+from ocistore.store.clock import Reading
+from ocistore.store.health import scrub as scrubbing
+from ocistore.store.health.cursor import PARTS, Cursor
+from ocistore.store.store import Store
+from tests.kit import servers
+from tests.kit.commands import eventually, next_line, object_path, overwrite
+from tests.kit.harm import HARMS
+from tests.kit.images import digest
+from tests.kit.snapshot import files_of, stored_files
+from tests.kit.tars import file, tar
+
+LAYER = tar(file("etc/own", "own"), file("shared", "shared"))
+DAY = 86400
+
+
+@pytest.fixture
+def sources(store, image):
+    """`a` and `b` share one file, and `c` shares none."""
+    layers = {"a": LAYER, "b": tar(file("elsewhere", "shared")), "c": tar(file("c", "c"))}
+    made = {name: image(layer) for name, layer in layers.items()}
+    for name, source in made.items():
+        store.import_image(source, f"{name}:1")
+    return made
+
+
+def damaged(store):
+    return [item.name for item in store.items() if item.damaged]
+
+
+def test_verify_marks_all_that_share_a_bad_file_and_one_import_clears_them(cli, store, sources):
+    overwrite(object_path(cli.root, b"shared"), b"SHARED")
+    assert damaged(store) == [] and cli.attempt("verify", "a").returncode == 4
+    assert [item["damaged"] for item in cli.json("ls")] == [True, True, False] and cli.json("inspect", "b")["damaged"]
+    assert cli("ls").count("damaged") == 2 and cli.json("ls")[0]["state"] == "installed"
+    assert not store.import_image(sources["b"], "b:1").damaged and damaged(store) == [] and store.verify() == []
+
+
+def test_an_item_stays_marked_until_all_of_it_is_whole(cli, store, sources):
+    for content in (b"shared", b"own"):
+        overwrite(object_path(cli.root, content), content.upper())
+    store.verify()
+    store.import_image(sources["b"], "b:1")
+    assert damaged(store) == ["a"]
+
+
+def test_a_new_image_does_not_inherit_known_damage(cli, store, image, sources):
+    overwrite(object_path(cli.root, b"shared"), b"SHARED")
+    store.verify()
+    store.import_image(image(tar(file("new", "shared"))), "d:1")
+    assert files_of(store, "d") == {"new": b"shared"} and damaged(store) == []
+
+
+@pytest.mark.needs("docker-registry")
+@pytest.mark.parametrize("harm", HARMS)
+def test_pull_mends(harm, cli, store, sources, tmp_path):
+    with servers.registry(tmp_path / "registry") as host:
+        store.export("a", f"docker://{host}/a")
+        store.import_image(f"docker://{host}/a:1", "a:1")
+        HARMS[harm](object_path(cli.root, b"own"), random.Random(0))
+        assert store.verify() and damaged(store) == ["a"]
+        store.import_image(f"docker://{host}/a:1", "a:1")
+    assert damaged(store) == [] and store.verify() == []
+
+
+@pytest.mark.parametrize("command", ["export a tar:out", "export a oci:out", "delta c a out"])
+def test_a_command_whose_read_fails_marks_the_item_and_names_it(command, cli, store, sources, tmp_path):
+    overwrite(object_path(cli.root, b"own"), b"OWN")
+    assert "a:1 is damaged (/etc/own" in cli.fails(4, *command.split(), cwd=tmp_path) and damaged(store) == ["a"]
+
+
+def test_a_delta_on_a_damaged_base_marks_the_base(cli, store, image, sources, tmp_path):
+    store.import_image(image(tar(file("etc/own", "own"), file("shared", "changed"))), "a:2")
+    store.delta("a:1", "a:2", tmp_path / "delta")
+    store.remove("a:2")
+    overwrite(object_path(cli.root, b"own"), b"OWN")
+    assert "a:1 is damaged" in cli.fails(4, "import", tmp_path / "delta") and damaged(store) == ["a"]
+
+
+def test_inspect_shows_an_item_that_has_lost_its_manifest(cli, sources):
+    (cli.root / "blobs/sha256" / sources["a"].entries[0]["digest"][7:]).unlink()
+    assert cli.json("inspect", "a")["damaged"] and "damaged" in cli("inspect", "a")
+
+
+@pytest.mark.parametrize("harm", HARMS)
+def test_gc_sweeps_no_object_that_an_unreadable_index_may_name(harm, cli, store, sources):
+    index = cli.root / "layers/sha256" / digest(LAYER)[7:]
+    store.pin("a")
+    HARMS[harm](index, random.Random(0))
+    assert "a:1 is damaged" in cli.attempt("rm", "b", "c").stderr.decode() and damaged(store) == ["a"]
+    assert all(object_path(cli.root, content).exists() for content in (b"own", b"shared"))
+    store.unpin("a")
+    store.remove("a")
+    assert stored_files(cli.root) == set()
+
+
+def test_a_reader_that_runs_out_of_descriptors_finds_no_damage(cli, store, sources):
+    before = stored_files(cli.root)
+    for limit in range(5, 12):
+        command = "prlimit", f"--nofile={limit}", *cli.command("verify", "--repair")
+        assert subprocess.run(command, capture_output=True, timeout=60, check=False).returncode in (0, 1)
+    assert stored_files(cli.root) == before and damaged(store) == []
+
+
+@pytest.mark.privileged
+@pytest.mark.parametrize("victim", ["object", "index"])
+def test_a_failed_read_through_the_mount_marks_the_item(victim, cli, store, sources, mount):
+    (object_path(cli.root, b"own") if victim == "object" else cli.root / "layers/sha256" / digest(LAYER)[7:]).unlink()
+    with pytest.raises(OSError, match="Input/output error"):
+        (mount / "items/a/1/rootfs/etc/own").read_bytes()
+    eventually(lambda: damaged(store) == ["a"])
+    assert (mount / "items/b/1/rootfs/elsewhere").read_text() == "shared"
+
+
+class Device:
+    """A store with a clock that the test moves, and a log of the files that the scrub has hashed."""
+
+    def __init__(self, root, monkeypatch):
+        self.root, self.days, self.hashed, self.power_lasts = root, 0, [], None
+        real = scrubbing._is_intact_on_disk
+
+        def noting(store, ref):
+            if len(self.hashed) == self.power_lasts:
+                raise KeyboardInterrupt
+            self.hashed.append(ref)
+            return real(store, ref)
+
+        monkeypatch.setattr(scrubbing, "_is_intact_on_disk", noting)
+        monkeypatch.setattr(scrubbing, "_SAVE_EVERY", -1)
+        with closing(self._open()) as store:
+            Cursor(since=store.catalog.save_clock()).save(store.catalog)
+
+    def scrub(self, **options):
+        with closing(self._open()) as store:
+            scrubbing.scrub(store, **options)
+
+    def _open(self):
+        return Store(load_settings(str(self.root)), clock=lambda: Reading(0, "boot", self.days * DAY))
+
+
+@pytest.fixture
+def device(cli, store, image, monkeypatch):
+    store.import_image(image(tar(*(file(str(number), str(number)) for number in range(200)))), "many:1")
+    return Device(cli.root, monkeypatch)
+
+
+def test_the_scrub_spreads_one_pass_over_each_period(device, cli, store):
+    overwrite(object_path(cli.root, b"7"), b"8")
+    counts = []
+    for device.days in (0, 10, 20, 30.01, 1000):
+        device.scrub()
+        counts.append(len(device.hashed))
+    total = len(stored_files(cli.root))
+    assert counts[0] == 0 and total / 5 < counts[1] < total / 2 and counts[3:] == [total, 2 * total]
+    assert len(set(device.hashed[:total])) == total and damaged(store) == ["many"]
+
+
+def test_a_device_that_is_never_up_for_long_gets_through_the_scrub(device, cli):
+    device.days = 31
+    for device.power_lasts in range(20, 201, 20):
+        with pytest.raises(KeyboardInterrupt):
+            device.scrub()
+    device.power_lasts = None
+    device.scrub()
+    assert len(set(device.hashed)) == len(stored_files(cli.root)) and len(set(device.hashed[:200])) == 200
+
+
+def test_a_device_whose_clock_stands_still_does_a_part_at_each_start(device, cli):
+    for _ in range(PARTS):
+        device.scrub(at_least_one=True)
+    assert len(set(device.hashed)) == len(device.hashed) == len(stored_files(cli.root))
+
+
+def test_a_file_that_the_power_never_lasts_for_does_not_hold_up_the_rest(device, cli, monkeypatch):
+    monkeypatch.setattr(scrubbing, "_LARGE", 0)
+    device.days, device.power_lasts = 31, 0
+    for _ in range(4):
+        with pytest.raises(KeyboardInterrupt):
+            device.scrub()
+    device.power_lasts = None
+    device.scrub()
+    assert len(set(device.hashed)) == len(stored_files(cli.root)) - 1
+
+
+def test_every_scrub_finds_a_lost_file_whichever_part_is_due(device, cli, store):
+    object_path(cli.root, b"7").unlink()
+    device.scrub()
+    assert device.hashed == [] and damaged(store) == ["many"]
+
+
+@pytest.mark.privileged
+def test_the_daemon_scrubs_at_idle_priority_and_logs_what_it_finds(cli, store, sources, tmp_path):
+    def policies():
+        tasks = Path(f"/proc/{daemon.pid}/task").iterdir()
+        try:
+            return {
+                os.sched_getscheduler(int(pid)) for task in tasks for pid in (task / "children").read_text().split()
+            }
+        except OSError:  # It has just ended.
+            return set()
+
+    overwrite(object_path(cli.root, b"c"), b"C")
+    arguments = "mount", "--foreground", tmp_path / "mount"
+    with cli.configure(verifyPeriod="1s").start(
+        *arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+    ) as daemon:
+        assert b"c:1 is damaged (/c:" in next_line(daemon.stderr) and damaged(store) == ["c"]
+        eventually(lambda: os.SCHED_IDLE in policies())
+        daemon.terminate()
+
+
+def test_a_period_of_zero_is_refused(cli):
+    assert "verifyPeriod" in cli.configure(verifyPeriod=0).fails(2, "ls")
+
+
+def test_the_unit_configuration_comes_back_but_an_edit_stands(cli, store, tmp_path):
+    (tmp_path / "unit.json").write_text('{"formatVersion": "7", "version": "2.0.0"}')
+    store.set_unit_config(tmp_path / "unit.json")
+    path = cli.root / "aos_unit.cfg"
+    for harm in ("zeroed", "cut short", "deleted"):
+        HARMS[harm](path, random.Random(0))
+        assert store.verify(repair=True) == [] and store.unit_config().version == "2.0.0"
+    for time, expected in ((path.stat().st_mtime_ns, "2.0.0"), (1, "3.0.0")):  # Decay leaves the time alone.
+        path.write_text(path.read_text().replace("2.0.0", "3.0.0"))
+        os.utime(path, ns=(time, time))
+        with ocistore.Store(cli.root) as again:
+            assert again.verify(repair=True) == [] and again.unit_config().version == expected
