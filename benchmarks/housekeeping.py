@@ -1,10 +1,12 @@
-"""Crashes, and how the everyday commands scale with the size of the store."""
+"""Crashes and damage, and how the everyday commands scale with the size of the store."""
 
 import json
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import ocistore as api
 from benchmarks.measure import medians, ocistore, run, scratch, seconds, seconds_and_peak, show, target
+from tests.kit.damage.specimen import LOST, OTHER, TRACEBACK, WRONG_BYTES
 from tests.kit.images import Layout
 from tests.kit.tars import file, tar
 
@@ -17,6 +19,25 @@ def crashes(_rounds):
     for outcome, count in outcomes.items():
         print(f"  {count:4} {outcome}")
     target("rounds that kept every promise", sum(outcomes.values()), at_least=1000)
+
+
+def damage(_rounds):
+    """Each harm to each file of a store; EIO, ENOSPC and EDQUOT in each write of import, rm, gc and apply."""
+
+    def trial(kind):
+        with scratch() as work:
+            return json.loads(run(sys.executable, "-m", "tests.kit.damage", work, kind, 0))
+
+    with ThreadPoolExecutor(2) as pool:
+        outcomes = dict(zip(("damaged files", "failed writes"), pool.map(trial, ("files", "writes")), strict=True))
+    for label, outcome in outcomes.items():
+        print(f"  {label}: {outcome['tried']:,} faults tried, {outcome['healed']:,} healed with no command")
+    target("faults tried", sum(outcome["tried"] for outcome in outcomes.values()), at_least=1000)
+    for problem in (TRACEBACK, WRONG_BYTES, LOST, OTHER):
+        cases = [case for outcome in outcomes.values() for case in outcome["problems"].get(problem, ())]
+        for case in cases[:10]:
+            print(f"    {case}")
+        target(problem, len(cases), at_most=0)
 
 
 def _add_versions(root, numbers):
@@ -61,4 +82,4 @@ def versions(rounds):
         target(f"growth of {label}", found["200"][column] / found["20"][column], at_most=10 if "gc" in label else 1.25)
 
 
-BENCHMARKS = {"crashes": crashes, "versions": versions}
+BENCHMARKS = {"crashes": crashes, "damage": damage, "versions": versions}
