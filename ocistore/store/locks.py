@@ -75,6 +75,9 @@ class Leases(LockFile):
         else:
             self.release(_named(flag))
 
+    def try_named_lock(self, name: str) -> bool:
+        return self.acquire(_named(name), wait=False)
+
     def has_flag(self, flag: str) -> bool:
         return self.taken(_named(flag)) is not None
 
@@ -94,12 +97,16 @@ class Ticket(LockFile):
     It is a lock, whose start gives the place and whose length gives the tag.
     """
 
-    def __init__(self, layout: Layout, tag: int) -> None:
+    def __init__(self, layout: Layout) -> None:
+        """Its tag is 0 at first."""
         super().__init__(_path(layout))
         with named_lock(layout, "tickets"):
             last = max((lock.start for lock in self.all_taken(_TICKETS, 2 * _TICKETS)), default=_TICKETS)
             self._start = last + _TICKET_WIDTH
-            self.acquire(self._start, tag + 1)
+            self.set_tag(0)
+
+    def set_tag(self, tag: int) -> None:
+        self.acquire(self._start, tag + 1)
 
     def is_first(self) -> bool:
         return self.taken(_TICKETS, self._start - _TICKETS) is None

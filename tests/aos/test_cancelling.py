@@ -8,6 +8,7 @@ import threading
 import pytest
 
 import ocistore
+from ocistore.store.locks import named_lock
 from tests.kit.commands import eventually, next_line
 from tests.kit.images import digest
 from tests.kit.snapshot import stored_files
@@ -67,7 +68,31 @@ def test_the_same_status_or_none_waits_and_cancels_nothing(start, stalled, cli, 
     assert states(store) == {"app:2": "desired"} and web.sent == stalled["size"]
 
 
-def test_one_that_is_refused_cancels_nothing(start, stalled, cloud, cli, store, web):
+@pytest.mark.parametrize("is_the_same", [False, True])
+def test_one_whose_desired_status_is_slow_to_come_does_not_undo_a_newer(
+    is_the_same, cloud, start, cli, store, web, pki
+):
+    service = cloud.service("app", 2)
+    path = cloud.write(cloud.status(services=[service]))
+    web.fault = lambda request, _: request.path.endswith(path.name) and web.ending.wait(60) and False
+    with cli.start("apply", f"{cloud.url}/{path.name}", *pki.flags) as older:
+        eventually(lambda: web.log)
+        newer = start(service if is_the_same else cloud.service("app", 3))
+        assert b"another update" in next_line(newer.stderr)
+        if is_the_same:
+            web.ending.set()
+        assert (older.wait(30), newer.wait(30)) == (0 if is_the_same else 6, 0)
+    assert states(store) == {"app:2" if is_the_same else "app:3": "desired"}
+
+
+def test_it_waits_for_an_update_by_the_first_release(cloud, start, store):
+    with named_lock(store._store.layout, "update"):
+        process = start(cloud.service("app", 1))
+        assert b"another update" in next_line(process.stderr) and store.items() == []
+    assert process.wait(30) == 0 and has_service(store, "app", 1)
+
+
+def test_one_that_cannot_be_read_cancels_nothing(start, stalled, cloud, cli, store, web):
     first = start(stalled)
     eventually(lambda: web.sent >= 300_000)
     assert "not a desired status" in cli.fails(1, "apply", cloud.write({"nothing": 1}))

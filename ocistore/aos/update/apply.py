@@ -1,6 +1,7 @@
 """The `apply` command: bring the store to a desired status, all of it or nothing, when its schedules allow."""
 
 from contextlib import suppress
+from functools import partial
 
 from ocistore.aos.protocol.schedule import DEFAULT_TTL
 from ocistore.aos.update.codec import NO_REQUEST, load_deadline, load_request, load_state
@@ -43,20 +44,26 @@ def apply(
     With no source, go on with the update under way, with further replies and other options where they are given.
     Either way, desired items that are damaged are fetched again.
     """
-    replies, message = read_replies(blob_urls), None
-    if source is not None:  # It is read before it joins the queue, so that one which is refused cancels nothing.
-        message = Message.open(read_request(store, source, replies, options))
-        refuse_change_of_type(load_state(store.catalog), message.desired)
+    replies = read_replies(blob_urls)
     if dry_run:
-        plan = Executor(store, message or Message.open(_under_way(store, replies, options)), trigger=trigger).plan()
+        request = (
+            _under_way(store, replies, options) if source is None else read_request(store, source, replies, options)
+        )
+        plan = Executor(store, Message.open(request), trigger=trigger).plan()
         return Outcome.of(plan, plan.waits)
     store.layout.require_writable()
     try:
-        with Turn(store, message.request.document if message else None) as turn:
+        with Turn(store) as turn:
+            message = None
+            if source is not None:  # One that cannot be read is not announced, and so cancels nothing.
+                message = Message.open(turn.read(partial(read_request, store, source, replies, options)))
+                refuse_change_of_type(load_state(store.catalog), message.desired)
+                turn.announce(message.request.document)
+            turn.wait()
             review_marks(store)
-            if message is None and load_request(store.catalog) is None and damaged_items(store.catalog):
-                return Outcome(mend(store, turn, replies, options), [], [], 0, None, [])
             if message is None:
+                if load_request(store.catalog) is None and damaged_items(store.catalog):
+                    return Outcome(mend(store, turn, replies, options), [], [], 0, None, [])
                 message = _resume(store, replies, options)
                 turn.resume(message.request.document)
             outcome = Executor(store, message, trigger=trigger).run(turn)
@@ -67,7 +74,8 @@ def apply(
 
 def mend_damaged(store: Store) -> list[ItemName]:
     """Fetch the damaged desired items again, and leave any update under way alone."""
-    with suppress(Cancelled), Turn(store, None) as turn:
+    with suppress(Cancelled), Turn(store) as turn:
+        turn.wait()
         review_marks(store)
         return mend(store, turn, b"", ApplyOptions())
     return []

@@ -1,48 +1,78 @@
 """Taking turns to update a store. Updates queue in the order of their coming, and a newer one cancels older ones."""
 
 import hashlib
+import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import ExitStack
 from typing import Self
 
-from ocistore.cancellation import POLL, Cancellation
+from ocistore.aos.update.request import Request
+from ocistore.cancellation import POLL, Cancellation, Cancelled
 from ocistore.store.locks import Ticket
 from ocistore.store.store import Store
 
-_RESUMING = 0
-"""The tag of one that only goes on with the update under way, and so cancels nothing."""
+_UNKNOWN = 0
+"""The tag of one that has not read its desired status yet, or only goes on with an earlier one. It cancels nothing."""
+_GRACE = 2.0
+"""How long one gets to read its desired status once a newer has come. It may turn out to be the same."""
 
 
 class Turn(Cancellation):
-    """The right to update a store. It is cancelled as soon as another desired status waits behind it."""
+    """A place in the queue of a store's updates. It is cancelled as soon as another desired status waits behind it."""
 
-    def __init__(self, store: Store, document: bytes | None) -> None:
-        """`document` is the desired status, or None for whichever is under way when our turn comes."""
-        self._store, self._tag = store, _RESUMING if document is None else _tag_of(document)
+    def __init__(self, store: Store) -> None:
+        self._store, self._tag, self._locks = store, _UNKNOWN, ExitStack()
 
     def __enter__(self) -> Self:
-        """Waits for those ahead, who give up unless they have the same desired status."""
-        self._ticket = Ticket(self._store.layout, self._tag)
-        try:
-            if not self._ticket.is_first():
-                self._store.progress.note("another update is under way; waiting for it to end, or to give way")
-            while not self._ticket.is_first():
-                self.check()
-                time.sleep(POLL)
-        except BaseException:
-            self._ticket.close()
-            raise
+        self._ticket = self._locks.enter_context(Ticket(self._store.layout))
         return self
 
     def __exit__(self, *_exception: object) -> None:
-        self._tag = _RESUMING  # Threads that were left behind may still ask.
-        self._ticket.close()
+        self._tag = _UNKNOWN  # Threads that were left behind may still ask.
+        self._locks.close()
+
+    def read(self, get_request: Callable[[], Request]) -> Request:
+        """Wait for a desired status to be read or downloaded, unless a newer one comes meanwhile."""
+        future: Future[Request] = Future()
+
+        def get() -> None:
+            try:
+                future.set_result(get_request())
+            except BaseException as error:
+                future.set_exception(error)
+
+        threading.Thread(target=get, name="desired status", daemon=True).start()  # It may be on a dead link.
+        alone_until = time.monotonic()
+        while not wait([future], POLL).done:
+            if not self._ticket.tags_behind() - {_UNKNOWN}:
+                alone_until = time.monotonic()
+            elif time.monotonic() - alone_until > _GRACE:
+                raise Cancelled
+        return future.result()
+
+    def announce(self, document: bytes) -> None:
+        """Show the others which desired status is ours. Those ahead give up unless they have the same."""
+        self._tag = _tag_of(document)
+        self._ticket.set_tag(self._tag)
 
     def resume(self, document: bytes) -> None:
-        """Say which desired status turned out to be under way."""
+        """Say which earlier desired status we go on with. That cancels nobody."""
         self._tag = _tag_of(document)
 
+    def wait(self) -> None:
+        """Wait for those ahead. The named lock keeps out the first release, which knows no queue."""
+        leases, has_said = self._locks.enter_context(self._store.leases()), False
+        while not (self._ticket.is_first() and leases.try_named_lock("update")):
+            if not has_said:
+                self._store.progress.note("another update is under way; waiting for it to end, or to give way")
+            has_said = True
+            self.check()
+            time.sleep(POLL)
+
     def is_set(self) -> bool:
-        return self._tag != _RESUMING and bool(self._ticket.tags_behind() - {self._tag, _RESUMING})
+        return self._tag != _UNKNOWN and bool(self._ticket.tags_behind() - {self._tag, _UNKNOWN})
 
 
 def _tag_of(document: bytes) -> int:
