@@ -35,11 +35,12 @@ class Vantage(NamedTuple):
     def __str__(self) -> str:
         return f"{self.boot}-{self.pid_namespace}-{self.init_started}-{self.mount_namespace}"
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether every process of the machine is visible from here."""
+        return self.pid_namespace == _FIRST_PID_NAMESPACE and self.init_started >= 0
+
     def sees_all_of(self, other: "Vantage") -> bool:
         """Whether every process that is left of those which the other could start is visible from here."""
         is_same = (self.pid_namespace, self.init_started) == (other.pid_namespace, other.init_started)
-        return (
-            self.boot != other.boot
-            or is_same
-            or (self.pid_namespace == _FIRST_PID_NAMESPACE and self.init_started >= 0)
-        )
+        return self.boot != other.boot or is_same or self.is_on_host

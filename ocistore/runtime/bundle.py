@@ -88,7 +88,7 @@ def release(store: Store, directory: str) -> None:
         bundle = recorded(store, directory)
         if bundle and not is_in_sight(bundle):
             raise StateError(
-                f"{directory} was prepared in a pid namespace that we cannot see into; release it from there"
+                f"{directory} was prepared in a pid namespace that we cannot see; release it there, or on the host"
             )
         if bundle and bundle.source in running_sources():
             raise StateError(f"a container is running from {directory}; stop it first")

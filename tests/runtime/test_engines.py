@@ -182,9 +182,15 @@ def test_a_kernel_container_needs_no_process_of_ours_and_outlives_its_items_name
     assert not bundle.exists()
 
 
-def test_a_bundle_that_is_out_of_sight_keeps_its_item(cli, store, service, prepare):
+@pytest.mark.parametrize("is_of_the_first_release", [False, True])
+def test_a_bundle_that_is_out_of_sight_keeps_its_item(
+    is_of_the_first_release, cli, store, service, tmp_path, monkeypatch, cleanup
+):
     service(quotas={"stateLimit": 100})
-    bundle, _ = prepare("app")
+    if is_of_the_first_release:  # Its mounts' names do not say where they were made.
+        monkeypatch.setattr("ocistore.runtime.bundle.new_mount_source", lambda: f"ocistore-{os.urandom(8).hex()}")
+    store.prepare("app", bundle := tmp_path / "bundle")
+    cleanup.callback(store.release, bundle)
 
     def elsewhere(*arguments):
         """In pid and mount namespaces that have none of the bundle's mounts."""

@@ -6,7 +6,7 @@ whether a mount that it does not see is gone, or may only be out of its sight.
 
 import os
 
-from ocistore.linux.mounts import all_mounts
+from ocistore.linux.mounts import all_mounts, mount_table
 from ocistore.linux.vantage import Vantage
 from ocistore.store.records import Bundle
 
@@ -18,7 +18,9 @@ def new_mount_source() -> str:
 def is_in_sight(bundle: Bundle) -> bool:
     """Whether this process would see every mount of the bundle's rootfs, and every container that runs from it."""
     preparer = Vantage.at_end_of(bundle.source)
-    return preparer is None or Vantage.own().sees_all_of(preparer)
+    if preparer is None:  # The first release did not say where it stood.
+        return Vantage.own().is_on_host or any(entry.source == bundle.source for entry in mount_table())
+    return Vantage.own().sees_all_of(preparer)
 
 
 def live_bundles(bundles: list[Bundle]) -> list[Bundle]:
