@@ -127,6 +127,9 @@ class Catalog:
                 self.unhold(list(held - desired), Hold.DESIRED)
                 self.hold(list(desired - held), Hold.DESIRED)
             self.retire(self._ids(changes.retire))
+            for item in filter(None, map(self.by_name, changes.origins)):
+                if item.record.origins is None:
+                    self._set_record(item.id, item.record._replace(origins=changes.origins[item.name]))
             for name, value in changes.notes.items():
                 if (text := json.dumps(value)) != self._note_text(name):
                     self._change("REPLACE INTO notes VALUES (?, ?)", name, text)
@@ -250,7 +253,7 @@ class Catalog:
         if old:
             record = record.over(old.record)
             if record == old.record._replace(origins=record.origins):
-                self._change("UPDATE items SET record = ? WHERE id = ?", encode_record(record), old.id)
+                self._set_record(old.id, record)
                 self._stamp(_REVIVE, [old.id])
                 return self._named(name)
             self.remove(old.id)
@@ -264,6 +267,9 @@ class Catalog:
         if old:
             self._change("UPDATE holds SET item = ? WHERE item = ?", item.id, old.id)
         return item
+
+    def _set_record(self, item_id: int, record: Record) -> None:
+        self._change("UPDATE items SET record = ? WHERE id = ?", encode_record(record), item_id)
 
     def _ids(self, names: Iterable[ItemName]) -> list[int]:
         sql = "SELECT id FROM items WHERE name = ? AND version = ? AND NOT removed"

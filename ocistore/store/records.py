@@ -192,6 +192,8 @@ class Changes(NamedTuple):
     retire: Collection[ItemName] = ()
     notes: Mapping[str, object] = MappingProxyType({})
     """JSON values, by name."""
+    origins: Mapping[ItemName, tuple[str, ...]] = MappingProxyType({})
+    """For installed items whose record has none."""
 
 
 NO_CHANGES = Changes()

@@ -6,6 +6,7 @@ import resource
 import shutil
 import sqlite3
 import subprocess
+import time
 from contextlib import closing
 
 import pytest
@@ -115,3 +116,41 @@ def test_the_most_items_that_a_status_may_have_need_few_descriptors(protocol, cl
     )
     assert len(result["install"]) == len(cli.names()) == 1024 and os.listdir(cli.root / "download") == []
     assert object_path(cli.root, b"1023").read_bytes() == b"1023"
+
+
+@pytest.mark.parametrize("protocol", [5, 7])
+def test_a_failure_that_concerns_no_item_is_in_the_json(protocol, cloud, pki, cli, tmp_path):
+    lists = {"services": []} if protocol == 5 else {"items": []}
+    status = lists | {"instances": [{"serviceId": "a", "subjectId": "s"}], "sotaSchedule": {"type": "trigger"}}
+    cli("apply", cloud.write(status), "--key", key := shutil.copy(pki.unit.key, tmp_path))
+    assert "errorInfo" not in cli.json("status")
+    os.unlink(key)
+    cli.fails(3, "apply", "--trigger")
+    assert "cannot read the key" in cli.json("status")["errorInfo"]["message"]
+
+
+def test_an_error_ends_when_the_first_release_has_gone_on_with_the_update(cloud, apply, store):
+    cloud.file(service := cloud.service("app", 1)).unlink()
+    with pytest.raises(ocistore.NotFoundError):
+        apply(services=[service])
+    assert "404" in store.status().error
+    in_catalog(store, "UPDATE notes SET value = json_set(value, '$.pending', json('[]')) WHERE name = 'update'")
+    assert store.status().error is None
+
+
+def test_new_content_under_a_name_in_force_shows_its_timeout(cloud, apply, store):
+    apply(services=[cloud.service("app", 1)])
+    apply(services=[cloud.service("app", 1, tar(file("other")))], sotaSchedule={"type": "trigger", "ttl": 1})
+    time.sleep(1.1)
+    with pytest.raises(ocistore.StateError, match="update timeout"):
+        store.apply()
+    assert reported(store) == {"app:1": "error"} and has_service(store, "app", 1)
+
+
+@pytest.mark.parametrize("was_desired", [True, False])
+def test_an_item_of_the_first_release_is_taken_by_its_name_only_once(was_desired, cloud, apply, store, image):
+    service = cloud.service("app", 1)
+    apply(services=[service]) if was_desired else store.import_image(image(tar(file("by hand"))), "app:1")
+    in_catalog(store, "UPDATE items SET record = json_remove(record, '$.origins')")
+    assert apply(services=[service]).install == (() if was_desired else ("app:1",)) and has_service(store, "app", 1)
+    assert apply(services=[cloud.service("app", 1, tar(file("other")))]).install == ("app:1",)

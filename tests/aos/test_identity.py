@@ -21,7 +21,7 @@ def test_what_was_imported_over_a_desired_item_is_reported_and_replaced(cloud, a
     entry = cloud.service("app", 1)
     apply(services=[entry])
     store.import_image(image(tar(file("version", "by hand"))), "app:1")
-    assert reported(store) == {"app:1": "error"} and "other content" in store.status().items[0].error
+    assert reported(store) == {"app:1": "error"} and "another image" in store.status().items[0].error
     assert apply(services=[entry]).install == ("app:1",)
     assert has_service(store, "app", 1) and reported(store) == {"app:1": "installed"}
 
@@ -96,7 +96,8 @@ def test_status_gives_the_version_that_runs(protocol, cloud, apply, cli, store, 
     def update(version):
         instances = [{"serviceId": "app", "subjectId": "default", "numInstances": 2}]
         if protocol == 5:
-            apply(services=[cloud.service("app", version, busybox_layer())], instances=instances)
+            service = cloud.service("app", version, busybox_layer()) | {"version": f"{version}.0.0"}
+            apply(services=[service], instances=instances)
         else:
             digest = store.import_image(image(busybox_layer(), tar(file(str(version)))), f"app:{version}").digest
             apply(items=[{"item": {"id": "app"}, "version": str(version), "indexDigest": digest}], instances=instances)
@@ -110,7 +111,7 @@ def test_status_gives_the_version_that_runs(protocol, cloud, apply, cli, store, 
         ]
 
     update(1)
-    command = "run", "app:1", "--", "sh", "-c", "echo ready; cat"
+    command = "run", "app", "--", "sh", "-c", "echo ready; cat"
     with cli.configure(runtimeDir=str(tmp_path / "run")).start(*command, stdin=-1, stdout=subprocess.PIPE) as process:
         assert next_line(process.stdout) == b"ready\n"
         update(2)

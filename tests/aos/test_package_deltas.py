@@ -186,3 +186,14 @@ def test_protocol_7_takes_a_registrys_delta(is_damaged, rig, serve, tmp_path):
             front.sent = 0
             rig.unit.apply(rig.cloud.write(status), registry=f"{front.host}/{{id}}", allow_unsigned=True)
     assert (front.sent > SIZE) == is_damaged and rig.has("app:2")
+
+
+@pytest.mark.privileged("mkfs.ext4", "mksquashfs")
+def test_a_component_whose_delta_would_not_fit_comes_whole(store, cloud, web, disk, tmp_path):
+    for version in "12":  # A delta's changed files are stored uncompressed.
+        tree = {"same": content(0, 0), "large": b"a line of text\n" * 700_000 + version.encode()}
+        store.import_image(squash(write_tree(tmp_path / version, tree)), f"os:{version}")
+    with ocistore.Store(disk(8) / "unit") as unit:
+        rig = Rig(store, unit, cloud, web)
+        rig.apply(rig.publish("os:1"))
+        assert "fetching os:2 whole" in rig.apply(rig.publish("os:2", bases=["os:1"]))[1] and rig.has("os:2")

@@ -4,7 +4,9 @@ A key that is unknown is passed over. The first release refuses one in `update`,
 """
 
 import base64
+import json
 import time
+from binascii import crc32
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +20,7 @@ from ocistore.store.catalog import AWAITED, Catalog
 Notes = Mapping[str, object]
 
 _STATE, _TRIAL, _ERROR, _REQUEST = "update", "update trial", "update error", "update request"
+_FORMER = "former items"
 _DUE = "update due"
 """The date at which the daemon should take the update up again."""
 _DEADLINE = "update deadline"
@@ -31,20 +34,21 @@ _STAGES = {stage.value: stage for stage in Stage}
 def load_state(catalog: Catalog) -> UpdateState:
     """One that was spoiled before the catalog had a copy counts as none, so that a new desired status can be taken."""
     try:
-        return _decode_state(catalog.notes(_STATE, _TRIAL, _ERROR))
+        return _decode_state(catalog.notes(_STATE, _TRIAL, _FORMER, _ERROR))
     except (LookupError, TypeError, AttributeError):
         return UpdateState()
 
 
 def _decode_state(notes: dict[str, Any]) -> UpdateState:
-    document = notes[_STATE] or {}
+    document, failure = notes[_STATE] or {}, notes[_ERROR]
     return UpdateState(
         protocol=document.get("protocol", 5),
         reached=tuple(map(_decode_item, document.get("reached", ()))),
         pending=tuple(map(_decode_item, document.get("pending", ()))),
         previous=tuple(map(_decode_item, notes[_TRIAL] or ())),
+        former=tuple(map(_decode_item, notes[_FORMER] or ())),
         waiting=document.get("waiting"),
-        error=notes[_ERROR],
+        error=failure["message"] if failure and failure["of"] == _fingerprint(document) else None,
         began=document.get("began", 0),
         triggered=document.get("triggered", False),
         revived=tuple(document.get("revived", ())),
@@ -69,7 +73,12 @@ def state_notes(state: UpdateState) -> Notes:
         "unit_config": state.unit_config,
         "unit_config_error": state.unit_config_error,
     }
-    return {_STATE: document, _TRIAL: list(map(_encode_item, state.previous)) or None, _ERROR: state.error}
+    return {
+        _STATE: document,
+        _TRIAL: list(map(_encode_item, state.previous)) or None,
+        _FORMER: list(map(_encode_item, state.former)) or None,
+        _ERROR: {"message": state.error, "of": _fingerprint(document)} if state.error else None,
+    }
 
 
 def load_request(catalog: Catalog) -> Request | None:
@@ -138,6 +147,11 @@ def is_due(catalog: Catalog) -> bool:
     """No date is set further ahead than `LONGEST_SLEEP`, so one that is shows that the clock has gone back."""
     due, deadline = catalog.note(_DUE), load_deadline(catalog)
     return bool(due and not 0 < due - time.time() <= LONGEST_SLEEP) or bool(deadline and catalog.now() > deadline)
+
+
+def _fingerprint(document: object) -> int:
+    """Ties an error to the state that it was recorded with. The first release changes the one and not the other."""
+    return crc32(json.dumps(document).encode())
 
 
 def _encode_item(item: ItemState) -> dict[str, object]:

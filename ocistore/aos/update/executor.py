@@ -132,6 +132,7 @@ class Executor:
             notes |= due_in(min((wait.seconds for wait in plan.waits.values()), default=0))
         # Nothing here starts the new items, so their trial ends at once.
         changes = self._recorder.changes(committed(self._state, plan, parts, unit_config_error).confirmed(), notes)
+        changes = changes._replace(origins=self._inventory.adopted)
         if items:
             install(self._store, items, changes, cancellation)
         else:

@@ -3,10 +3,12 @@
 import hashlib
 from collections.abc import Mapping
 from functools import cache
+from types import MappingProxyType
 from typing import NamedTuple
 
 from ocistore.aos import origins
 from ocistore.aos.protocol.desired import DesiredItem, Package
+from ocistore.aos.update.codec import load_state
 from ocistore.aos.update.identity import is_the_item
 from ocistore.aos.update.message import Message
 from ocistore.crypto.trust import Trust
@@ -30,6 +32,8 @@ class Inventory(NamedTuple):
     """The bytes that have come of each package, by its key."""
     damaged: frozenset[ItemName] = frozenset()
     """The desired items that are installed, but not whole."""
+    adopted: Mapping[ItemName, tuple[str, ...]] = MappingProxyType({})
+    """The origins to record for items that the first release has put in force, which have none."""
 
 
 def take_inventory(
@@ -39,8 +43,14 @@ def take_inventory(
     content, items, marks = store.content, message.desired.items, load_marks(store.catalog)
     is_complete = cache(content.is_complete)
 
+    in_force, adopted = {item.name for item in load_state(store.catalog).reached}, {}
+
     def is_it(desired: DesiredItem, record: Record) -> bool:
         expected = origins_of(desired.package, message.trust) if desired.package else ()
+        if record.origins is None and desired.digest is None:  # The first release's, which went by names alone.
+            if desired.name not in in_force:
+                return False
+            adopted[desired.name] = expected
         return is_the_item(content, record, desired.type, desired.digest, expected)
 
     def is_whole(record: Record) -> bool:
@@ -66,6 +76,7 @@ def take_inventory(
         contents=frozenset(image.content_digest for item in bases for image in item.record.images),
         downloaded={package.key: downloaded(store.settings, package.key) for package in packages},
         damaged=frozenset(damaged),
+        adopted={name: found for name, found in adopted.items() if name in present},
     )
 
 

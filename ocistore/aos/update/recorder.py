@@ -30,6 +30,10 @@ class Recorder:
         retired = {name: item.id for name, item in self.installed.items() if item.retired or item.id in earlier}
         were_in_force = (item.name for item in (*self.initial.reached, *self.initial.previous))
         state = state._replace(revived=tuple(item_id for name, item_id in retired.items() if name in held))
+        once = {item.name: item for item in (*self.initial.former, *self.initial.previous, *self.initial.reached)}
+        in_force = {item.name for item in (*state.reached, *state.previous)}
+        former = (item for name, item in once.items() if name in self.installed and name not in in_force)
+        state = state._replace(former=tuple(item for item in former if item.type == "service"))
         self._ever_held |= held
         dropped = {*were_in_force, *self._ever_held.intersection(retired)} - held
         return Changes(desired=held, retire=dropped, notes={**state_notes(state), **notes})

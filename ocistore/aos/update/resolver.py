@@ -14,7 +14,7 @@ from ocistore.aos.update.message import Message
 from ocistore.aos.update.packages import SharedLayers, open_delta, open_package
 from ocistore.aos.update.plan import Plan
 from ocistore.cancellation import Cancellation
-from ocistore.errors import IntegrityError, OcistoreError, is_about, system_errors
+from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, is_about, system_errors
 from ocistore.formats.chunks import all_chunks
 from ocistore.registry.client import Registry
 from ocistore.registry.http import Http
@@ -104,10 +104,15 @@ class Resolver:
     def give_up_deltas(self, error: OcistoreError) -> list[DesiredItem]:
         """After an install has failed: the items to resolve again, whole, if a delta was to blame.
 
-        Other deltas from the same base go with it, since it is most often the base that is damaged.
+        That is so if the error is laid to its item. Other deltas from the same base go with it, since it is most often
+        the base that is damaged. A lack of space is laid to no item, and can be the fault of a component's delta:
+        the changed files are stored uncompressed. A service takes the same space either way.
         """
         bases = {base for name, base in self._delta_bases.items() if is_about(error, name)}
         names = {name for name, base in self._delta_bases.items() if base in bases}
+        if isinstance(error, NoSpaceError):
+            components = {item.name for item in self._plan.missing if item.type == "component"}
+            names |= components.intersection(self._delta_bases)
         for name in names:
             self._give_up_delta(name, error)
         return [item for item in self._plan.missing if item.name in names]
@@ -161,6 +166,8 @@ class Resolver:
         self._delta_bases.pop(name, None)
         if offer := self._offers.pop(name, None):
             self._fetcher.give_up(offer.package)
+            if isinstance(error, NoSpaceError):
+                delete_partials(self._store.settings, [offer.package.key])
 
     @cached_property
     def _shared(self) -> SharedLayers:

@@ -65,6 +65,8 @@ class UpdateState(NamedTuple):
     """Those of the update under way."""
     previous: tuple[ItemState, ...] = ()
     """Those that items on trial replace."""
+    former: tuple[ItemState, ...] = ()
+    """Those that were in force earlier and are still installed, since a container may run from one."""
     waiting: str | None = None
     """What the pending items wait for."""
     error: str | None = None
@@ -104,10 +106,9 @@ class UpdateState(NamedTuple):
         return stopped._replace(pending=tuple(pending), error=str(error))
 
     def timed_out(self, error: UpdateTimeoutError) -> "UpdateState":
-        reached = {item.name for item in self.reached}
-        return self.failed(error, (item.name for item in self.pending if item.name not in reached))._replace(
-            waiting=None
-        )
+        unchanged = {item.name for item in self.reached}.intersection(self.at(Stage.INSTALLED))
+        culprits = (item.name for item in self.pending if item.name not in unchanged)
+        return self.failed(error, culprits)._replace(waiting=None)
 
     def on_trial(self, types: Collection[str]) -> "UpdateState":
         """This state, with the pending items of these types in force. What they replace is held until `confirmed`."""

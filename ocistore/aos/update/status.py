@@ -50,7 +50,7 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
             return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM)
         if found and is_the_item(store.content, found.record, item.type, item.digest):
             return item
-        problem = "other content has been imported under its name" if found else "it is no longer installed"
+        problem = "another image has been imported under its name" if found else "it is no longer installed"
         return item._replace(
             stage=Stage.ERROR, error=f"{problem}; apply the desired status again", error_code=NOT_FOUND
         )
@@ -62,6 +62,7 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
 
 def unit_status(store: Store, state: UpdateState, items: list[ItemState], running: Mapping[str, list[str]]) -> Json:
     """`running` has, for each instance's id, the versions of which a container runs."""
+    failure = {} if any(item.error for item in items) else _error_info(state.error, 1)
     node, subjects = store.settings.node, sorted({each.subject for each in state.instances})
     instances = list(_instances(state, running))
     about = {"numCpus": os.cpu_count(), "totalRam": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
@@ -88,6 +89,7 @@ def unit_status(store: Store, state: UpdateState, items: list[ItemState], runnin
             ],
             "unitSubjects": subjects,
             "nodes": [{"nodeId": node.id, "nodeType": node.type, **about, "partitions": partitions}],
+            **failure,
         }
     return {
         "isDeltaInfo": False,
@@ -121,6 +123,7 @@ def unit_status(store: Store, state: UpdateState, items: list[ItemState], runnin
             for (name, subject, version), group in _by_version(instances).items()
         ],
         "subjects": [{"codename": subject} for subject in subjects],
+        **failure,
     }
 
 
@@ -137,20 +140,19 @@ def _instances(state: UpdateState, running: Mapping[str, list[str]]) -> Iterator
     """ocistore starts none by itself. One is active while a container runs from its bundle."""
     in_order = sorted(state.reached, key=lambda item: (item.type == "service", version_key(item.name.version)))
     newest = {item.name.name: item for item in in_order}
+    known = {item.name: item.reported for item in (*state.former, *state.previous, *state.reached)}
     for name, subject, count in state.instances:
         item = newest.get(name)
         desired = item.name.version if item else ""
         for number in range(count):
             versions = running.get(instance_id(name, subject, number), [])
             version = desired if desired in versions or not versions else versions[0]
-            reported = _restated(item, version) if item else {}
+            reported = known.get(ItemName(name, version)) or (_restated(item, version) if item else {})
             yield InstanceState(name, subject, number, "active" if versions else "inactive", version, reported)
 
 
 def _restated(item: ItemState, version: str) -> Mapping[str, object]:
-    """Any version of an item, in the keys that the desired status has for its own."""
-    if version == item.name.version:
-        return item.reported
+    """A version that was never desired, in the keys that the desired status has for its own."""
     number = int(version) if version.isascii() and version.isdigit() else 0
     as_text = {key: version for key, value in item.reported.items() if value == item.name.version}
     return as_text | ({"aosVersion": number} if "aosVersion" in item.reported else {})
