@@ -119,6 +119,18 @@ def quoted(text: bytes | str, limit: int = 200) -> str:
     return f"'{text}'" if len(text) <= limit else f"'{text[:limit]}...'"
 
 
+def escaped(text: str) -> str:
+    """Text in which no control character reaches a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else _escape(character) for character in text)
+
+
+def _escape(character: str) -> str:
+    undecodable_byte = "\udc80" <= character <= "\udcff"
+    return f"\\x{ord(character) & 0xFF:02x}" if undecodable_byte else character.encode("unicode_escape").decode()
+
+
 def one_of(value: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise UsageError(f"{quoted(value)} is not one of {', '.join(choices)}")

@@ -3,7 +3,7 @@
 import logging
 import os
 
-from ocistore.cli.output import escaped
+from ocistore.errors import escaped
 
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 

@@ -9,21 +9,11 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from ocistore.errors import escaped
 from ocistore.progress import Progress
 
 if TYPE_CHECKING:
     import rich.progress
-
-
-def escaped(text: str) -> str:
-    if text.isprintable():
-        return text
-    return "".join(character if character.isprintable() else _escape(character) for character in text)
-
-
-def _escape(character: str) -> str:
-    undecodable_byte = "\udc80" <= character <= "\udcff"
-    return f"\\x{ord(character) & 0xFF:02x}" if undecodable_byte else character.encode("unicode_escape").decode()
 
 
 def say(line: str) -> None:

@@ -18,10 +18,14 @@ class AlertRule(NamedTuple):
         if strict:
             fields.require("minThreshold", "maxThreshold")
         read = fields.integer if strict and not fraction else fields.number
-        low, high = (read(key, 1 if strict and fraction else math.inf) for key in ("minThreshold", "maxThreshold"))
+        low, high = (read(key, 100 if strict and fraction else math.inf) for key in ("minThreshold", "maxThreshold"))
         if low is not None and high is not None and low > high:
             raise fields.error("minThreshold", "must not be above maxThreshold")
-        return cls(fields.duration("minTimeout") or 0, low or 0, high or 0)
+        in_percent = strict and fraction and (high or 0) > 1  # AosEdge's documents and its code differ.
+        return cls(
+            fields.duration("minTimeout") or 0,
+            *((value or 0) / 100 if in_percent else value or 0 for value in (low, high)),
+        )
 
 
 class AlertRules(NamedTuple):

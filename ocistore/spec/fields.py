@@ -1,15 +1,19 @@
-"""Reading JSON as AosCore does: keys in any letter case, null as absent, unknown keys ignored."""
+"""Reading JSON as AosCore does: keys in any letter case, null as absent, unknown keys no error."""
 
 import binascii
 import json
 import math
+import re
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Self, TypeVar
 
 from ocistore.errors import FormatError, LimitError, NotFoundError, OcistoreError, UsageError, quoted
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.duration import parse_duration
+from ocistore.spec.remarks import Remark, Remarks, did_you_mean
 
 T = TypeVar("T")
 
@@ -29,15 +33,47 @@ def read_document(path: str, what: str) -> bytes:
     return data
 
 
-def load_json(data: bytes, what: str) -> object:
-    """Parse a document in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+class _WrittenObject(dict[str, object]):
+    """A JSON object that remembers the keys which a later pair has overwritten."""
+
+    def __init__(self, pairs: list[tuple[str, object]]) -> None:
+        super().__init__(pairs)
+        counts = Counter(key for key, _ in pairs) if len(self) < len(pairs) else {}
+        self.overwritten = [key for key, count in counts.items() if count > 1]
+
+
+def _without_comments(data: bytes) -> str:
+    """With blanks for comments and trailing commas, so that an error's line and column stay true."""
+
+    def blank(match: re.Match[str]) -> str:
+        return match[1] or re.sub(r"[^\r\n]", " ", match[0])
+
+    text = data.decode(json.detect_encoding(data), "surrogatepass")
+    for unwanted in (r"//[^\r\n]*|/\*(?s:.*?)(?:\*/|\Z)", r",(?=\s*+[\]}])"):
+        text = re.sub(rf'("(?:[^"\\\n]|\\.)*+"?)|{unwanted}', blank, text)
+    return text
+
+
+def load_json(data: bytes, what: str, *, by_hand: bool = False) -> object:
+    """Parse a document in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    One that may have been written `by_hand` can have comments and trailing commas.
+    """
     limits.check(len(data), limits.DOCUMENT_SIZE, f"the size of {what}")
     if not data.strip():
         raise FormatError(f"{what} is empty")
     try:
-        return json.loads(data)
+        if not by_hand:
+            return json.loads(data)
+        with suppress(json.JSONDecodeError):
+            return json.loads(data, object_pairs_hook=_WrittenObject)
+        return json.loads(_without_comments(data), object_pairs_hook=_WrittenObject)
     except json.JSONDecodeError as error:
-        raise FormatError(f"{what} is not JSON: {error.msg} at line {error.lineno}, column {error.colno}") from None
+        found = error.doc[error.pos : error.pos + 1]
+        hint = ". Use plain double quotes" if found and found in "'\u201c\u201d\u2018\u2019" else ""
+        raise FormatError(
+            f"{what} is not JSON: {error.msg} at line {error.lineno}, column {error.colno}{hint}"
+        ) from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise FormatError(f"{what} is not JSON: line {line} is not UTF-8 or UTF-16 text") from None
@@ -53,19 +89,36 @@ def dump_json(document: object) -> bytes:
 class Fields:
     """One JSON object, read key by key. Each error names the document and the path to the key."""
 
-    def __init__(self, value: object, what: str, path: str = "") -> None:
-        self._what, self._path = what, path
+    def __init__(self, value: object, what: str, path: str = "", remarks: Remarks | None = None) -> None:
+        """`remarks` learns of each key that is asked for, here and below."""
+        self._what, self._path, self._remarks = what, path, remarks
         if not isinstance(value, dict):
             raise FormatError(f"{what}: {path.rstrip('.') or 'the document'} must be an object")
         self.original: dict[str, object] = value
         self._values = {str(key).lower(): item for key, item in value.items() if item is not None}
+        self._asked = remarks.watch(value, path) if remarks else {}
 
     @classmethod
     def parse(cls, data: bytes, what: str) -> Self:
         return cls(load_json(data, what), what)
 
+    @classmethod
+    def written(cls, data: bytes, what: str) -> tuple[Self, Remarks]:
+        """A document that people write by hand, and what finds the keys in it that have no effect."""
+        remarks = Remarks(what)
+        return cls(load_json(data, what, by_hand=True), what, remarks=remarks), remarks
+
     def __contains__(self, key: str) -> bool:
-        return key.lower() in self._values
+        return self.raw(key) is not None
+
+    def ignore(self, keys: str) -> None:
+        """Keys, with spaces between them, that belong in the document although we have no use for them."""
+        self._asked.update((key.lower(), key) for key in keys.split())
+
+    def remark(self, key: str, problem: str) -> None:
+        """Say that a value has no effect, or not the one that it seems to have."""
+        if self._remarks:
+            self._remarks.add(Remark(self._path + key, problem))
 
     def error(self, key: str, problem: str) -> FormatError:
         return FormatError(f"{self._what}: {self._path}{key} {problem}")
@@ -80,7 +133,8 @@ class Fields:
                 raise self.error(key, "is missing")
 
     def raw(self, key: str) -> object:
-        return self._values.get(key.lower())
+        self._asked[lower := key.lower()] = key
+        return self._values.get(lower)
 
     def text(self, key: str, default: str = "") -> str:
         return self._text(key, self._typed(key, str, default))
@@ -95,7 +149,9 @@ class Fields:
         """One of `choices`, the first by default."""
         value = self.text(key) or choices[0]
         if value not in choices:
-            raise self.error(key, f"must be one of {', '.join(choices)}, not {quoted(value)}")
+            raise self.error(
+                key, f"must be one of {', '.join(choices)}, not {quoted(value)}{did_you_mean(value, choices)}"
+            )
         return value
 
     def number(self, key: str, maximum: float = math.inf) -> float | None:
@@ -141,11 +197,11 @@ class Fields:
 
     def section(self, key: str) -> "Fields":
         """An absent object reads as an empty one."""
-        return Fields(self._typed(key, dict, {}), self._what, f"{self._path}{key}.")
+        return Fields(self._typed(key, dict, {}), self._what, f"{self._path}{key}.", self._remarks)
 
     def sections(self, key: str) -> list["Fields"]:
         items = self._typed(key, list, [])
-        return [Fields(item, self._what, f"{self._path}{key}[{n}].") for n, item in enumerate(items)]
+        return [Fields(item, self._what, f"{self._path}{key}[{n}].", self._remarks) for n, item in enumerate(items)]
 
     def keys(self, key: str) -> tuple[str, ...]:
         """The keys of a map. Unlike the names of fields they keep their case."""
@@ -160,7 +216,7 @@ class Fields:
         }
 
     def _typed(self, key: str, kind: type[T], default: T) -> T:
-        value = self._values.get(key.lower(), default)
+        value = default if (found := self.raw(key)) is None else found
         if not isinstance(value, kind):
             raise self.error(key, f"must be {_KINDS[kind]}")
         return value

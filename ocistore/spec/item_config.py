@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ocistore.errors import quoted
+from ocistore.spec import limits
 from ocistore.spec.alerts import AlertRules
 from ocistore.spec.fields import Fields
 
@@ -76,12 +78,16 @@ class ItemConfig(NamedTuple):
     sysctl: Mapping[str, str]
     default_state: bytes
     """Ours: what a deployment bundle gives as a new instance's state."""
+    warnings: tuple[str, ...] = ()
+    """About what has no effect in it."""
+    mistake: str = ""
+    """Why an instance would lack a quota that was meant for it."""
 
     @classmethod
     def parse(cls, data: bytes) -> "ItemConfig":
-        fields = Fields.parse(data, "the item config")
+        fields, remarks = Fields.written(data, "the item config")
         run, permissions = fields.section("runParameters"), fields.section("permissions")
-        return cls(
+        config = cls(
             created=fields.text("created"),
             author=fields.text("author"),
             skip_resource_limits=fields.flag("skipResourceLimits"),
@@ -103,6 +109,17 @@ class ItemConfig(NamedTuple):
             sysctl=fields.mapping("sysctl"),
             default_state=fields.base64("defaultState"),
         )
+        found = remarks.found()
+        slips = [remarks.text(remark) for remark in found if remark.meant in ("quotas", *_QUOTA_KEYS)]
+        return config._replace(
+            warnings=remarks.texts(found), mistake="" if config.skip_resource_limits else next(iter(slips), "")
+        )
+
+    def check_limits(self) -> None:
+        """Refuse what no instance could be started with."""
+        limits.check(len(self.hostname.encode()), limits.HOSTNAME_LENGTH, "the length of the item's hostname")
+        for key, quota in (("storageLimit", self.quotas.storage), ("stateLimit", self.quotas.state)):
+            limits.check(0 if self.skip_resource_limits else quota or 0, limits.VOLUME_SIZE, f"the item's {key}")
 
 
 def _lists_strings(fields: Fields, key: str) -> bool:
@@ -116,7 +133,9 @@ def _runtimes(fields: Fields) -> tuple[str, ...]:
         return (runner,) if (runner := fields.text("runner")) else ()
     if _lists_strings(fields, key):
         return fields.texts(key)
-    return tuple(runtime.text("codename") for runtime in fields.sections(key))
+    for runtime in (runtimes := fields.sections(key)):
+        runtime.ignore("id type title description urn")
+    return tuple(runtime.text("codename") for runtime in runtimes)
 
 
 def _connections(fields: Fields) -> tuple[str, ...]:
@@ -130,4 +149,7 @@ def _resources(fields: Fields) -> tuple[ResourceRequest, ...]:
     else:
         named = [ResourceRequest(entry.text("name"), entry.text("mode")) for entry in fields.sections("resources")]
     devices = [ResourceRequest(entry.text("name"), entry.text("permissions")) for entry in fields.sections("devices")]
+    for name, mode in (*named, *devices):
+        if set(mode) - set("rwm") and mode != "ro":
+            fields.remark("resources", f"gives {quoted(name)} the mode {quoted(mode)}; only r, w and m count")
     return (*named, *devices)

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
+from ocistore.spec import confinement
+from ocistore.spec.confinement import Confinement
 from ocistore.spec.fields import Fields
+from ocistore.spec.remarks import Remarks
 
-# What ordinary images need to start, and nothing that reaches past the container's namespaces.
-_CAPABILITIES = "AUDIT_WRITE CHOWN DAC_OVERRIDE FOWNER FSETID KILL NET_BIND_SERVICE NET_RAW SETGID SETUID"
 WELL_KNOWN_RUNTIMES = "crun", "runc"
 
 
@@ -32,15 +33,17 @@ class NodeSettings(NamedTuple):
     runtimes: tuple[Runtime, ...]
     runtime_dir: str
     resources_file: str
-    capabilities: tuple[str, ...]
-    no_new_privileges: bool
+    confinement: Confinement
 
     @classmethod
     def read(cls, fields: Fields, path: Callable[[Fields, str], str], partitions: dict[str, str]) -> "NodeSettings":
         named = fields.sections("partitions")
         for entry in named:
             entry.require("name", "path")
-        capabilities = fields.texts("capabilities") if "capabilities" in fields else _CAPABILITIES.split()
+            entry.ignore("types")
+        runtimes = fields.sections("runtimes")
+        for entry in runtimes:
+            entry.ignore("plugin type config")
         if fields.integer("maxDmips") == 0:
             raise fields.error("maxDmips", "must be above zero")
         return cls(
@@ -48,12 +51,17 @@ class NodeSettings(NamedTuple):
             fields.text("nodeType"),
             fields.integer("maxDmips") or 10_000,
             partitions | {entry.text("name"): path(entry, "path") for entry in named},
-            tuple(_runtime(entry) for entry in fields.sections("runtimes") if not entry.flag("isComponent")),
+            tuple(_runtime(entry) for entry in runtimes if not entry.flag("isComponent")),
             path(fields, "runtimeDir") or "/run/aos/runtime",
             path(fields, "resourcesConfigFile") or "/etc/aos/resources.cfg",
-            tuple(f"CAP_{name.upper().removeprefix('CAP_')}" for name in capabilities),
-            fields.flag("noNewPrivileges"),
+            Confinement.read(fields, path),
         )
+
+    def minding(self, remarks: Remarks) -> "NodeSettings":
+        """These settings, refusing containers if a key that confines them is misspelt, misplaced or given twice."""
+        slips = [remarks.text(remark) for remark in remarks.found() if remark.meant in confinement.KEYS]
+        mistake = self.confinement.mistake or next(iter(slips), "")
+        return self._replace(confinement=self.confinement._replace(mistake=mistake))
 
     @property
     def known_runtimes(self) -> dict[str, Runtime]:
@@ -70,6 +78,7 @@ class NodeSettings(NamedTuple):
 
 def _runtime(entry: Fields) -> Runtime:
     config, name = entry.section("config"), entry.text("type")
+    config.ignore("runtimeDir hostWhiteoutsDir storageDir stateDir hostBinds crunStateRoot")  # AosCore's.
     executable = config.text(config.first("executable", "crunExecutable")) or name
     return Runtime(name, (executable, *config.texts("args")), _vm(config.section("vm")) if "vm" in config else None)
 

@@ -9,6 +9,15 @@ from ocistore.spec.fields import Fields, read_document
 from ocistore.spec.node import NodeSettings
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
+_AOSCORE_KEYS = """
+    alerts certStorage cloudMessageLog cloudResponseWaitTimeout cmReconnectTimeout cmServerUrl componentsDir dnsIp
+    dnsPidFile dnsStoragePath downloadDir extractDir fcrypt fileServerUrl hostBinds hosts iamProtectedServerUrl
+    iamPublicServerUrl imageStoreDir journalAlerts launcher layersDir layersPartLimit layerTtl layerTtlDays logging
+    migration monitoring nodeConfigFile nodeInfoProvider overrideServiceDiscoveryUrl remoteNode runnerFeatures
+    serviceDiscoveryUrl serviceHealthCheckTimeout servicesDir servicesPartLimit serviceTtl serviceTtlDays smController
+    umController unitStatusSendTimeout
+"""
+"""What AosCore's own files have at the top, and ocistore has no use for."""
 
 
 class DownloaderSettings(NamedTuple):
@@ -23,6 +32,10 @@ class DownloaderSettings(NamedTuple):
     @classmethod
     def read(cls, fields: Fields) -> "DownloaderSettings":
         retries, delay = fields.integer("retries"), fields.duration("retryDelay")
+        fields.ignore("downloadDir downloadPartLimit")
+        for key in ("timeout", "maxRetryDelay", "maxConcurrentDownloads"):
+            if fields.duration(key) == 0:
+                fields.remark(key, "has no effect, since it is 0")
         return cls(
             fields.duration("timeout") or 30,
             5 if retries is None else retries,
@@ -53,15 +66,21 @@ class Settings(NamedTuple):
     ca_file: str
     key_file: str
     cert_file: str
+    warnings: tuple[str, ...] = ()
+    """About what has no effect in the file."""
 
 
 def load_settings(root: str | None = None, config: str | None = None) -> Settings:
     config = config or os.environ.get("OCISTORE_CONFIG") or (DEFAULT_FILE if os.path.exists(DEFAULT_FILE) else None)
     try:
-        fields = Fields.parse(read_document(config, "the settings"), config) if config else Fields({}, "")
-        return _File(fields, config or "").settings(root or os.environ.get("OCISTORE_ROOT"))
+        fields, remarks = Fields.written(read_document(config, "the settings") if config else b"{}", config or "")
+        settings = _File(fields, config or "").settings(root or os.environ.get("OCISTORE_ROOT"))
     except (FormatError, NotFoundError) as error:
         raise UsageError(str(error)) from None
+    fields.ignore(_AOSCORE_KEYS)
+    mistake = settings.node.confinement.mistake
+    warnings = *remarks.texts(), *([f"{mistake}; no container will start"] if mistake else ())
+    return settings._replace(warnings=warnings, node=settings.node.minding(remarks))
 
 
 class _File:
@@ -73,7 +92,10 @@ class _File:
 
     def settings(self, root: str | None) -> Settings:
         working_dir = self._path("workingDir")
-        own_root = self._path("imagePath") or self._path("installPath") or (working_dir and f"{working_dir}/images")
+        image_path, install_path = self._path("imagePath"), self._path("installPath")
+        if image_path and install_path not in ("", image_path):
+            self._having("installPath").remark("installPath", "has no effect, since imagePath is given")
+        own_root = image_path or install_path or (working_dir and f"{working_dir}/images")
         root = os.path.abspath(root or own_root or _default_root())
         home = working_dir or root
         ttl = self._having("updateItemTtl").duration("updateItemTtl")
@@ -108,7 +130,11 @@ class _File:
 
     def _having(self, key: str) -> Fields:
         """AosCore has some keys at the top and some under `imageManager`. We take any key in either place."""
-        return self._image_manager if key in self._image_manager else self._top
+        if key not in self._image_manager:
+            return self._top
+        if key in self._top:
+            self._top.remark(key, "has no effect, since imageManager has it too")
+        return self._image_manager
 
     def _period(self, key: str) -> float | None:
         period = self._having(key).duration(key)

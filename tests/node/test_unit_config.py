@@ -55,7 +55,7 @@ def test_a_node_is_resolved_by_id_then_type_then_defaults(cli, document):
 @pytest.mark.parametrize(
     ("rules", "message"),
     [
-        ({"ram": {"minThreshold": 10, "maxThreshold": 20}}, "ram.minThreshold must be a number from 0 to 1"),
+        ({"ram": {"minThreshold": 10, "maxThreshold": 101}}, "ram.maxThreshold must be a number from 0 to 100"),
         ({"cpu": {"minThreshold": 0.9, "maxThreshold": 0.2}}, "cpu.minThreshold must not be above"),
         ({"cpu": {"minThreshold": 0.1}}, "cpu.maxThreshold is missing"),
         ({"upload": {"minThreshold": 0.5, "maxThreshold": 9}}, "upload.minThreshold must be a whole number"),

@@ -62,4 +62,4 @@ def test_a_wrong_value_is_refused_naming_the_file_and_the_key(load, key, value):
 
 def test_broken_json_is_refused_naming_the_line(load):
     with pytest.raises(UsageError, match=r"aos\.json is not JSON.* line 2"):
-        load('{\n"a": 1,}')
+        load('{\n"a": 1 "b": 2}')
