@@ -143,7 +143,7 @@ def test_a_tampered_bundle_is_refused(sign, developer, pki, cli, image):
     ],
 )
 def test_a_constraint_allows_just_its_versions(versions, allowed):
-    (item,) = parse_bundle_config(f"items:{SERVICE}".replace(">=1.0.0,<2.0.0", versions).encode("utf-16"))
+    (item,), _ = parse_bundle_config(f"items:{SERVICE}".replace(">=1.0.0,<2.0.0", versions).encode("utf-16"))
     candidates = ["1.0.0", "1.10.0", "2.0.0-rc.1", "2.0.0", "latest"]
     assert [each for each in candidates if item.dependencies[0].allows(ItemName("busybox", each), "layer")] == allowed
     assert not item.dependencies[0].allows(ItemName("busybox", allowed[0]), "component")
@@ -212,3 +212,10 @@ def test_another_platform_of_a_bundle_adds_to_its_items(store, tmp_path):
     assert store.import_image(first).platforms == (f"linux/{HOST}", "linux/riscv64")
     assert files_of(store, "app") == {"platform": HOST.encode()} and store.verify() == []
     assert store.import_image(bundle(" of another bundle")).platforms == (f"linux/{HOST}",)
+
+
+def test_a_config_is_yaml_1_2_and_a_slip_in_it_is_named():
+    text = f"items:{SERVICE}".replace("codename: hello", "codename: no").replace("64MiB", "1e9")
+    (item,), warnings = parse_bundle_config(text.encode())
+    assert item.name == ItemName("no", "1.0.0") and "1000000000" in str(item) and not warnings
+    assert "did you mean workingDir?" in parse_bundle_config(text.replace("workingDir", "workDir").encode())[1][0]

@@ -95,4 +95,5 @@ def test_the_guides_commands_update_a_unit(image, web, tmp_path):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     output = run("bash", "-euc", script, cwd=tmp_path, env=environment)
     assert re.findall(r"app +(\S+) +service +installed", output) == ["1.0.0", "1.1.0"]
+    assert json.loads((tmp_path / "www/desired-status.json").read_text())["messageType"] == "desiredStatus"
     assert web.sent < 1.1 * max(path.stat().st_size for path in (tmp_path / "www").iterdir())

@@ -1,6 +1,5 @@
 """A deployment bundle's `config.yaml`, and its translation into an item config and an image config."""
 
-import json
 import operator
 import re
 import shlex
@@ -9,13 +8,14 @@ from decimal import Decimal
 from typing import NamedTuple
 
 import semver
-import yaml
 
+from ocistore.aos.deployment.yaml_values import load_yaml
 from ocistore.errors import FormatError, quoted
 from ocistore.spec import limits
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.platform import Platform
+from ocistore.spec.remarks import Remarks, closest
 from ocistore.spec.unit_config import parse_semver
 
 _WHAT = "config.yaml"
@@ -27,7 +27,9 @@ _COMPARISONS = {
     ">": operator.gt,
     "<": operator.lt,
 }
+_FLAGS = "skipResourceLimits", "required", "includePreRelease"
 _RENAMED = {"cpuLimit": "cpuDMIPSLimit", "uploadSpeedLimit": "uploadSpeed", "downloadSpeedLimit": "downloadSpeed"}
+_QUOTAS = "quotas", "cpuLimit", "ramLimit", "storageLimit", "stateLimit", "tmpLimit", "noFileLimit", "pidsLimit"
 _AS_THEY_ARE = (
     "hostname",
     "skipResourceLimits",
@@ -83,42 +85,24 @@ class BundleItem(NamedTuple):
     dependencies: tuple[Dependency, ...]
 
 
-def parse_bundle_config(data: bytes) -> list[BundleItem]:
-    fields = Fields(_load_yaml(data), _WHAT)
+def parse_bundle_config(data: bytes) -> tuple[list[BundleItem], tuple[str, ...]]:
+    """The items, and warnings about what has no effect."""
+    remarks = Remarks(_WHAT)
+    fields = Fields(load_yaml(data, _WHAT, _FLAGS), _WHAT, remarks=remarks)
     if fields.integer("schemaVersion") not in (None, 2):
         raise fields.error("schemaVersion", "must be 2")
+    fields.ignore("publish")
+    fields.section("publisher").ignore("author company")
     items = [_item(entry, fields.section("publisher").text("author")) for entry in fields.sections("items")]
     limits.check(len(items), limits.UPDATE_ITEMS, "the number of items in the bundle")
     if not items or len({item.name for item in items}) < len(items):
         raise fields.error("items", "must list at least one item, and none twice")
-    return items
-
-
-def _load_yaml(data: bytes) -> object:
-    budget = limits.YAML_VALUES
-
-    def plain(value: object) -> object:
-        """As JSON would have it. An alias counts each time that it is used."""
-        nonlocal budget
-        budget -= 1 + (len(value) // 100 if isinstance(value, str) else 0)
-        limits.check(limits.YAML_VALUES - budget, limits.YAML_VALUES, f"the number of values in {_WHAT}")
-        if isinstance(value, dict):
-            return {str(key): plain(each) for key, each in value.items()}
-        if isinstance(value, list | tuple):
-            return list(map(plain, value))
-        return value if isinstance(value, int | float | None) else str(value)
-
-    try:
-        return plain(yaml.safe_load(data.decode(json.detect_encoding(data))))
-    except UnicodeDecodeError as error:
-        raise FormatError(f"{_WHAT}: line {data.count(10, 0, error.start) + 1} is not UTF-8 or UTF-16 text") from None
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or "it does not parse"
-        raise FormatError(f"{_WHAT} is not YAML: {problem}{f' at line {mark.line + 1}' if mark else ''}") from None
+    return items, remarks.texts()
 
 
 def _identity(fields: Fields) -> str:
     identity = fields.section("identity")
+    identity.ignore("type codename id title description urn")
     identity.require(key := identity.first("codename", "id"))
     return identity.text(key)
 
@@ -132,6 +116,8 @@ def _item(fields: Fields, author: str) -> BundleItem:
     )
     if not images:
         raise fields.error("images", "is missing")
+    configuration.ignore("instances baseLayerIsNodeRootfs cmd workingDir")
+    configuration.section("state").ignore("filename")
     has_state = configuration.section("state").flag("required")
     return BundleItem(
         fields.section("identity").choice("type", ITEM_TYPES),
@@ -146,6 +132,8 @@ def _item(fields: Fields, author: str) -> BundleItem:
 def _image(fields: Fields, configuration: Fields, codename: str, folder: str) -> BundleImage:
     machine = fields.section("archInfo")
     machine.require("architecture")
+    fields.ignore("encryption sourceFolder")
+    fields.section("osInfo").ignore("version features")
     architecture, own = machine.text("architecture"), fields.text("path") or fields.text("sourceFolder")
     platform = Platform.of(fields.section("osInfo").text("os"), architecture, str(machine.raw("variant") or ""))
     source = fields if fields.raw("cmd") else configuration
@@ -171,14 +159,21 @@ def _image(fields: Fields, configuration: Fields, codename: str, folder: str) ->
 def _item_config(fields: Fields) -> dict[str, object]:
     def sizes(key: str) -> dict[str, int]:
         section = fields.section(key)
+        section.ignore(" ".join(section.original))  # They are passed on, and the item config's reader looks at them.
         return {
             _RENAMED.get(name, name): section.converted(name, _size, text) for name, text in fields.mapping(key).items()
         }
 
     alerts = dict(fields.section("alertRules").original)
+    fields.section("alertRules").ignore(" ".join(alerts))
+    # A misspelt `quotas` is passed on too, so that no instance starts without them.
+    slips = {
+        key: value for key, value in fields.original.items() if key.lower() != "quotas" and closest(key, _QUOTAS, 0.8)
+    }
     if isinstance(storage := alerts.pop("storage", None), dict):
         alerts["partitions"] = [storage | {"name": "storage"}]
     config = {key: fields.raw(key) for key in _AS_THEY_ARE} | {
+        **slips,
         "quotas": sizes("quotas"),
         "requestedResources": sizes("requestedResources"),
         "resources": [
@@ -199,6 +194,7 @@ def _size(text: str) -> int:
 
 def _dependency(fields: Fields) -> Dependency:
     fields.require("versions")
+    fields.ignore("condition")
     versions, constraints = str(fields.raw("versions")), []
     for part in map(str.strip, versions.split(",")):
         comparison = next((sign for sign in _COMPARISONS if part.startswith(sign)), "")

@@ -34,7 +34,9 @@ def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[It
     """Install all of its items, or none. Returns them in the order of its `config.yaml`."""
     check_bundle(files, options.cert, store.progress)
     config = document_in(files, CONFIG)
-    items = parse_bundle_config(config)
+    items, warnings = parse_bundle_config(config)
+    for warning in warnings:
+        store.progress.note(warning)
     origin = origins.of_bundle(Digest.from_raw(sha256_of(chain([Digest.of(config).raw], chunks_of(files, CONTENT)))))
     with named_lock(store.layout, origin):  # An import of another platform of it must see what this one installs.
         bundle = _Bundle(store, items, origin, options)
@@ -88,7 +90,7 @@ class _PendingBundleItem(PendingItem):
         default_state = {"defaultState": base64.b64encode(state).decode()} if state else {}
         self._item_config = dump_json({**item.item_config, **default_state})
         with about(item.name):
-            ItemConfig.parse(self._item_config)
+            ItemConfig.parse(self._item_config).check_limits()
         self._increments = {
             image.platform: BaseQuery(bundle.options.base, Lineage(), item.name, image.platform)
             for image in bundle.images[item.name]

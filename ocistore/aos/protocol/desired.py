@@ -19,11 +19,13 @@ from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.pem import text_of
+from ocistore.spec.remarks import Remarks, closest, did_you_mean
 
 DELTAS = "ocistoreDeltas"
 """Our key in an item's entry, which a stock unit ignores. It lists deltas that can stand in for the package."""
 
 _WHAT = "the desired status"
+_FORMS = "full", "incremental"
 _SECTIONS = "services", "layers", "components", "items", "instances", "sotaSchedule", "fotaSchedule"
 
 
@@ -74,7 +76,7 @@ class Desired(NamedTuple):
     """A desired status: what a unit should have and run, and when it may change to that."""
 
     protocol: int
-    """7, or 5 for any of the earlier ones."""
+    """7, 6, or 5 for any of the earlier ones."""
     lists: Mapping[str, tuple[DesiredItem, ...]]
     """By item type. A list that is absent has no key."""
     instances: tuple[DesiredInstances, ...] | None
@@ -83,6 +85,8 @@ class Desired(NamedTuple):
     """By item type."""
     chains: Mapping[str, tuple[str, ...]]
     certificates: Mapping[str, bytes]
+    warnings: tuple[str, ...] = ()
+    """About what has no effect in it."""
 
     @property
     def items(self) -> list[DesiredItem]:
@@ -90,10 +94,13 @@ class Desired(NamedTuple):
 
 
 def parse_desired(data: bytes, recipient: Recipient) -> Desired:
-    outer = _unwrap(data, recipient)
+    remarks = Remarks(_WHAT)
+    outer, version = _unwrap(data, recipient, remarks)
     sections = {key: _opened(outer, key, recipient) for key in _SECTIONS}
-    fields, config_key = Fields(sections, _WHAT), outer.first("unitConfig", "boardConfig")
-    if not any(key in outer for key in (*_SECTIONS, config_key)):
+    fields, config_key = Fields(sections, _WHAT, remarks=remarks), outer.first("unitConfig", "boardConfig")
+    fields.ignore(" ".join(_SECTIONS))
+    outer.ignore("messageType correlationId nodes subjects header")
+    if not any(key in outer for key in (*_SECTIONS, config_key, "nodes", "subjects", "messageType")):
         raise FormatError("it is not a desired status: it has no services, layers, components, items or instances")
     if "items" in fields:
         items = [_item(entry) for entry in fields.sections("items")]
@@ -111,7 +118,7 @@ def parse_desired(data: bytes, recipient: Recipient) -> Desired:
     sota, fota = (Schedule.read(fields.section(key)) for key in ("sotaSchedule", "fotaSchedule"))
     chains, certificates = reversed(outer.sections("certificateChains")), reversed(outer.sections("certificates"))
     desired = Desired(
-        7 if "items" in fields else 5,
+        7 if "items" in fields else 6 if _is_of_protocol_6(outer, version, lists) else 5,
         lists,
         tuple(map(_instances, fields.sections("instances"))) if "instances" in fields else None,
         unit_config,
@@ -120,7 +127,8 @@ def parse_desired(data: bytes, recipient: Recipient) -> Desired:
         {each.text("fingerprint").upper(): each.base64("certificate") for each in certificates},
     )
     _check_entries(desired)
-    return desired
+    _remark_on_instances(fields, desired)
+    return desired._replace(warnings=remarks.texts())
 
 
 def parse_blob_urls(data: bytes) -> dict[Digest, Package]:
@@ -144,18 +152,16 @@ def _json_values(text: str) -> Iterator[object]:
         yield value
 
 
-def _unwrap(data: bytes, recipient: Recipient) -> Fields:
+def _unwrap(data: bytes, recipient: Recipient, remarks: Remarks) -> tuple[Fields, object]:
+    """The message, and the protocol's version if a header states it."""
     with step(_WHAT):
-        fields = Fields(
-            open_envelope(data, recipient) if data[:1] == b"\x30" and data[1:2] >= b"\x80" else load_json(data, "it"),
-            "it",
-        )
-    if "data" in fields:
-        kind = fields.section("header").text("messageType")
-        fields = Fields(_opened(fields, "data", recipient), _WHAT)
-        if (kind := kind or fields.text("messageType")) not in ("", "desiredStatus"):
-            raise FormatError(f"it is a message of the type {quoted(kind)}, not a desired status")
-    return Fields(fields.original, _WHAT)
+        is_cms = data[:1] == b"\x30" and data[1:2] >= b"\x80"
+        fields = Fields(open_envelope(data, recipient) if is_cms else load_json(data, "it", by_hand=True), "it")
+    header = fields.section("header")
+    message = Fields(_opened(fields, "data", recipient) if "data" in fields else fields.original, _WHAT, "", remarks)
+    if (kind := header.text("messageType") or message.text("messageType")) not in ("", "desiredStatus"):
+        raise FormatError(f"it is a message of the type {quoted(kind)}, not a desired status")
+    return message, header.raw("version")
 
 
 def _opened(fields: Fields, key: str, recipient: Recipient) -> object:
@@ -166,10 +172,25 @@ def _opened(fields: Fields, key: str, recipient: Recipient) -> object:
     if not value.strip():
         return None
     if value.lstrip()[0] in "[{":
-        return load_json(fields.text(key).encode(), f"{_WHAT}'s {key}")
+        return load_json(fields.text(key).encode(), f"{_WHAT}'s {key}", by_hand=True)
     der = fields.base64(key)
     with step(f"{_WHAT}'s {key}"):
         return open_envelope(der, recipient)
+
+
+def _is_of_protocol_6(outer: Fields, stated: object, lists: Mapping[str, tuple[DesiredItem, ...]]) -> bool:
+    if stated in (4, 5, 6):
+        return stated == 6
+    has_old_version = ["aosVersion" in item.reported for items in lists.values() for item in items]
+    return (bool(has_old_version) and not any(has_old_version)) or "messageType" in outer
+
+
+def _remark_on_instances(fields: Fields, desired: Desired) -> None:
+    names = {item.name.name for item in desired.items}
+    for number, each in enumerate(desired.instances or () if "service" in desired.lists else ()):
+        if each.item not in names:
+            hint = did_you_mean(each.item, names) if number < 20 else ""
+            fields.remark(f"instances[{number}]", f"is of {quoted(each.item)}, which is not listed{hint}")
 
 
 def _check_entries(desired: Desired) -> None:
@@ -187,19 +208,23 @@ def _name(fields: Fields, identity: str, version: str) -> ItemName:
 
 
 def _identity(fields: Fields) -> str:
+    fields.ignore("id codename type title description urn")
     return fields.text("id") or fields.text("codename")
 
 
 def _item(fields: Fields) -> DesiredItem:
     identity = fields.section("item")
     fields.require("version")
+    fields.ignore("owner")
     name, kind = _name(identity, _identity(identity), fields.text("version")), identity.choice("type", ITEM_TYPES)
     return DesiredItem(kind, name, None, fields.digest("indexDigest"), False, {})
 
 
 def _packaged(kind: str, fields: Fields) -> DesiredItem:
-    fields.require("id", fields.first("aosVersion", "version"))
-    name = _name(fields, fields.text("id"), fields.text("version") or str(fields.integer("aosVersion")))
+    identity = fields.first("id", "type") if kind == "component" else "id"  # In protocol 6 it may have only a type.
+    fields.require(identity, fields.first("aosVersion", "version"))
+    fields.ignore("providerId description type annotations digest")
+    name = _name(fields, fields.text(identity), fields.text("version") or str(fields.integer("aosVersion")))
     package = _package(fields, "decryptionInfo", "signs")
     notes = fields.raw("annotations") if kind == "component" else None
     notes = (
@@ -207,8 +232,11 @@ def _packaged(kind: str, fields: Fields) -> DesiredItem:
         if isinstance(notes, str) and notes
         else notes
     )
-    is_increment = Fields(notes or {}, "a component's annotations").text("type") == "incremental"
-    reported = {key: fields.raw(key) for key in ("aosVersion", "version", "vendorVersion") if key in fields}
+    form = Fields(notes or {}, "a component's annotations").text("type")
+    if form not in _FORMS and closest(form, _FORMS):
+        fields.remark("annotations.type", f"counts as full{did_you_mean(form, _FORMS)}")
+    repeated = "aosVersion", "version", "vendorVersion", *(["type"] if kind == "component" else ())
+    reported, is_increment = {key: fields.raw(key) for key in repeated if key in fields}, form == "incremental"
     digest = fields.digest("digest") if kind == "layer" else None
     return DesiredItem(kind, name, package, digest, is_increment, reported, tuple(_delta_offers(fields)))
 
@@ -230,10 +258,12 @@ def _package(fields: Fields, encryption_key: str, signature_key: str) -> Package
     encryption = signature = None
     if encryption_key in fields:
         info = fields.section(encryption_key)
+        info.ignore("receiverInfo")
         wrapping = info.text("asymAlg") if encryption_key == "decryptionInfo" else None
         encryption = Encryption(info.text("blockAlg"), info.base64("blockIv"), info.base64("blockKey"), wrapping)
     if signature_key in fields:
         info = fields.section(signature_key)
+        info.ignore("ocspValues")
         signature = Signature(
             info.text("chainName"), info.text("alg"), info.base64("value"), _time(info.text("trustedTimestamp"))
         )
@@ -258,6 +288,7 @@ def _time(text: str) -> datetime:
 
 def _instances(fields: Fields) -> DesiredInstances:
     number = fields.integer("numInstances")
+    fields.ignore("priority labels layers serviceId item subjectId subject")
     return DesiredInstances(
         fields.text("serviceId") or _identity(fields.section("item")),
         fields.text("subjectId") or _identity(fields.section("subject")),

@@ -44,6 +44,8 @@ class Schedule(NamedTuple):
                 slots.append(Slot(weekday, start, finish))
         if not fields.text("type") and fields.sections("timetable"):
             raise fields.error("type", "is missing; it must be timetable for the timetable to count")
+        if kind != "timetable" and fields.raw("timetable"):
+            fields.remark("timetable", f"has no effect, since the type is {kind}")
         if kind == "timetable" and not slots:
             raise fields.error("timetable", "is empty")
         return cls(kind, fields.duration("ttl") or DEFAULT_TTL, tuple(slots))

@@ -49,7 +49,9 @@ def packages_of(item: Item, exported: ExportedImage, published_layers: Container
         return [_layer(item.name, blob, image.layers[0].digest)]
     if item.record.type == "component":
         form = "incremental" if blob.descriptor.media_type == components.INCREMENT else "full"
-        return [PlainPackage("component", item.name, blob.chunks(), {"annotations": {"type": form}})]
+        return [
+            PlainPackage("component", item.name, blob.chunks(), {"type": item.name.name, "annotations": {"type": form}})
+        ]
 
     # A service's top layer is its own. Those below become shared layers, which the next version need not send again.
     config = b"".join(exported.blobs[manifest.config.digest].chunks())

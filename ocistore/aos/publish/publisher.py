@@ -107,7 +107,7 @@ class Publisher:
             status["instances"] = [
                 {"serviceId": name, "subjectId": "default", "numInstances": 1} for name in dict.fromkeys(services)
             ]
-        return status | self._sealer.certificates()
+        return {"messageType": "desiredStatus"} | status | self._sealer.certificates()
 
 
 def _units_by_file(paths: Sequence[str]) -> dict[str, x509.Certificate]:

@@ -16,8 +16,8 @@ from ocistore.aos.update.plan import Plan
 from ocistore.cancellation import Cancellation
 from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, is_about, system_errors
 from ocistore.formats.chunks import all_chunks
-from ocistore.registry.client import Registry
 from ocistore.registry.http import Http
+from ocistore.registry.registries import Registries
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
@@ -176,13 +176,12 @@ class Resolver:
     def _registry(self, item: DesiredItem) -> RegistrySource | None:
         if not self._options.registry:
             return None
-        text, (host, http) = self._options.registry.removeprefix("docker://"), self._connection
+        text = self._options.registry.removeprefix("docker://")
+        host = Reference.parse(text.replace("{id}", "id")).host  # An id must not choose the host.
         reference = Reference.parse(text.replace("{id}", item.name.name))._replace(host=host, digest=item.digest)
-        return RegistrySource(self._store, Registry(http, reference), self._downloads)
+        return RegistrySource(self._store, self._registries, reference, self._downloads)
 
     @cached_property
-    def _connection(self) -> tuple[str, Http]:
-        """The registry's host, and the client that all items share. An id must not choose the host."""
-        host = Reference.parse((self._options.registry or "").removeprefix("docker://").replace("{id}", "id")).host
-        http = Http(self._store.settings.downloader, self._store.progress, self._options.access, host)
-        return host, self._resources.enter_context(http)
+    def _registries(self) -> Registries:
+        registries = Registries(self._store.settings.downloader, self._store.progress, self._options.access)
+        return self._resources.enter_context(registries)

@@ -1,21 +1,23 @@
 """The unit status, in the JSON of the protocol that the last desired status used."""
 
-import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.aos.update.identity import is_the_item
+from ocistore.aos.update.node_status import Json, node_status
 from ocistore.aos.update.state import BAD_CHECKSUM, NOT_FOUND, ItemState, Stage, UpdateState
+from ocistore.errors import OcistoreError
+from ocistore.node.runtimes import choose_runtime
 from ocistore.node.unit_config import load_unit_config
-from ocistore.space.partition import capacity
 from ocistore.spec.fields import Fields
 from ocistore.spec.instances import instance_id
-from ocistore.spec.names import ItemName
+from ocistore.spec.item_config import ItemConfig
+from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.versions import version_key
 from ocistore.store.health.marks import load_marks
 from ocistore.store.store import Store
 
-Json = dict[str, object]
 _IN_PROTOCOL_7 = {Stage.ERROR: "failed", Stage.DOWNLOADED: "pending"}
 
 
@@ -62,46 +64,55 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
 
 def unit_status(store: Store, state: UpdateState, items: list[ItemState], running: Mapping[str, list[str]]) -> Json:
     """`running` has, for each instance's id, the versions of which a container runs."""
-    failure = {} if any(item.error for item in items) else _error_info(state.error, 1)
-    node, subjects = store.settings.node, sorted({each.subject for each in state.instances})
-    instances = list(_instances(state, running))
-    about = {"numCpus": os.cpu_count(), "totalRam": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")}
-    partitions = [
-        {"name": name, "types": [name], "totalSize": capacity(path).total} for name, path in node.partitions.items()
-    ]
-    if state.protocol < 7:
-        return {
-            "unitConfig": _unit_config(store, state, "vendorVersion", "status", "error"),
-            **{
-                f"{kind}s": [_entry(item) for item in items if item.type == kind]
-                for kind in ("service", "layer", "component")
-            },
-            "instances": [
-                {
-                    "serviceId": each.item,
-                    "subjectId": each.subject,
-                    "instance": each.number,
-                    **each.reported,
-                    "runState": each.state,
-                    "nodeId": node.id,
-                }
-                for each in instances
-            ],
-            "unitSubjects": subjects,
-            "nodes": [{"nodeId": node.id, "nodeType": node.type, **about, "partitions": partitions}],
-            **failure,
-        }
+    instances, subjects = list(_instances(state, running)), sorted({each.subject for each in state.instances})
+    lists = (_in_protocol_7 if state.protocol >= 7 else _before_protocol_7)(store, state, items, instances, subjects)
     return {
-        "isDeltaInfo": False,
+        **({"messageType": "unitStatus", "isDeltaInfo": False} if state.protocol >= 6 else {}),
+        **lists,
+        "nodes": [node_status(store.settings.node, state.protocol)],
+        **({} if any(item.error for item in items) else _error_info(state.error, 1)),
+    }
+
+
+def _before_protocol_7(
+    store: Store, state: UpdateState, items: list[ItemState], instances: list[InstanceState], subjects: list[str]
+) -> Json:
+    """Protocol 6 renames some keys. They are given under both names."""
+    is_6, configs = state.protocol == 6, _unit_config(store, state, "vendorVersion", "status", "error")
+
+    def entry(item: ItemState) -> Json:
+        kind = {"type": item.name.name} if item.type == "component" else {}
+        return ({"version": item.name.version, **kind} if is_6 else {}) | _entry(item)
+
+    def instance(each: InstanceState) -> Json:
+        identity = {"serviceId": each.item, "subjectId": each.subject, "instance": each.number}
+        newer = {"version": each.version, "status": each.state} if is_6 else {}
+        return {**identity, **each.reported, "runState": each.state, **newer, "nodeId": store.settings.node.id}
+
+    return {
+        "unitConfig": [each | ({"version": each["vendorVersion"]} if is_6 else {}) for each in configs],
+        **{f"{kind}s": [entry(item) for item in items if item.type == kind] for kind in ITEM_TYPES},
+        "instances": list(map(instance, instances)),
+        "unitSubjects": subjects,
+    }
+
+
+def _in_protocol_7(
+    store: Store, state: UpdateState, items: list[ItemState], instances: list[InstanceState], subjects: list[str]
+) -> Json:
+    node, types = {"codename": store.settings.node.id}, {item.name.name: item.type for item in items}
+
+    def group(name: str, subject: str, version: str, members: list[InstanceState]) -> Json:
+        place = {"node": node, "runtime": {"codename": _runtime(store, ItemName(name, version))}}
+        return {
+            "item": {"id": name, "type": types.get(name, "service")},
+            "subject": {"id": subject},
+            "version": version,
+            "instances": [{**place, "instance": each.number, "state": each.state} for each in members],
+        }
+
+    return {
         "unitConfig": _unit_config(store, state, "version", "state", "failed"),
-        "nodes": [
-            {
-                "identity": {"codename": node.id},
-                "nodeGroupSubject": {"codename": node.type},
-                **about,
-                "partitions": partitions,
-            }
-        ],
         "items": [
             {
                 "item": {"id": item.name.name, "type": item.type},
@@ -111,20 +122,19 @@ def unit_status(store: Store, state: UpdateState, items: list[ItemState], runnin
             | _error_info(item.error, item.error_code)
             for item in items
         ],
-        "instances": [
-            {
-                "item": {"id": name},
-                "subject": {"id": subject},
-                "version": version,
-                "instances": [
-                    {"node": {"codename": node.id}, "instance": each.number, "state": each.state} for each in group
-                ],
-            }
-            for (name, subject, version), group in _by_version(instances).items()
-        ],
+        "instances": [group(*key, members) for key, members in _by_version(instances).items()],
         "subjects": [{"codename": subject} for subject in subjects],
-        **failure,
     }
+
+
+def _runtime(store: Store, name: ItemName) -> str:
+    """The one that an instance gets here; or if the node has none, the one that it asks for."""
+    item, wanted = store.catalog.by_name(name), tuple[str, ...]()
+    if item and item.record.image.item_config:
+        with suppress(OcistoreError):  # The item's own entry says that it is damaged.
+            wanted = ItemConfig.parse(store.content.document(item.record.image.item_config)).runtimes
+    runtime = choose_runtime(store.settings.node, wanted)
+    return runtime.name if runtime else (*wanted, "runc")[0]
 
 
 def _entry(item: ItemState) -> Json:
