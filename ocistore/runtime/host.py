@@ -6,14 +6,18 @@ import re
 import stat
 from collections.abc import Iterator
 from contextlib import suppress
+from resource import RLIMIT_NOFILE, getrlimit
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, quoted, step
-from ocistore.linux.programs import find_program, run_program
+from ocistore.linux.programs import run_program
 from ocistore.spec.fields import read_document
 from ocistore.spec.item_config import ResourceRequest
-from ocistore.spec.node import WELL_KNOWN_RUNTIMES, NodeSettings, Runtime
+from ocistore.spec.node import NodeSettings
+from ocistore.spec.remarks import did_you_mean
 from ocistore.spec.resources import Mount, parse_resources
+
+_HOST_NETWORKS = "/proc/self/ns/net", "/proc/1/ns/net"
 
 
 class Device(NamedTuple):
@@ -32,15 +36,9 @@ class Grants(NamedTuple):
     env: list[str]
     devices: list[Device]
     hosts: dict[str, str]
-
-
-def choose_runtime(node: NodeSettings, wanted: tuple[str, ...]) -> Runtime | None:
-    """The first that is installed. An image can name only a well-known runtime, or one that the settings describe."""
-    known, names = node.known_runtimes, list(wanted or WELL_KNOWN_RUNTIMES)
-    if os.path.isdir("/sys/fs/cgroup/unified"):  # crun refuses such hybrid cgroups.
-        names.sort(key=lambda name: name == "crun")
-    found = [known[name] for name in names if name in known]
-    return next((runtime for runtime in found if runtime.vm or find_program(runtime.command[0])), None)
+    warnings: list[str]
+    mistakes: list[str]
+    """Why they may give more than was meant."""
 
 
 def specification_version() -> str:
@@ -52,18 +50,34 @@ def specification_version() -> str:
     return "1.2.0"
 
 
+def most_open_files() -> int:
+    """The hard limit that a container with no quota gets. It is ours, which a runtime may be unable to raise."""
+    return max(1024, min(getrlimit(RLIMIT_NOFILE)[1], 1 << 20))
+
+
+def is_own_network(network: str) -> bool:
+    """Whether a container's network is not the host's."""
+    if network in ("none", "host"):
+        return network == "none"
+    return not any(os.path.exists(path) and os.path.samefile(network, path) for path in _HOST_NETWORKS)
+
+
 def grant(node: NodeSettings, requests: tuple[ResourceRequest, ...]) -> Grants:
-    grants, path = Grants([], [], [], [], {}), node.resources_file
+    grants, path = Grants([], [], [], [], {}, [], []), node.resources_file
     resources = parse_resources(read_document(path, "the node's resources"), path) if requests else {}
     for name, mode in requests:
         with step(f"the resource {quoted(name)}"):
             if name not in resources:
-                raise NotFoundError(f"this node has none of that name; describe it in {path}")
+                raise NotFoundError(
+                    f"this node has none of that name; describe it in {path}{did_you_mean(name, resources)}"
+                )
             resource = resources[name]
             grants.groups.extend(map(_group_id, resource.groups))
             grants.mounts.extend(resource.mounts)
             grants.env.extend(resource.env)
             grants.hosts.update(resource.hosts)
+            grants.warnings.extend(each for each in resource.warnings if each != resource.mistake)
+            grants.mistakes.append(resource.mistake)
             access = "".join(letter for letter in "rwm" if letter in mode) or "r"
             for host, _, inside in (text.partition(":") for text in resource.devices):
                 if not os.path.exists(host):

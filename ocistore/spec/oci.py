@@ -1,5 +1,6 @@
 """OCI's index, manifest and image config, and Docker's schema 2 twins of them."""
 
+import re
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
@@ -35,6 +36,7 @@ FULL_NAME = "io.containerd.image.name"
 EXPORTED = "io.ocistore.exported"
 EMPTY_BLOB = b"{}"
 
+_ABOUT = "os", "architecture", "variant", "os.version", "os.features", "author", "created"
 _NO_ANNOTATIONS: Mapping[str, str] = MappingProxyType({})
 
 
@@ -92,11 +94,14 @@ class Index(NamedTuple):
 
     manifests: tuple[Descriptor, ...]
     media_type: str = INDEX
+    is_whole: bool = True
+    """False if entries have been passed over, since their digests are of another algorithm than sha256."""
 
     @classmethod
     def read(cls, fields: Fields) -> "Index":
         entries = fields.sections("manifests")
-        return cls(tuple(map(Descriptor.read, entries)), fields.text("mediaType") or INDEX)
+        readable = tuple(Descriptor.read(entry) for entry in entries if not _has_other_digest(entry))
+        return cls(readable, fields.text("mediaType") or INDEX, len(readable) == len(entries))
 
 
 class Manifest(NamedTuple):
@@ -117,7 +122,7 @@ class Manifest(NamedTuple):
         fields.require("config")
         layers = fields.sections("layers")
         limits.check(len(layers), limits.LAYERS, "the number of layers")
-        item_config = fields.first("aosItemConfig", "aosService")
+        item_config, subject = fields.first("aosItemConfig", "aosService"), fields.section("subject")
         return cls(
             Descriptor.read(fields.section("config")),
             tuple(map(Descriptor.read, layers)),
@@ -125,7 +130,7 @@ class Manifest(NamedTuple):
             fields.mapping("annotations"),
             fields.text("mediaType") or MANIFEST,
             fields.text("artifactType"),
-            Descriptor.read(fields.section("subject")) if "subject" in fields else None,
+            Descriptor.read(subject) if "subject" in fields and not _has_other_digest(subject) else None,
         )
 
     @property
@@ -168,6 +173,9 @@ class ImageConfig(NamedTuple):
     exposed_ports: tuple[str, ...]
     labels: Mapping[str, str]
     stop_signal: str
+    volumes: tuple[str, ...]
+    about: Mapping[str, str]
+    """The fields that only describe it, such as `os` and `author`, as they are written."""
 
     @classmethod
     def parse(cls, data: bytes) -> "ImageConfig":
@@ -184,6 +192,8 @@ class ImageConfig(NamedTuple):
             config.keys("exposedPorts"),
             config.mapping("labels"),
             config.text("stopSignal"),
+            tuple(map(str, volumes)) if isinstance(volumes := config.raw("volumes"), dict) else (),
+            {key: text for key in _ABOUT if (text := _as_text(fields.raw(key)))},
         )
 
 
@@ -205,6 +215,17 @@ def index_bytes(manifests: Iterable[Descriptor]) -> bytes:
     return dump_json({"schemaVersion": 2, "mediaType": INDEX, "manifests": [entry.to_json() for entry in manifests]})
 
 
+def _has_other_digest(descriptor: Fields) -> bool:
+    return bool(re.fullmatch(r"(?!sha256:)[a-z0-9+._-]+:[\w=-]+", descriptor.text("digest"), re.ASCII))
+
+
 def _platform(fields: Fields) -> Platform | None:
     architecture = fields.text("architecture")
     return Platform.of(fields.text("os"), architecture, fields.text("variant")) if architecture else None
+
+
+def _as_text(value: object) -> str:
+    """What is of another type is left out, since no image was ever refused for it."""
+    if isinstance(value, list):
+        return ",".join(each for each in value if isinstance(each, str))
+    return value if isinstance(value, str) else ""
