@@ -5,6 +5,7 @@ import struct
 from typing import NamedTuple
 
 from ocistore.linux.files import opened
+from ocistore.linux.locks import is_unopened
 from ocistore.linux.programs import run_program, try_program
 from ocistore.spec.limits import KIB, MIB
 
@@ -78,16 +79,22 @@ def looks_damaged(image: str) -> bool:
 
 
 def is_damaged(image: str, *, has_failed: bool = False) -> bool:
-    """The full check, which writes nothing.
+    """The full check. It writes nothing but what the next mount would: after a power cut, it replays the journal.
 
-    After a power cut e2fsck finds fault until the journal has been replayed, so that counts only if it `has_failed`.
+    Until that is done e2fsck finds fault. Where it cannot be, that counts only if the image `has_failed`.
     """
+    if not looks_damaged(image) and _needs_recovery(image) and is_unopened(image):
+        try_program("e2fsck", "-p", "-E", "journal_only", image, package="e2fsprogs")
     if looks_damaged(image):
         return True
-    if (found := _Superblock.read(image)) and found.needs_recovery and not has_failed:
+    if _needs_recovery(image) and not has_failed:
         return False
     result = try_program("e2fsck", "-fn", image, package="e2fsprogs")
     return result.returncode != 0 or b"trying backup" in result.stdout
+
+
+def _needs_recovery(image: str) -> bool:
+    return bool((found := _Superblock.read(image)) and found.needs_recovery)
 
 
 def repair(image: str, *, may_lose_files: bool) -> bool:

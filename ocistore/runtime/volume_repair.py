@@ -4,8 +4,9 @@ import itertools
 import os
 from contextlib import suppress
 
-from ocistore.errors import IntegrityError, NoSpaceError
+from ocistore.errors import NoSpaceError
 from ocistore.linux.files import opened, sync_directory
+from ocistore.linux.holes import dig_holes
 from ocistore.linux.programs import run_program
 from ocistore.linux.writeback import Writeback
 from ocistore.runtime import ext4
@@ -20,25 +21,27 @@ def mend_image(store: Store, kind: str, image: str) -> str:
     with suppress(FileNotFoundError):
         os.unlink(draft)
     try:
-        is_repaired = _repair_a_copy(store, kind, image, draft)
+        try:
+            is_repaired, failure = _repair_a_copy(store, kind, image, draft), "could not be repaired"
+        except NoSpaceError:
+            if ext4.repair(image, may_lose_files=False):
+                return f"the {kind} {image} was damaged, and has been repaired in place"
+            is_repaired, failure = False, "there is no room to repair a copy"
         os.link(image, aside)
         if is_repaired:
             os.rename(draft, image)
         else:
             os.unlink(image)
-    except NoSpaceError as error:
-        if ext4.repair(image, may_lose_files=False):
-            return f"the {kind} {image} was damaged, and has been repaired in place"
-        raise IntegrityError(f"the {kind} {image} is damaged, and there is no room to repair a copy: {error}") from None
     finally:
         with suppress(FileNotFoundError):
             os.unlink(draft)
     sync_directory(os.path.dirname(image))
-    outcome = "has been repaired" if is_repaired else "could not be repaired, so the instance starts with a new one"
+    outcome = "has been repaired" if is_repaired else f"{failure}, so the instance starts with a new one"
     return f"the {kind} {image} was damaged, and {outcome}. The damaged image is kept as {aside}"
 
 
 def _repair_a_copy(store: Store, kind: str, image: str, draft: str) -> bool:
+    dig_holes(image)  # Its reservation is for the image that takes its place.
     with store.reserve(f"{kind}s", disk_bytes(os.stat(image))), Writeback(os.path.dirname(image)) as partition:
         with opened(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL):
             pass

@@ -19,8 +19,10 @@ from ocistore.linux.locks import is_unopened
 from ocistore.linux.programs import run_program
 from ocistore.linux.writeback import Writeback, files_in
 from ocistore.runtime import ext4
+from ocistore.runtime.accounts import User
 from ocistore.runtime.ext4 import Content, Geometry
-from ocistore.runtime.instance import Instance, User
+from ocistore.runtime.instance import Instance
+from ocistore.runtime.orphans import adopt_orphans
 from ocistore.runtime.volume_repair import mend_image
 from ocistore.space.partition import disk_bytes, nearest
 from ocistore.spec import limits
@@ -120,7 +122,7 @@ def _attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
     source = form
     if volume.limit is not None:
         _set_aside(store, volume, form)
-        source = _mount(form, f"{scratch}/{volume.kind}")
+        source = _mount(store, volume, form, f"{scratch}/{volume.kind}")
     if volume.kind == "state":
         source = f"{source}/{_STATE_FILE}"
         if not os.path.lexists(source):
@@ -138,7 +140,7 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
     _delete(draft)
     forms = _forms(volume)
     if wanted not in forms:
-        with _opened(forms[0], f"{scratch}/old") if forms else nullcontext() as old:
+        with _opened(store, volume, forms[0], f"{scratch}/old") if forms else nullcontext() as old:
             content = Content.of(old) if old else Content()
             if volume.limit and content.size > volume.limit:  # It keeps all, and is copied again once that fits.
                 wanted = f"{volume.path}.{volume.limit}.over.ext4"
@@ -164,7 +166,7 @@ def _make(store: Store, volume: Volume, path: str, old: str | None, content: Con
             geometry.format(path, need)
         else:
             os.mkdir(path, 0o755)
-        with _opened(path, f"{scratch}/new") as new, Writeback(new) as inside:
+        with _opened(store, volume, path, f"{scratch}/new") as new, Writeback(new) as inside:
             if old:
                 run_program("cp", "-a", f"{old}/.", new, package="coreutils")
             if volume.limit:
@@ -203,19 +205,20 @@ def _leave_free(root: str, size: int) -> None:
             os.ftruncate(fd, max(0, os.fstat(fd).st_size + excess()))
 
 
-def _mount(image: str, point: str) -> str:
+def _mount(store: Store, volume: Volume, image: str, point: str) -> str:
     os.makedirs(point, exist_ok=True)
     mounts.mount_file("ext4", image, point, _OPTIONS)
-    os.makedirs(f"{point}/data", 0o755, exist_ok=True)
+    if shelter := adopt_orphans(point, _STATE_FILE if volume.kind == "state" else None):
+        store.progress.note(f"files that had lost their names are now in {DESTINATIONS[volume.kind]}/{shelter}")
     return f"{point}/data"
 
 
 @contextmanager
-def _opened(form: str, point: str) -> Iterator[str]:
+def _opened(store: Store, volume: Volume, form: str, point: str) -> Iterator[str]:
     if os.path.isdir(form):
         yield form
         return
-    content = _mount(form, point)
+    content = _mount(store, volume, form, point)
     try:
         yield content
     finally:

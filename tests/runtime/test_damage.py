@@ -108,3 +108,50 @@ def test_a_storage_that_is_in_use_or_has_lost_power_is_not_taken_for_damaged(cli
     image.unlink()
     image.write_bytes(at_the_power_cut)
     assert cli.json("verify") == [] and start(cli, "--verify") == ("kept\n", "")
+
+
+def zero_directory(image, path):
+    block = int(run("debugfs", "-R", f"blocks {path}", image).split()[0])
+    with image.open("r+b") as opened:
+        opened.seek(block * 1024)
+        opened.write(bytes(1024))
+
+
+@pytest.mark.parametrize("lost", ["/", "/data"])
+def test_files_that_have_lost_their_names_are_given_back(lost, cli, service):
+    service(quotas={"storageLimit": 100_000, "stateLimit": 1000})
+    cli("run", "app", "--", "sh", "-c", "mkdir /storage/db; echo kept > /storage/db/file; echo state > /state.dat")
+    for image in cli.root.glob("st*s/app/default/*.ext4"):
+        zero_directory(image, lost)
+    place = "db" if lost == "/" else "lost+found.*/*"
+    result = cli.attempt(
+        "run", "app", "--verify", "--", "sh", "-c", f"cat /storage/{place}/file /state.dat; ls /storage"
+    )
+    assert result.stdout.startswith(b"kept\nstate\n") and len(result.stdout.split()) == 3
+    assert (b"/storage/lost+found." in result.stderr) == (lost == "/data") and cli.json("verify") == []
+
+
+def test_a_storage_is_checked_after_a_power_cut_too(cli, storage, prepare, store):
+    image = storage()
+    bundle, config = prepare("app")
+    source = config["mounts"][-1]["source"]
+    with open(f"{source}/deleted", "w"):
+        run("sh", "-c", "rm deleted && sync -f .", cwd=source)
+        at_the_power_cut = image.read_bytes()
+    store.release(bundle)
+    for is_damaged in (False, True):
+        image.unlink()
+        image.write_bytes(at_the_power_cut)
+        if is_damaged:
+            zero_directory(image, "/lost+found")
+        assert len(store.verify()) == is_damaged
+
+
+@pytest.mark.parametrize(("used", "expected"), [(0, "kept\n"), (14, "")])
+def test_an_instance_starts_with_no_room_for_a_second_storage(used, expected, cli, service, disk):
+    cli.configure(storageDir=str(disk(32) / "storages"))
+    service(quotas={"storageLimit": 16 << 20}, requestedResources={"storage": (4 if used else 16) << 20})
+    cli("run", "app", "--", "sh", "-c", f"echo kept > /storage/file; head -c {used << 20} /dev/urandom > /storage/more")
+    zero_directory(next(cli.root.parent.glob("disk0*/**/0.*.ext4")), "/")
+    output, said = start(cli, "--verify")
+    assert output == expected and ".damaged-1" in said and ("no room" in said) == bool(used)
