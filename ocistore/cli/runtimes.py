@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_directory = click.argument("directory", metavar="DIR", type=click.Path(readable=False))
+_FILE = click.Path(readable=False)
+_directory = click.argument("directory", metavar="DIR", type=_FILE)
 
 
 def _launch_options(command: F) -> F:
@@ -30,6 +31,21 @@ def _launch_options(command: F) -> F:
             click.option("--instance", default=0, metavar="INDEX", help="Which of the subject's instances it is."),
             click.option("--runtime", metavar="NAME", help="A runtime, in place of the item's own list."),
             click.option("--network", default="none", metavar="none|host|PATH", help="PATH is a network namespace."),
+            click.option("-e", "--env", multiple=True, metavar="NAME[=VALUE]", help="A variable; with no value, ours."),
+            click.option(
+                "--env-file", "env_files", multiple=True, type=_FILE, metavar="FILE", help="Variables, one to a line."
+            ),
+            click.option(
+                "-v", "--volume", "volumes", multiple=True, metavar="HOST:PATH[:ro]", help="Share a host path."
+            ),
+            click.option("-u", "--user", metavar="USER[:GROUP]", help="Who runs it, if not the image's user."),
+            click.option("-w", "--workdir", metavar="PATH", help="Where it starts, if not where the image says."),
+            click.option(
+                "--entrypoint", metavar="PROGRAM", help="In place of the image's; a JSON list adds arguments."
+            ),
+            click.option("--keep-entrypoint", is_flag=True, help="Give COMMAND to the image's entrypoint."),
+            click.option("--hostname", metavar="NAME", help="The container's host name."),
+            click.option("--seccomp", metavar="default|unconfined|FILE", help="Which system calls it may make."),
             click.option("--verify", is_flag=True, help="Hash every file first, and refuse a damaged item."),
         ]
     ):
@@ -44,11 +60,12 @@ def _launch_options(command: F) -> F:
 def run(store: Store, /, item: str, command: tuple[str, ...], **options: Any) -> int:
     """Prepare ITEM, run it in the foreground with its limits, and release it. Exits as the container did.
 
-    COMMAND replaces the image's entrypoint and cmd.
+    COMMAND replaces the image's entrypoint and cmd. If it starts with a dash, it goes to the entrypoint.
 
     \b
     Examples:
-      ocistore run app:1.0
+      ocistore run app:1.0 -- --port 8080
+      ocistore run postgres:15 -e POSTGRES_PASSWORD --volume /srv/db:/var/lib/postgresql/data
       ocistore run debian:12 -- cat /etc/debian_version
     """
     return store.run(item, command, **options)

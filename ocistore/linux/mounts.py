@@ -11,6 +11,7 @@ from ocistore.linux import libc
 from ocistore.linux.programs import run_program
 
 READ_ONLY, NO_SUID, NO_DEV = 1, 2, 4
+_BIND = 4096
 _DETACH, _NO_FOLLOW = 2, 8
 
 
@@ -63,6 +64,10 @@ def mount_at(path: str) -> MountEntry | None:
 def mount(filesystem: str, source: str, point: str, flags: int = 0, options: str = "") -> None:
     names = map(os.fsencode, (source, point, filesystem))
     libc.call("mount", *names, ctypes.c_ulong(flags), os.fsencode(options), path=point)
+
+
+def bind(source: str, point: str) -> None:
+    mount("none", source, point, _BIND)
 
 
 def mount_file(filesystem: str, image: str, point: str, options: str) -> None:

@@ -1,34 +1,31 @@
 """Making a directory a runtime bundle, and undoing that."""
 
-import json
 import os
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, quoted
 from ocistore.linux import mounts
-from ocistore.linux.files import replacing
-from ocistore.runtime.config import Config, Launch
-from ocistore.runtime.host import choose_runtime
+from ocistore.node.runtimes import choose_runtime
+from ocistore.runtime.build import build
+from ocistore.runtime.config import Config
 from ocistore.runtime.instance import Instance
-from ocistore.runtime.rootfs import Rootfs
-from ocistore.runtime.volumes import Volume, are_unused, attach, instance_lock, volumes_of
+from ocistore.runtime.launch import Launch
+from ocistore.runtime.process import Process
+from ocistore.runtime.volumes import Volume, are_unused, instance_lock, volumes_of
 from ocistore.spec.node import Runtime
+from ocistore.spec.resources import Mount
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
 from ocistore.teardown.bundle import (
-    CONFIG,
-    ENGINE,
     MADE,
     READY,
     ROOTFS,
-    SCRATCH,
     bundle_lock,
     is_bundle,
     recorded,
     running_sources,
-    scratch_source,
     take_down,
 )
 from ocistore.teardown.reaper import reap
@@ -42,6 +39,8 @@ class Prepared(NamedTuple):
     runtime: Runtime | None
     volumes: list[Volume]
     stop_signal: str
+    process: Process
+    mounts: list[Mount]
 
 
 def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run: bool = False) -> Prepared:
@@ -60,7 +59,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
             names = ", ".join(map(quoted, wanted)) or "runc or crun"
             raise NotFoundError(f"no runtime: this node lacks {names}. Install it, or describe it in the settings")
         config, volumes = Config(instance, store.settings.node, launch, runtime), volumes_of(store, instance)
-        if to_run and not config.arguments:
+        if to_run and not config.process.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
         bundle = Bundle(directory, item.id, new_mount_source(), instance.instance_id)
@@ -69,15 +68,17 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
             is_new = not os.path.exists(directory)
             _clear(store, directory)
             try:
-                engine = _build(store, instance, config, launch, volumes, bundle)
+                engine, table = build(store, instance, config, launch, volumes, bundle)
                 for mark in (*([MADE] if is_new else ()), READY):
                     os.mkdir(f"{directory}/{mark}")
             except BaseException:
                 take_down(store, directory, is_ours=is_new)
                 raise
-    if not config.arguments:
+    for warning in dict.fromkeys(config.warnings):
+        store.progress.note(warning)
+    if not config.process.arguments:
         store.progress.note(f"{item.name} has no command of its own, so process.args is empty")
-    return Prepared(bundle, engine, runtime, volumes, instance.config.stop_signal)
+    return Prepared(bundle, engine, runtime, volumes, instance.config.stop_signal, config.process, table)
 
 
 def release(store: Store, directory: str) -> None:
@@ -112,33 +113,6 @@ def running_versions(store: Store) -> dict[str, list[str]]:
 def require_root() -> None:
     if os.geteuid():
         raise OcistoreError("a runtime bundle is made of mounts, and so needs root; use sudo")
-
-
-def _build(
-    store: Store, instance: Instance, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
-) -> str:
-    """Mount the volumes and the rootfs, and write config.json. Returns the engine that was used."""
-    point, scratch = f"{bundle.directory}/{ROOTFS}", f"{bundle.directory}/{SCRATCH}"
-    store.bundles.add(bundle)  # First, so that no crash can leave a mount that holds nothing.
-    os.mkdir(scratch)
-    os.mkdir(point)
-    try:
-        mounts.mount("tmpfs", scratch_source(store), scratch, 0, "mode=700")
-    except PermissionError:
-        raise OcistoreError("you may not mount here; this needs CAP_SYS_ADMIN, which a container may lack") from None
-    table = config.mounts([attach(store, volume, scratch, config.user, verify=launch.verify) for volume in volumes])
-
-    rootfs = Rootfs(store, instance, bundle)
-    if launch.read_only:
-        files = [mount.destination for mount in table if mount.type == "bind" and not os.path.isdir(mount.source)]
-        directories = [mount.destination for mount in table if mount.destination not in files]
-        rootfs.make_read_only([*directories, config.working_dir], files)
-    engine = rootfs.mount(launch.engine)
-
-    notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
-    with replacing(f"{bundle.directory}/{CONFIG}") as file:
-        file.write(json.dumps(config.document(table, notes | {ENGINE: engine}), indent=2).encode())
-    return engine
 
 
 def _refuse_second(store: Store, bundle: Bundle, volumes: list[Volume]) -> None:

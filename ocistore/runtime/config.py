@@ -1,22 +1,26 @@
 """config.json, as version 1.2.0 of the OCI runtime specification has it."""
 
-import json
 import os
 import stat
-from typing import NamedTuple
 
-from ocistore.errors import UsageError, one_of, quoted
-from ocistore.runtime.host import Device, grant, specification_version
+from ocistore.errors import UsageError, quoted
+from ocistore.runtime.accounts import Accounts
+from ocistore.runtime.annotations import image_annotations, is_steering, left_to_others, our_annotations
+from ocistore.runtime.host import Device, grant, is_own_network, most_open_files, specification_version
 from ocistore.runtime.instance import Instance
-from ocistore.spec.item_config import ItemConfig, Quotas
-from ocistore.spec.names import check_name
+from ocistore.runtime.launch import Launch
+from ocistore.runtime.name_files import name_files
+from ocistore.runtime.paths import is_within
+from ocistore.runtime.process import Process
+from ocistore.runtime.seccomp import load_profile
+from ocistore.spec.item_config import Quotas
 from ocistore.spec.node import NodeSettings, Runtime
 from ocistore.spec.resources import Mount
 
 Json = dict[str, object]
 
 _PERIOD = 100_000
-_ENVIRONMENT = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "TERM=xterm"
+_TMPFS = "nosuid", "nodev", "strictatime", "mode=1777"
 _INERT = "nosuid", "noexec", "nodev"
 _MOUNTS = (
     Mount("/proc", "proc", "proc", _INERT),
@@ -33,33 +37,6 @@ _READ_ONLY = "/proc/bus", "/proc/fs", "/proc/irq", "/proc/sys", "/proc/sysrq-tri
 _NO_QUOTAS = Quotas(*[None] * len(Quotas._fields))
 
 
-class Launch(NamedTuple):
-    """What the user chooses about a container."""
-
-    command: tuple[str, ...] = ()
-    subject: str = "default"
-    instance: int = 0
-    engine: str = "auto"
-    read_only: bool = False
-    runtime: str | None = None
-    network: str = "none"
-    """`none`, `host`, or the path of a network namespace."""
-    verify: bool = False
-    """Whether every file is hashed first."""
-    terminal: bool = False
-
-    def checked(self) -> "Launch":
-        one_of(self.engine, ("auto", "kernel", "fuse"))
-        check_name(self.subject, "subject")
-        if not 0 <= self.instance < 2**32:
-            raise UsageError(f"{self.instance} cannot be an instance's index")
-        if self.network in ("none", "host"):
-            return self
-        if not os.path.exists(self.network):
-            raise UsageError(f"the network {quoted(self.network)} is not none, host or the path of a namespace")
-        return self._replace(network=os.path.abspath(self.network))
-
-
 class Config:
     """The maker of a config.json. All that can be wrong with the image or the node shows before anything is mounted."""
 
@@ -67,27 +44,51 @@ class Config:
         self._instance, self._node, self._launch, self._runtime = instance, node, launch, runtime
         self._item = item = instance.item_config
         self._quotas = _NO_QUOTAS if item.skip_resource_limits else item.quotas
-        self._grants = grant(node, item.resources)
-        self.user = instance.user()
-        self.arguments = launch.command or (*instance.config.entrypoint, *instance.config.cmd)
-        self.working_dir = os.path.normpath("/" + instance.config.working_dir.lstrip("/"))
+        self._confinement, self._grants = node.confinement, grant(node, item.resources)
+        for mistake in filter(None, (self._confinement.mistake, item.mistake, *self._grants.mistakes)):
+            raise UsageError(f"{instance.item.name} would be less confined than was meant: {mistake}")
+        self._seccomp = load_profile(launch.seccomp or self._confinement.seccomp, self._confinement.capabilities)
 
-    def mounts(self, volumes: list[Mount]) -> list[Mount]:
-        """A later one replaces an earlier one of the same destination."""
-        mounts = list(_MOUNTS)
-        if self._item.quotas.tmp or self._launch.read_only:
-            size = [f"size={self._quotas.tmp}"] if self._quotas.tmp else []
-            mounts.append(Mount("/tmp", "tmpfs", "tmpfs", ("nosuid", "nodev", "strictatime", "mode=1777", *size)))
-        if self._launch.network == "host":
-            names = filter(os.path.exists, ("/etc/resolv.conf", "/etc/hosts"))
-            mounts += [Mount(name, "bind", name, ("bind", "ro")) for name in names]
-        return list({mount.destination: mount for mount in (*mounts, *self._grants.mounts, *volumes)}.values())
+        accounts = Accounts(instance)
+        self.process = process = Process.of(instance, accounts, launch, self._grants.env)
+        files = name_files(launch.network, process.hostname, self._grants.hosts)
+        files |= accounts.completed(process.user, process.variable("HOME") or process.working_dir)
+        self.files = {path: content for path, content in files.items() if instance.has_room_for_file(path)}
+        """What is written for this container, by its path there."""
+        self.warnings = list(self._grants.warnings)
+        if steering := list(filter(is_steering, instance.config.labels)):
+            self.warnings.append(
+                f"the label {quoted(steering[0])} and its like are left out: a runtime would act on it"
+            )
+
+    def mounts(self, files: list[Mount], volumes: list[Mount]) -> list[Mount]:
+        """A later one replaces an earlier one of the same destination, and each comes after those that it lies in."""
+        mounts, read_only = [*_MOUNTS, *files], self._launch.read_only
+        is_on_host = self._launch.network == "host" and os.path.isfile("/etc/resolv.conf")
+        if is_on_host and self._instance.has_room_for_file("/etc/resolv.conf"):
+            mounts.append(Mount("/etc/resolv.conf", "bind", "/etc/resolv.conf", ("bind", "ro")))
+        if read_only:
+            mounts += [Mount(path, "tmpfs", "tmpfs", (*_TMPFS, "tmpcopyup")) for path in ("/run", "/var/tmp")]
+        if self._item.quotas.tmp or read_only:
+            size = [f"size={self._quotas.tmp}"] if self._quotas.tmp else ["tmpcopyup"] * read_only
+            mounts.append(Mount("/tmp", "tmpfs", "tmpfs", (*_TMPFS, *size)))
+        latest = {each.destination: each for each in (*mounts, *self._grants.mounts, *volumes, *self._launch.mounts)}
+        ordered: list[Mount] = []
+        for mount in latest.values():
+            inner = (number for number, each in enumerate(ordered) if is_within(each.destination, mount.destination))
+            ordered.insert(next(inner, len(ordered)), mount)
+        return ordered
+
+    @property
+    def shared_paths(self) -> list[str]:
+        """Where the node or the user puts something of the host's."""
+        return [mount.destination for mount in (*self._grants.mounts, *self._launch.mounts)]
 
     def document(self, mounts: list[Mount], annotations: dict[str, str]) -> Json:
         document: Json = {
             "ociVersion": specification_version(),
             "root": {"path": "rootfs", "readonly": self._launch.read_only},
-            "hostname": self._item.hostname or self._instance.instance_id[:8],
+            "hostname": self.process.hostname,
             "process": self._process(),
             "mounts": [mount.to_json() for mount in mounts],
             "linux": self._linux(),
@@ -100,25 +101,19 @@ class Config:
         return document
 
     def _process(self) -> Json:
-        instance, (uid, gid, groups), files = self._instance, self.user, self._quotas.open_files or 1024
-        identity = (
-            f"AOS_ITEM_ID={instance.item.name.name}",
-            f"AOS_SUBJECT_ID={instance.subject}",
-            f"AOS_INSTANCE_INDEX={instance.index}",
-            f"AOS_INSTANCE_ID={instance.instance_id}",
-        )
-        lines = (*_ENVIRONMENT, *identity, *instance.config.env, *self._grants.env)
+        process, confinement, files = self.process, self._confinement, self._quotas.open_files
+        uid, gid, groups, _ = process.user
         # Another user starts with none, and gains them only from a setuid program or a file's own.
-        held = self._node.capabilities if uid == 0 else ()
+        held = confinement.capabilities if uid == 0 else ()
         return {
             "terminal": self._launch.terminal,
             "user": {"uid": uid, "gid": gid, "additionalGids": list(dict.fromkeys((*groups, *self._grants.groups)))},
-            "args": self.arguments,
-            "env": list({line.partition("=")[0]: line for line in lines if line.find("=") > 0}.values()),
-            "cwd": self.working_dir,
-            "capabilities": {"bounding": self._node.capabilities, "effective": held, "permitted": held},
-            "rlimits": [{"type": "RLIMIT_NOFILE", "soft": files, "hard": files}],
-            "noNewPrivileges": self._node.no_new_privileges,
+            "args": process.arguments,
+            "env": process.env,
+            "cwd": process.working_dir,
+            "capabilities": {"bounding": confinement.capabilities, "effective": held, "permitted": held},
+            "rlimits": [{"type": "RLIMIT_NOFILE", "soft": files or 1024, "hard": files or most_open_files()}],
+            "noNewPrivileges": confinement.no_new_privileges,
         }
 
     def _linux(self) -> Json:
@@ -131,9 +126,10 @@ class Config:
             "namespaces": namespaces,
             "resources": {"devices": [{"allow": False, "access": "rwm"}, *allowed], **self._limits()},
             "devices": [_node_of(device) for device in {device.path: device for device in devices}.values()],
-            "sysctl": dict(self._item.sysctl),
+            "sysctl": self._sysctl(),
             "maskedPaths": _MASKED,
             "readonlyPaths": _READ_ONLY,
+            **({"seccomp": self._seccomp} if self._seccomp else {}),
         }
 
     def _limits(self) -> Json:
@@ -147,36 +143,17 @@ class Config:
                 limits[name] = {"limit": min(limit, 2**63 - 1)}
         return limits
 
+    def _sysctl(self) -> dict[str, str]:
+        """Any user may take a low port, in a network that is not the host's, if root may."""
+        may_bind = "CAP_NET_BIND_SERVICE" in self._confinement.capabilities and is_own_network(self._launch.network)
+        return ({"net.ipv4.ip_unprivileged_port_start": "0"} if may_bind else {}) | dict(self._item.sysctl)
+
     def _annotations(self) -> dict[str, str]:
-        instance = self._instance
-        standard = {"stopSignal": instance.config.stop_signal, "exposedPorts": ",".join(instance.config.exposed_ports)}
-        own = {
-            "item": str(instance.item.name),
-            "runtime": self._runtime and self._runtime.name,
-            "hosts": self._grants.hosts,
-            **_left_to_others(self._item, self._quotas),
-        }
-        return {f"org.opencontainers.image.{key}": value for key, value in standard.items() if value} | {
-            f"io.ocistore.{key}": value if isinstance(value, str) else json.dumps(value)
-            for key, value in own.items()
-            if value not in (None, (), {})
-        }
-
-
-def _left_to_others(item: ItemConfig, quotas: Quotas) -> Json:
-    """What only a network manager or a supervisor can enforce."""
-    return {
-        "uploadSpeed": quotas.upload_speed,
-        "downloadSpeed": quotas.download_speed,
-        "uploadLimit": quotas.upload,
-        "downloadLimit": quotas.download,
-        "allowedConnections": item.allowed_connections,
-        "permissions": item.permissions,
-        "startInterval": item.run_parameters.start_interval,
-        "startBurst": item.run_parameters.start_burst,
-        "restartInterval": item.run_parameters.restart_interval,
-        "offlineTTL": item.offline_ttl,
-    }
+        runtime = self._runtime and self._runtime.name
+        own = {"item": str(self._instance.item.name), "runtime": runtime, "hosts": self._grants.hosts}
+        return image_annotations(self._instance.config) | our_annotations(
+            own | left_to_others(self._item, self._quotas)
+        )
 
 
 def _numbers(device: Device) -> Json:

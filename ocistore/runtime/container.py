@@ -9,12 +9,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ocistore.errors import NotFoundError, OcistoreError, quoted
+from ocistore.errors import NotFoundError, OcistoreError, escaped, quoted
 from ocistore.linux.programs import end_with_parent, find_program
 from ocistore.runtime.bundle import Prepared, prepare, release, require_root
-from ocistore.runtime.config import Launch
+from ocistore.runtime.executable import find_obstacle
+from ocistore.runtime.launch import Launch
+from ocistore.runtime.paths import ContainerFiles
+from ocistore.spec.platform import Platform
 from ocistore.store.records import Item
 from ocistore.store.store import Store
+from ocistore.teardown.bundle import ROOTFS
 from ocistore.teardown.container import has_died, remove_cgroups, tell_runtime
 from ocistore.teardown.runs import run_directory
 
@@ -30,7 +34,14 @@ def run(store: Store, item: Item, launch: Launch) -> int:
     require_root()
     with run_directory(store) as directory:
         try:
-            container = _Container(store, prepare(store, item, directory, launch, to_run=True))
+            prepared = prepare(store, item, directory, launch, to_run=True)
+            files = ContainerFiles(f"{directory}/{ROOTFS}", prepared.mounts)
+            is_native = Platform.host().fit(item.record.image.platform) is not None
+            if obstacle := find_obstacle(files, prepared.process, is_for_this_machine=is_native):
+                # It goes where the runtime's would: to the standard error that the container was to have.
+                os.write(2, f"ocistore: {escaped(obstacle.message)}\n".encode())
+                return obstacle.code
+            container = _Container(store, prepared)
             with _handling(container.signal):
                 try:
                     return container.run()
@@ -38,7 +49,7 @@ def run(store: Store, item: Item, launch: Launch) -> int:
                     container.delete()
                     release(store, directory)
         finally:
-            with suppress(NotFoundError):  # It is still a bundle only if a signal came before its container started.
+            with suppress(NotFoundError):  # It is still a bundle only if its container has not started.
                 release(store, directory)
 
 

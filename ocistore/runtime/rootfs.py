@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 from ocistore.errors import NoSpaceError, OcistoreError, StateError, UsageError
 from ocistore.linux import mounts
 from ocistore.linux.files import opened
+from ocistore.runtime.accounts import User
 from ocistore.runtime.instance import Instance
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
@@ -17,7 +18,6 @@ from ocistore.store.erofs import erofs_image
 from ocistore.store.records import Bundle, Form
 from ocistore.store.store import Store
 from ocistore.teardown.bundle import DAEMON, OWN_MOUNT, ROOTFS, SCRATCH
-from ocistore.tree.node import Tree
 
 _INERT = mounts.READ_ONLY | mounts.NO_SUID | mounts.NO_DEV
 # The kernel may take a name in the mount for its earlier content this long.
@@ -39,12 +39,24 @@ class Rootfs:
         tree = self._instance.tree
         for path in (*directories, *files):
             if tree.find(os.fsencode(path)) is None:
-                place = self._mount_points + _real_path(tree, path)
+                place = self._mount_points + self._instance.real_path(path)
                 os.makedirs(os.path.dirname(place) if path in files else place, exist_ok=True)
                 if path in files:
                     os.mknod(place)
         for directory, _, _ in os.walk(self._mount_points):  # Whatever our umask is.
             os.chmod(directory, 0o755)
+
+    def add_directories(self, paths: list[str], user: User) -> None:
+        """Make those that the image lacks, as the user's own. Call it after `make_read_only`, or else after `mount`."""
+        for real in map(self._instance.real_path, paths):
+            if self._instance.tree.find(os.fsencode(real)) is None:
+                place, parent = self._mount_points or self._point, ""
+                for name in real.split("/")[1:]:
+                    parent += f"/{name}"
+                    with suppress(FileExistsError):
+                        os.mkdir(place + parent)
+                        os.chmod(place + parent, 0o755)  # Whatever our umask is.
+                os.chown(place + real, user.uid, user.gid)
 
     def mount(self, engine: str) -> str:
         """Mount the rootfs, and return the engine that was used."""
@@ -115,8 +127,8 @@ class Rootfs:
                 return path if is_plain else f"/proc/self/fd/{stack.enter_context(opened(path, os.O_PATH))}"
 
             options = "lowerdir=" + ":".join(map(name, filter(None, [lower, self._mount_points])))
-            if data:
-                options += "".join(f"::{name(layer)}" for layer in data) + ",metacopy=on,redirect_dir=on"
+            options += "".join(f"::{name(layer)}" for layer in data) + (",metacopy=on" if data else "")
+            options += ",redirect_dir=on"  # Without it, no directory of the image could be renamed.
             if not self._mount_points:
                 upper, work = self._directory("upper"), self._directory("work")
                 _copy_attributes(lower, upper)  # An overlay's root has those of its top layer.
@@ -151,15 +163,3 @@ def _copy_attributes(source: str, target: str) -> None:
             os.setxattr(target, name, os.getxattr(source, name))
     os.chmod(target, status.st_mode)
     os.utime(target, ns=(status.st_mtime_ns, status.st_mtime_ns))
-
-
-def _real_path(tree: Tree, path: str) -> str:
-    """The path with the image's symlinks followed, as far as it exists. It has no `..` left in it."""
-    real, pending, followed = "/", path.split("/"), 0
-    while pending:
-        parent, real = tree.find(os.fsencode(real)), os.path.normpath(os.path.join(real, name := pending.pop(0)))
-        node = parent.children.get(os.fsencode(name)) if parent and parent.children else None
-        if node and node.link and (followed := followed + 1) < 40:
-            real = "/" if node.link.startswith(b"/") else os.path.dirname(real)
-            pending[:0] = os.fsdecode(node.link).split("/")
-    return real

@@ -1,0 +1,69 @@
+"""Filling a bundle's directory: its scratch directory, volumes, rootfs and config.json."""
+
+import json
+import os
+
+from ocistore.errors import OcistoreError
+from ocistore.linux import mounts
+from ocistore.linux.files import replacing
+from ocistore.runtime.config import Config
+from ocistore.runtime.image_volumes import fill_volume, volume_mount, volume_paths
+from ocistore.runtime.instance import Instance
+from ocistore.runtime.launch import Launch
+from ocistore.runtime.rootfs import Rootfs
+from ocistore.runtime.volumes import DESTINATIONS, Volume, attach
+from ocistore.spec.resources import Mount
+from ocistore.store.records import Bundle
+from ocistore.store.store import Store
+from ocistore.teardown.bundle import CONFIG, ENGINE, ROOTFS, SCRATCH, scratch_source
+
+
+def build(
+    store: Store, instance: Instance, config: Config, launch: Launch, volumes: list[Volume], bundle: Bundle
+) -> tuple[str, list[Mount]]:
+    """Returns the engine that was used, and the container's mounts."""
+    scratch, user = f"{bundle.directory}/{SCRATCH}", config.process.user
+    _make_directories(store, bundle)
+    attached = [attach(store, volume, scratch, user, verify=launch.verify) for volume in volumes]
+    storage = next((each.source for each in attached if each.destination == DESTINATIONS["storage"]), None)
+    declared = volume_paths(instance, [*config.shared_paths, *(each.destination for each in attached)])
+    own_volumes = [volume_mount(scratch, path) for path in declared if storage or launch.read_only]
+    table = config.mounts(_write_files(config.files, scratch, launch), [*own_volumes, *attached])
+
+    rootfs, directories = Rootfs(store, instance, bundle), [*declared, config.process.working_dir]
+    if launch.read_only:
+        binds = [each for each in table if each.type == "bind" and each not in own_volumes]
+        files = [each.destination for each in binds if not os.path.isdir(each.source)]
+        rootfs.make_read_only([each.destination for each in table if each.destination not in files], files)
+        rootfs.add_directories(directories, user)
+    engine = rootfs.mount(launch.engine)
+    if not launch.read_only:
+        rootfs.add_directories(directories, user)
+    for volume in own_volumes:
+        fill_volume(volume, f"{bundle.directory}/{ROOTFS}{volume.destination}", storage)
+
+    notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
+    with replacing(f"{bundle.directory}/{CONFIG}", 0o600) as file:  # Its variables may hold passwords.
+        file.write(json.dumps(config.document(table, notes | {ENGINE: engine}), indent=2).encode())
+    return engine, table
+
+
+def _make_directories(store: Store, bundle: Bundle) -> None:
+    store.bundles.add(bundle)  # First, so that no crash can leave a mount that holds nothing.
+    for name in (SCRATCH, ROOTFS):
+        os.mkdir(f"{bundle.directory}/{name}")
+    try:
+        mounts.mount("tmpfs", scratch_source(store), f"{bundle.directory}/{SCRATCH}", 0, "mode=700")
+    except PermissionError:
+        raise OcistoreError("you may not mount here; this needs CAP_SYS_ADMIN, which a container may lack") from None
+
+
+def _write_files(files: dict[str, bytes], scratch: str, launch: Launch) -> list[Mount]:
+    os.mkdir(f"{scratch}/etc")
+    options, found = ("bind", "nosuid", "nodev", "ro" if launch.read_only else "rw"), []
+    for path, content in files.items():
+        with open(scratch + path, "wb") as file:
+            file.write(content)
+            os.fchmod(file.fileno(), 0o644)
+        found.append(Mount(path, "bind", scratch + path, options))
+    return found
