@@ -40,3 +40,8 @@ def prepare(cli, store, tmp_path, cleanup):
         return directory, json.loads((directory / "config.json").read_text())
 
     return make
+
+
+@pytest.fixture
+def shell(cli):
+    return lambda script, *flags, item="app": cli("run", item, *flags, "--", "sh", "-c", script)

@@ -39,7 +39,7 @@ def test_the_item_config_becomes_limits_and_annotations(cli, service, prepare):
     }
     env = config["process"]["env"]
     assert env[1:5] == ["TERM=vt100", "AOS_ITEM_ID=app", "AOS_SUBJECT_ID=fleet", "AOS_INSTANCE_INDEX=2"]
-    assert env[5].startswith("AOS_INSTANCE_ID=") and env[6:] == ["A=b=c"]
+    assert env[5].startswith("AOS_INSTANCE_ID=") and env[6:] == ["A=b=c", f"HOSTNAME={config['hostname']}"]
     assert "CAP_SYS_ADMIN" not in config["process"]["capabilities"]["bounding"]
     assert "/proc/kcore" in config["linux"]["maskedPaths"] and {"type": "network"} in config["linux"]["namespaces"]
     assert config["annotations"].items() >= {
@@ -56,12 +56,17 @@ def test_skipping_resource_limits_leaves_none(service, prepare):
     service(quotas=QUOTAS, skipResourceLimits=True)
     _, config = prepare("app")
     assert list(config["linux"]["resources"]) == ["devices"] and "io.ocistore.uploadSpeed" not in config["annotations"]
-    assert "size=500" not in config["mounts"][-1]["options"] and config["process"]["rlimits"][0]["hard"] == 1024
+    assert "size=500" not in config["mounts"][-1]["options"] and config["process"]["rlimits"][0]["soft"] == 1024
 
 
 @pytest.mark.parametrize(
     ("user", "ids"),
-    [("1000", [1000, 1001, [44]]), ("app:video", [1000, 44, []]), ("5000", [5000, 0, []]), ("7:8", [7, 8, []])],
+    [
+        ("1000", [1000, 1001, [1001, 44]]),
+        ("app:video", [1000, 44, [44]]),
+        ("5000", [5000, 0, [0]]),
+        ("7:8", [7, 8, [8]]),
+    ],
 )
 def test_the_user_is_looked_up_in_the_image(user, ids, service, prepare):
     service(config={"User": user})

@@ -23,11 +23,6 @@ int main(void) { printf("euid %d, raw socket %s\\n", geteuid(), socket(AF_INET, 
 """
 
 
-@pytest.fixture
-def shell(cli):
-    return lambda script, *flags, item="app": cli("run", item, *flags, "--", "sh", "-c", script)
-
-
 @ENGINES
 @pytest.mark.needs("gcc")
 def test_another_user_gains_from_setuid_and_file_capabilities(engine, service, shell, tmp_path):
@@ -36,7 +31,7 @@ def test_another_user_gains_from_setuid_and_file_capabilities(engine, service, s
     capable = file("capable", probe, 0o755, xattrs={"security.capability": CAP_NET_RAW})
     service(tar(file("plain", probe, 0o755), file("setuid", probe, 0o4755), capable), config={"User": "app"})
     assert shell("id; /plain; /capable; /setuid", "--engine", engine).splitlines() == [
-        "uid=1000(app) gid=1001(app) groups=44(video)",
+        "uid=1000(app) gid=1001(app) groups=44(video),1001(app)",
         *("euid 1000, raw socket no", "euid 1000, raw socket yes", "euid 0, raw socket yes"),
     ]
 

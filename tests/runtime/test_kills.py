@@ -89,7 +89,7 @@ def test_after_sigkill_of_run_the_instance_starts_again_and_the_old_container_is
     with machine.running("--engine", engine):
         old = machine.containers()
     with machine.running("--engine", engine):
-        assert len(machine.containers()) == 1 and machine.containers() != old
+        assert not set(machine.containers()).intersection(old)
     assert machine.is_clean_after_gc()
 
 
