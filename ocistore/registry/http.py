@@ -1,34 +1,38 @@
 """HTTP over a bad link: time-outs, retries and resuming. No secret leaves the host that it is meant for."""
 
 import email.utils
-import glob
-import ipaddress
-import os
+import re
 import ssl
 import threading
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cached_property
 from typing import Self, TypeVar
 
 import httpx
+import socksio
 
-from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, UsageError, quoted
+from ocistore.errors import FormatError, IntegrityError, NotFoundError, OcistoreError, quoted
 from ocistore.progress import Progress
 from ocistore.registry.access import Access
+from ocistore.registry.proxies import is_loopback, proxy_for
+from ocistore.registry.tls import tls_context
 from ocistore.spec import limits
-from ocistore.spec.pem import der_blocks
+from ocistore.spec.fields import Fields
 from ocistore.spec.settings import DownloaderSettings
 from ocistore.version import VERSION
 
 T = TypeVar("T")
 Headers = Mapping[str, str]
+Body = Callable[[], Iterable[bytes] | bytes]
 Get = Callable[[Headers], AbstractContextManager[httpx.Response]]
 """Asks for one thing, with the given further headers."""
 
 _REDIRECTS = 10
-_CERT_DIRECTORIES = "~/.config/containers/certs.d", "/etc/containers/certs.d", "/etc/docker/certs.d"
+_PATIENCE = 600
+_MOST_WARNINGS = 10
 
 
 class Transient(OcistoreError):
@@ -45,11 +49,11 @@ class Backoff:
     """A count of failures in a row, with a longer wait after each."""
 
     def __init__(self, settings: DownloaderSettings, progress: Progress) -> None:
-        self._settings, self._progress = settings, progress
+        self.settings, self.progress = settings, progress
         self.failures = 0
 
     def wait(self, error: Transient) -> None:
-        settings = self._settings
+        settings = self.settings
         if error.retry_after > settings.max_retry_delay:
             raise OcistoreError(f"{error}, and asks for a wait of {error.retry_after:,.0f} s; try again then")
         if self.failures >= settings.retries:
@@ -58,7 +62,7 @@ class Backoff:
             error.retry_after, min(settings.retry_delay * 2 ** min(self.failures, 30), settings.max_retry_delay)
         )
         self.failures += 1
-        self._progress.detail(f"{error}; trying again in {delay:g} s")
+        self.progress.detail(f"{error}; trying again in {delay:g} s")
         time.sleep(delay)
 
 
@@ -69,9 +73,12 @@ class Http:
         self, settings: DownloaderSettings, progress: Progress, access: Access, host: str = "", *, plain: bool = False
     ) -> None:
         """`host` has its certificates looked for. `plain` allows HTTP anywhere, for what is signed."""
-        self._settings, self._progress, self.access, self._host = settings, progress, access, host
+        self.settings, self.progress, self.access, self._host = settings, progress, access, host
         self._plain = plain or not access.tls_verify
-        self._clients: dict[tuple[bool, bool], httpx.Client] = {}
+        self._clients: dict[tuple[bool, httpx.URL | None], httpx.Client] = {}
+        self._warnings: set[str] = set()
+        self.secrets: set[str] = set()
+        """What no message may show, even if a server quotes it."""
         self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
@@ -82,10 +89,10 @@ class Http:
             client.close()
 
     def allows_plain(self, url: httpx.URL) -> bool:
-        return self._plain or _is_loopback(url.host)
+        return self._plain or is_loopback(url.host)
 
     def retrying(self, attempt: Callable[[], T]) -> T:
-        backoff = Backoff(self._settings, self._progress)
+        backoff = Backoff(self.settings, self.progress)
         while True:
             try:
                 return attempt()
@@ -94,7 +101,7 @@ class Http:
 
     def resuming(self, get: Get, offset: int, size: int) -> Iterator[bytes]:
         """The bytes from `offset` to `size`, through any number of dropped connections. More are not read."""
-        backoff = Backoff(self._settings, self._progress)
+        backoff = Backoff(self.settings, self.progress)
         while offset < size:
             try:
                 with get({"Range": f"bytes={offset}-"} if offset else {}) as response:
@@ -113,81 +120,94 @@ class Http:
 
     @contextmanager
     def request(
-        self, method: str, url: httpx.URL, headers: Headers, body: Callable[[], Iterable[bytes] | bytes] | None = None
+        self, method: str, url: httpx.URL, headers: Headers, body: Body | None = None, *, patient: bool = False
     ) -> Iterator[httpx.Response]:
-        """One try, with redirects followed. A status that may pass, or a broken connection, raises `Transient`."""
+        """One try, with redirects followed. A status that may pass, or a broken connection, raises `Transient`.
+
+        A `patient` one waits long for its reply, as for a registry that hashes and moves a whole blob first.
+        """
+        seconds = self.settings.timeout
+        timeout = httpx.Timeout(seconds, read=max(seconds, _PATIENCE) if patient else seconds)
         try:
             for _ in range(_REDIRECTS):
-                client = self._client(url)
-                request = client.build_request(method, url, headers=headers, content=body() if body else None)
+                client, content = self._client(url), body() if body else None
+                request = client.build_request(method, url, headers=headers, content=content, timeout=timeout)
                 with closing(client.send(request, stream=True)) as response:
+                    self._pass_on_warnings(response)
                     if response.status_code in (408, 429) or (response.is_server_error and response.status_code != 501):
-                        raise _passing(response)
+                        raise _passing(response, self.reason_in(response))
                     if not response.has_redirect_location:
                         yield response
                         return
+                if response.status_code == httpx.codes.SEE_OTHER and method != "HEAD":
+                    method, body, headers = "GET", None, _without(headers, "Content-")
                 target = url.join(response.headers["Location"])
                 if not same_origin(url, target):
-                    headers = {name: value for name, value in headers.items() if name != "Authorization"}
+                    headers = _without(headers, "Authorization")
                     if method == "POST" and body:
                         raise OcistoreError(f"{public(url)} redirects a form to another host")
                 url = target
         except (httpx.InvalidURL, UnicodeError):
             raise OcistoreError(f"{public(url)} gives a location or a header that cannot be used") from None
-        except httpx.HTTPError as error:
+        except (httpx.HTTPError, socksio.ProtocolError) as error:
             raise _failure(url, error) from None
         raise OcistoreError(f"{public(url)} redirects more than {_REDIRECTS} times")
+
+    def reason_in(self, response: httpx.Response) -> str:
+        """What a refusal's body says, without any secret of ours that it may quote."""
+        reason = ""
+        with suppress(OcistoreError, httpx.HTTPError):
+            body = body_of(response, "the reply")
+            if response.headers.get("Content-Type", "").startswith("text/plain"):
+                reason = " ".join(body.decode(errors="replace").split())
+            errors = Fields.parse(body, "the reply").sections("errors")
+            reason = "; ".join(error.text("message") or error.text("code") for error in errors)
+        return self._scrubbed(reason)
+
+    def _scrubbed(self, text: str) -> str:
+        for secret in filter(None, list(self.secrets)):
+            text = text.replace(secret, "...")
+        return text
+
+    def _pass_on_warnings(self, response: httpx.Response) -> None:
+        for text in re.findall(r'299 +\S+ +"((?:[^"\\]|\\.)*)"', response.headers.get("Warning", "")):
+            if text not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
+                self._warnings.add(text)
+                self.progress.note(f"{response.url.netloc.decode()} warns: {quoted(self._scrubbed(text), 500)}")
 
     def _client(self, url: httpx.URL) -> httpx.Client:
         if url.scheme != "https" and not (url.scheme == "http" and self.allows_plain(url)):
             raise OcistoreError(f"{public(url)} is not HTTPS; --tls-verify=false allows plain HTTP")
-        key = is_tls, is_direct = url.scheme == "https", _is_loopback(url.host)
+        key = is_tls, proxy = url.scheme == "https", proxy_for(url)
         with self._lock:
             if key not in self._clients:
-                try:
-                    self._clients[key] = httpx.Client(
-                        verify=self._tls if is_tls or not is_direct else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
-                        trust_env=not is_direct,  # A proxy's loopback is not ours.
-                        timeout=self._settings.timeout,
-                        headers={"User-Agent": f"ocistore/{VERSION}", "Accept-Encoding": "identity"},
-                    )
-                except (ValueError, ImportError, httpx.InvalidURL):
-                    raise UsageError("HTTPS_PROXY, HTTP_PROXY and ALL_PROXY must be http:// or https:// URLs") from None
+                self._clients[key] = httpx.Client(
+                    verify=self._tls if is_tls else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+                    proxy=proxy and httpx.Proxy(proxy, ssl_context=self._tls if proxy.scheme == "https" else None),
+                    trust_env=False,
+                    headers={"User-Agent": f"ocistore/{VERSION}", "Accept-Encoding": "identity"},
+                )
             return self._clients[key]
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
-        """As in Docker and podman: `*.crt` are CAs, and a `*.cert` with its `*.key` is ours."""
-        context, chosen = ssl.create_default_context(), self.access.cert_dir
-        if not self.access.tls_verify:
-            context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-        if chosen and not os.path.isdir(chosen):
-            raise UsageError(f"{chosen} is not a directory of certificates")
-        usual = [os.path.expanduser(f"{directory}/{self._host}") for directory in _CERT_DIRECTORIES if self._host]
-        for directory in [chosen] if chosen else usual:
-            for path in sorted(glob.glob(f"{glob.escape(directory)}/*")):
-                try:
-                    if path.endswith(".crt"):
-                        context.load_verify_locations(cadata=_certificates_in(path))
-                    elif path.endswith(".cert"):
-                        context.load_cert_chain(path, f"{path.removesuffix('.cert')}.key", password="")
-                except (OSError, ValueError):
-                    what = "certificates" if path.endswith(".crt") else "a certificate, with its plain .key beside it"
-                    raise UsageError(f"{path} must be readable, and hold {what}") from None
-        return context
-
-
-def _certificates_in(path: str) -> bytes:
-    with open(path, "rb") as file:
-        return b"".join(der_blocks(file.read(limits.DOCUMENT_SIZE), "CERTIFICATE"))
+        return tls_context(self.access, self._host)
 
 
 def body_of(response: httpx.Response, what: str) -> bytes:
-    body = bytearray()
+    """A document. Some servers compress one although we ask them not to."""
+    body, is_encoded = bytearray(), response.headers.get("Content-Encoding", "identity").lower() != "identity"
     for chunk in response.iter_raw():
         body += chunk
         limits.check(len(body), limits.DOCUMENT_SIZE, f"the size of {what}")
-    return bytes(body)
+    if not is_encoded:
+        return bytes(body)
+    try:
+        plain = zlib.decompressobj(wbits=zlib.MAX_WBITS | 32).decompress(body, limits.DOCUMENT_SIZE + 1)
+    except zlib.error:
+        raise FormatError(f"{what} has a Content-Encoding that is not gzip or deflate") from None
+    limits.check(len(plain), limits.DOCUMENT_SIZE, f"the size of {what}")
+    return plain
 
 
 def refusal(response: httpx.Response, reason: str = "") -> OcistoreError:
@@ -214,11 +234,8 @@ def same_origin(one: httpx.URL, other: httpx.URL) -> bool:
     return (one.scheme, one.host, one.port) == (other.scheme, other.host, other.port)
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
+def _without(headers: Headers, start: str) -> Headers:
+    return {name: value for name, value in headers.items() if not name.startswith(start)}
 
 
 def _status(response: httpx.Response) -> str:
@@ -239,8 +256,8 @@ def _start_of(response: httpx.Response, offset: int) -> int:
     return int(start)
 
 
-def _passing(response: httpx.Response) -> Transient:
-    error = Transient(f"{public(response.url)} answers {_status(response)}")
+def _passing(response: httpx.Response, reason: str) -> Transient:
+    error = Transient(str(refusal(response, reason)))
     wait = response.headers.get("Retry-After", "")
     with suppress(ValueError, OverflowError):
         if wait.isdecimal():
@@ -251,7 +268,7 @@ def _passing(response: httpx.Response) -> Transient:
     return error
 
 
-def _failure(url: httpx.URL, error: httpx.HTTPError) -> OcistoreError:
+def _failure(url: httpx.URL, error: Exception) -> OcistoreError:
     host, cause = url.netloc.decode(), error.__cause__ or error.__context__
     while cause and not isinstance(cause, OSError):
         cause = cause.__cause__ or cause.__context__
@@ -260,11 +277,16 @@ def _failure(url: httpx.URL, error: httpx.HTTPError) -> OcistoreError:
         return OcistoreError(f"the certificate of {host} is not trusted ({cause.verify_message}); {remedy}")
     if isinstance(cause, ssl.SSLError) and "CERTIFICATE" in str(cause.reason):
         return OcistoreError(f"{host} wants a client certificate that it trusts; put it in --cert-dir")
+    proxy = proxy_for(url)
+    through = f"the proxy {proxy.netloc.decode()}" if proxy else ""
+    if isinstance(error, httpx.ProxyError | socksio.ProtocolError):
+        return NotTls(f"{through} does not let us reach {host} ({error})")
+    if proxy and isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not isinstance(cause, ssl.SSLError):
+        return NotTls(f"cannot connect to {host} through {through}: {error}")
+    host += f", through {through}," if proxy else ""
     if isinstance(error, httpx.TimeoutException):
         return Transient(f"{host} has stopped answering")
-    if isinstance(error, httpx.ProxyError):
-        return Transient(f"the proxy does not let us reach {host} ({error})")
     if isinstance(error, httpx.ConnectError):
         why = "it does not speak TLS; --tls-verify=false allows that" if isinstance(cause, ssl.SSLError) else error
-        return NotTls(f"cannot connect to {host}: {why}")
+        return NotTls(f"cannot connect to {host.removesuffix(',')}: {why}")
     return Transient(f"the connection to {host} broke")  # The library's own words may quote a header.

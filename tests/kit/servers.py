@@ -4,6 +4,9 @@ import http.client
 import json
 import os
 import re
+import select
+import socket
+import socketserver
 import ssl
 import subprocess
 import threading
@@ -53,7 +56,7 @@ class Request(BaseHTTPRequestHandler):
         self.server.log.append((self.command, self.path, dict(self.headers)))
         self.server.answer(self)
 
-    do_GET = do_HEAD = do_POST = do_PUT = do_CONNECT = _answer
+    do_GET = do_HEAD = do_POST = do_PUT = do_PATCH = do_DELETE = do_CONNECT = _answer
 
     def log_message(self, *_):
         pass
@@ -98,3 +101,27 @@ def serving(answer, identity=None):
         finally:
             server.ending.set()
             server.shutdown()
+
+
+@contextmanager
+def dropping_link(host, every):
+    """A relay to `host` that ends a connection after `every` further bytes of requests. It has `host` and `sent`."""
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            with suppress(OSError), socket.create_connection(("127.0.0.1", int(host.partition(":")[2]))) as upstream:
+                ends = {self.request: upstream, upstream: self.request}
+                while (ready := select.select(list(ends), [], [], 60)[0]) and (data := ready[0].recv(65536)):
+                    if ready[0] is self.request:
+                        before, link.sent = link.sent, link.sent + len(data)
+                        if before // every != link.sent // every:
+                            return
+                    ends[ready[0]].sendall(data)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Relay) as link:
+        link.host, link.sent, link.daemon_threads = f"127.0.0.1:{link.server_address[1]}", 0, True
+        threading.Thread(target=link.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield link
+        finally:
+            link.shutdown()

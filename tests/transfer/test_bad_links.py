@@ -1,12 +1,14 @@
 """Pulling from a registry that misbehaves."""
 
 import base64
+import gzip
 import itertools
 import json
 import os
 import random
 import threading
 import time
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
@@ -207,3 +209,49 @@ def test_another_hosts_challenge_and_an_echo_get_no_secret(faulty, serve, cli):
         return request.reply(403, json.dumps({"errors": [{"message": f"no to {SECRET}, hunter2"}]}).encode())
 
     assert cli.fails(1, "pull", faulty(gate=echo).image).endswith("403 Forbidden: 'no to ..., ...'\n")
+
+
+@pytest.mark.parametrize(
+    ("status", "challenge"),
+    [
+        (401, 'Bearer realm="{}",scope="repository:other:pull"'),
+        (401, 'Negotiate, Basic realm="a, b", Bearer realm="{}", scope="repository:other:pull"'),
+        (403, 'Bearer realm="{}",error="insufficient_scope",scope="repository:other:pull"'),
+    ],
+)
+def test_every_challenge_is_read_and_both_scopes_are_asked_for(status, challenge, faulty, serve, cli):
+    def token(request):
+        scopes = sorted(parse_qs(urlsplit(request.path).query)["scope"])
+        request.reply(200, json.dumps({"token": "+".join(scopes)}).encode())
+
+    def gate(request):
+        if request.headers.get("Authorization") == "Bearer repository:app:pull+repository:other:pull":
+            return False
+        return request.reply(status, headers={"WWW-Authenticate": challenge.format(realm)})
+
+    realm = f"http://{serve(token).host}/token"
+    assert cli("pull", faulty(gate=gate).image).startswith("Installed")
+
+
+@pytest.mark.parametrize("text", ["", '{"credsStore": "missing"}'])
+def test_a_public_image_needs_no_working_credentials(text, faulty, serve, cli, tmp_path):
+    realm = serve(lambda request: request.reply(200, b'{"token": "anonymous"}')).host
+    challenge = {"WWW-Authenticate": f'Bearer realm="http://{realm}"'}
+    server = faulty(gate=lambda request: "Authorization" not in request.headers and request.reply(401, b"", challenge))
+    (tmp_path / "home/config.json").write_text(text)
+    result = cli.attempt("pull", server.image)
+    assert result.returncode == 0 and b"going on without it" in result.stderr
+
+
+def test_a_registrys_own_words_are_shown(faulty, cli):
+    body = json.dumps({"errors": [{"message": "pull rate limit reached"}]}).encode()
+    headers = {"Warning": '299 - "this registry is moving"', "Retry-After": 3600}
+    said = cli.attempt("pull", faulty(lambda request, *_: request.reply(429, body, headers)).image).stderr.decode()
+    assert "pull rate limit reached" in said and said.count("this registry is moving") == 1
+
+
+def test_a_manifest_that_is_compressed_unasked_is_decoded(faulty, cli, source):
+    packed = gzip.compress(source.file(source.entries[0]).read_bytes())
+    encoding = {"Content-Encoding": "gzip"}
+    server = faulty(gate=lambda request: request.path.endswith("/manifests/1") and request.reply(200, packed, encoding))
+    assert cli.json("pull", server.image)["digest"] == source.entries[0]["digest"]
