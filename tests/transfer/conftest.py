@@ -7,7 +7,8 @@ from tests.kit import servers
 def _nobodys_credentials(monkeypatch, tmp_path):
     for variable in ("HOME", "XDG_RUNTIME_DIR", "XDG_CONFIG_HOME", "DOCKER_CONFIG"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))
-    monkeypatch.delenv("REGISTRY_AUTH_FILE", raising=False)
+    for variable in ("REGISTRY_AUTH_FILE", "CONTAINERS_REGISTRIES_CONF"):
+        monkeypatch.delenv(variable, raising=False)
 
 
 @pytest.fixture

@@ -64,15 +64,14 @@ def _done(store: Store, exported: ExportedImage, destination: str, size: int | N
 def _to_registry(
     store: Store, item: Item, images: tuple[Image, ...], reference: Reference, bases: Sequence[Item], access: Access
 ) -> Exported:
-    from ocistore.registry.client import connect
+    from ocistore.registry.registries import Registries
     from ocistore.transfer.export.push import push
 
-    with (
-        connect(reference, store.settings.downloader, store.progress, access, "pull,push") as registry,
-        ExportedImage(store, item, images) as exported,
-    ):
-        push(store, registry, item, exported, bases)
-        return _done(store, exported, f"docker://{reference}", exported.size)
+    with Registries(store.settings.downloader, store.progress, access) as registries:
+        registry = registries.for_push(reference)
+        with ExportedImage(store, item, images) as exported:
+            push(store, registry, item, exported, bases)
+            return _done(store, exported, f"docker://{reference}", exported.size)
 
 
 def _tagged(text: str, tag: str) -> Reference:

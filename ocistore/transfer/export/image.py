@@ -188,7 +188,7 @@ class ExportedImage:
         here = {entry.digest for entry in self.manifests} | set(record.indexes)
         for digest in reversed(record.indexes if record.digest in record.indexes else ()):
             index = oci.Index.read(Fields.parse(data := self._content.document(digest), "the index"))
-            if not here.issuperset(entry.digest for entry in index.manifests):
+            if not index.is_whole or not here.issuperset(entry.digest for entry in index.manifests):
                 break
             originals.append(Descriptor.of(index.media_type, data))
         if originals and originals[-1].digest == record.digest:

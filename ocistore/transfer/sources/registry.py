@@ -7,11 +7,12 @@ from functools import partial
 
 from ocistore.errors import IntegrityError, NoSpaceError
 from ocistore.formats.chunks import CHUNK, ChunkReader
-from ocistore.registry.client import Registry
+from ocistore.registry.registries import Registries
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.reference import Reference
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import DownloadRequest, Downloads
@@ -21,17 +22,17 @@ from ocistore.transfer.sources.source import Source
 class RegistrySource(Source):
     """An image in a registry. No request to it keeps the command from being cancelled."""
 
-    def __init__(self, store: Store, registry: Registry, downloads: Downloads) -> None:
-        self._store, self.registry, self.downloads = store, registry, downloads
+    def __init__(self, store: Store, registries: Registries, reference: Reference, downloads: Downloads) -> None:
+        self._store, self._reference, self.downloads = store, reference, downloads
         self._call = downloads.cancellation.call
-        self.root = self._call(partial(registry.manifest, registry.reference.target))
+        self.registry, self.root = self._call(partial(registries.for_pull, reference))
         self.streams = False
         """Whether layers go straight into the store, for want of room to keep them meanwhile."""
         self.had_bad_partial = False
         """Whether a download that an earlier try began has been found bad. Fetching it afresh may then help."""
 
     def name(self) -> ItemName:
-        return ItemName.from_reference(str(self.registry.reference))
+        return ItemName.from_reference(str(self._reference))
 
     def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
         wanted = [
