@@ -13,8 +13,8 @@ from ocistore.spec import limits
 from ocistore.tree.entry import Reader
 
 MAGIC_SIZE = 4
-UNREAD_CODECS = b"\xfd7zXZ\0", b"BZh"
-"""How xz and bzip2 start."""
+SLOW_CODECS = b"\xfd7zXZ\0", b"BZh"
+"""How xz and bzip2 start. They are read only for a whole archive, which is then written out."""
 _PLAIN_BLOCKS = 12
 
 
@@ -36,6 +36,31 @@ def decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
             yield from _unzstd(stream)
         case _:
             yield from stream.rest()
+
+
+def slowly_decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """As `decompressed`, for xz or bzip2. Parallel compressors write several streams, one after the other."""
+    import bz2
+    import lzma
+
+    stream: bz2.BZ2Decompressor | lzma.LZMADecompressor | None = None
+    source, data = ChunkReader(chunks), b""
+    try:
+        while (stream and not stream.needs_input) or (data := data or source.read(CHUNK)):
+            if stream is None:
+                if not (data := data.lstrip(b"\0")):
+                    continue
+                is_bzip2 = data.startswith(b"B")
+                stream = bz2.BZ2Decompressor() if is_bzip2 else lzma.LZMADecompressor(memlimit=limits.XZ_MEMORY)
+            if output := stream.decompress(data, CHUNK):
+                yield output
+            data, stream = (stream.unused_data, None) if stream.eof else (b"", stream)
+    except (lzma.LZMAError, OSError) as error:
+        if isinstance(error, OSError) and error.errno:  # It is from reading, and not from bz2.
+            raise
+        raise FormatError(f"the xz or bzip2 stream is damaged, or needs too much memory ({error})") from None
+    if stream is not None:
+        raise FormatError("the xz or bzip2 stream is cut short")
 
 
 class CompressedBlocks:

@@ -8,7 +8,7 @@ from ocistore.errors import UsageError, quoted
 
 _WITH_REFERENCE = ("oci", "oci-archive", "docker-archive")
 _PLAIN = ("dir", "tar", "squashfs")
-_SUFFIXES = r"(\.(tar|tgz|gz|zst|zstd|oci|squashfs|sqsh|sqfs|img))+$"
+_SUFFIXES = r"(\.(tar|tgz|txz|gz|xz|bz2|zst|zstd|oci|squashfs|sqsh|sqfs|img))+$"
 
 
 class Location(NamedTuple):

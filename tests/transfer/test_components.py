@@ -229,9 +229,12 @@ def test_a_bare_increment_never_turns_into_a_full_image(cli, store, firmware, tm
     assert b"if it is an increment" in cli.attempt("import", "-", "os:3", input=ours[:-4096]).stderr
 
 
-@pytest.mark.parametrize("compress", [zstandard.compress, lzma.compress, bz2.compress])
-def test_a_bare_raw_image_that_we_could_not_prove_is_refused(compress, cli):
-    assert "decompress it" in cli.fails(1, "import", "-", "boot:1", "--type=component", input=compress(b"raw" * 999))
+def test_a_bare_raw_image_is_taken_only_if_its_end_can_be_proven(cli):
+    command, raw = ("import", "-", "boot:1", "--type=component"), b"raw" * 999
+    assert "decompress it" in cli.fails(1, *command, input=zstandard.compress(raw))
+    for compress in (lzma.compress, bz2.compress):
+        assert "cut short" in cli.fails(1, *command, input=compress(raw)[:-4])
+        assert cli.json(*command, input=compress(raw))["digest"] == cli.json(*command, input=raw)["digest"]
 
 
 def test_an_increment_does_not_drop_an_unchanged_parents_acl(store, image, tmp_path):

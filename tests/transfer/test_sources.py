@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import json
+import lzma
 
 import pytest
 
@@ -76,8 +78,6 @@ def test_docker_25_is_read_through_its_manifest_too(store, image, tmp_path):
 def test_several_images_are_listed_until_one_is_named(store, layout, tmp_path):
     (tmp_path / "two.tar").write_bytes(docker_save(["a:1"], ["docker.io/library/b:2"]))
     layout.tag(layout.manifest(LAYERS[0]), "x").tag(layout.manifest(LAYERS[1]), "y")
-    with pytest.raises(UsageError, match=r"'a:1', 'docker\.io/library/b:2'"):
-        store.import_image(tmp_path / "two.tar")
     with pytest.raises(UsageError, match="'x', 'y'"):
         store.import_image(layout)
     with pytest.raises(NotFoundError, match="it has 'x', 'y'"):
@@ -202,3 +202,39 @@ def test_a_bad_image_gets_one_error_and_the_store_stays_as_it_was(store, image, 
     with pytest.raises(error, match=message):
         store.import_image(layout, "app:1")
     assert (store.items(), stored_files(store.root)) == before
+
+
+@pytest.mark.parametrize("compress", [bytes, lzma.compress, bz2.compress])
+def test_every_name_in_a_docker_archive_is_installed_or_reported(compress, cli, tmp_path):
+    (saved := tmp_path / "saved").write_bytes(compress(docker_save(["a:1", "a:stable"], ["b:2"])))
+    assert b"'a:stable', 'b:2'" in cli.attempt("import", saved, "own:1").stderr and cli.names() == ["own:1"]
+    assert cli("import", saved).count("Installed") == 3 and cli.names() == ["a:1", "a:stable", "b:2", "own:1"]
+
+
+def test_a_plain_rootfs_tar_comes_in_as_it_goes_out(cli, image, tmp_path):
+    cli("import", image(*LAYERS), "app:1")
+    cli("export", "app", f"tar:{tmp_path}/rootfs.tar")
+    cli("import", f"tar:{tmp_path}/rootfs.tar")
+    cli("import", "tar:-", "piped:1", input=gzip.compress((tmp_path / "rootfs.tar").read_bytes()))
+    assert cli.json("diff", "app", "rootfs", "--times") == cli.json("diff", "app", "piped", "--times") == []
+    assert "tar:" in cli.fails(1, "import", tmp_path / "rootfs.tar")
+
+
+def test_an_old_docker_config_is_an_image_and_an_empty_one_an_artifact(cli, layout):
+    manifest = layout.read(layout.manifest(LAYERS[0]))
+    old = manifest | {"mediaType": (kind := "application/vnd.docker.distribution.manifest.v2+json")}
+    layout.tag(layout.blob(kind, old | {"config": old["config"] | {"mediaType": "application/octet-stream"}}), "old")
+    empty = layout.blob("application/vnd.oci.empty.v1+json", b"{}")
+    layout.tag(layout.blob(manifest["mediaType"], manifest | {"config": empty, "artifactType": "text/x"}), "artifact")
+    assert cli("import", f"oci:{layout}:old").startswith("Installed")
+    assert "an artifact of type 'text/x'" in cli.fails(1, "import", f"oci:{layout}:artifact")
+
+
+def test_an_entry_with_another_kind_of_digest_is_passed_over(store, layout):
+    other = layout.for_platform("linux/s390x") | {"digest": "sha512:" + "0" * 128}
+    layout.tag(layout.index(other, layout.for_platform(f"linux/{HOST}")))
+    assert store.import_image(layout, "app:1").platforms == (f"linux/{HOST}",)
+
+
+def test_a_storage_past_the_limit_is_refused_at_once(cli, image):
+    assert "storageLimit" in cli.fails(1, "import", image(item_config={"quotas": {"storageLimit": 2**40 + 1}}), "a:1")

@@ -10,6 +10,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform
 from ocistore.spec.versions import version_key
 from ocistore.store.catalog import Catalog
+from ocistore.store.lookup import find_item
 from ocistore.store.records import Image, Item, Record, Stack
 from ocistore.store.store import Store
 
@@ -43,7 +44,7 @@ class BaseQuery(NamedTuple):
     def find(self, catalog: Catalog, alongside: Mapping[ItemName, Record] = NOTHING_ALONGSIDE) -> FoundBase:
         """The item that the user chose, else the one that the image names, else the highest lower version."""
         if self.chosen:
-            item = catalog.find(self.chosen)
+            item = find_item(catalog, self.chosen)
             if found := self._first([(item.name, item.record, item)]):
                 return found
             wanted = self.lineage.describe_base() if self.lineage.base_digest else f"one for {self.platform}"

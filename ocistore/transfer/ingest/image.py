@@ -8,6 +8,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
+from ocistore.store.health.marks import load_marks
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import Form, Image, Item, Record, Stack
 from ocistore.store.store import Store
@@ -29,11 +30,13 @@ class PendingImage(PendingItem):
     def __init__(self, store: Store, source: Source, name: ItemName, options: ImportOptions) -> None:
         self._store, self._source, self.name, self._options = store, source, name, options
         self.digest = source.root.digest
-        self.selection = select(source, options.platform or Platform.host(), all_platforms=options.all_platforms)
         installed = store.catalog.by_name(name)
         earlier = installed.record.images if installed and installed.record.digest == self.digest else ()
         self._earlier = {image.manifest: image for image in earlier}
         """What an earlier install made of the same image."""
+        to_mend = self._earlier.keys() if installed and installed.id in load_marks(store.catalog) else ()
+        platform = options.platform or Platform.host()
+        self.selection = select(source, platform, all_platforms=options.all_platforms, also=to_mend)
         self.keeps_blobs = options.keep_blobs or any(image.kept_blobs for image in earlier)
         self.deltas: dict[Digest, Delta] = {}
         """By the digest of the manifest that each gives."""

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from ocistore.cancellation import NEVER, Cancellation
 from ocistore.errors import NoSpaceError, OcistoreError, about, system_errors
 from ocistore.spec.digest import Digest
+from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ItemName
 from ocistore.store.health.marks import load_marks
-from ocistore.store.health.verify import checking, review_marks
+from ocistore.store.health.verify import checking, repair, review_marks
 from ocistore.store.ingest import Ingest
 from ocistore.store.records import NO_CHANGES, Changes, Item, Record
 from ocistore.store.store import Store
@@ -58,8 +60,11 @@ def install(
             except NoSpaceError:
                 if not retries_left:
                     raise
+            if earlier and retries_left == _RETRIES:
+                repair(store, earlier)  # Their bad files give way to the good ones.
             with ingest.making_room() as dry_run:
                 _build(dry_run, pending)
+    _warn_about(store, items)
     tidy(store)
     return items
 
@@ -72,6 +77,14 @@ def tidy(store: Store) -> None:
             store.tidy()
     except OcistoreError as error:
         store.progress.note(f"what is no longer needed will be freed by the next gc ({error})")
+
+
+def _warn_about(store: Store, items: list[Item]) -> None:
+    for item in items:
+        with suppress(OcistoreError):  # It has been removed again already.
+            digest = item.record.image.item_config
+            for warning in ItemConfig.parse(store.content.document(digest)).warnings if digest else ():
+                store.progress.note(f"{item.name}: {warning}")
 
 
 def _build(writer: Writer, pending: Sequence[PendingItem]) -> dict[ItemName, Record]:

@@ -1,6 +1,6 @@
 """Walking an image's indexes down to the manifests to install. Only documents are read here."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, IntegrityError, NotFoundError, quoted
@@ -12,6 +12,11 @@ from ocistore.spec.platform import Platform
 from ocistore.transfer.sources.source import Source
 
 _CONFIG_TYPES = (oci.CONFIG, oci.DOCKER_CONFIG, oci.EMPTY, "")
+_EMPTY_DIGEST = Digest.of(oci.EMPTY_BLOB)
+
+
+class WrongPlatformError(NotFoundError):
+    """The error of an image that has no manifest for the platform which is asked for."""
 
 
 class Documents(NamedTuple):
@@ -53,7 +58,8 @@ class Selection(NamedTuple):
         return "component" if self.images[0].manifest.is_component else "service"
 
 
-def select(source: Source, platform: Platform, *, all_platforms: bool) -> Selection:
+def select(source: Source, platform: Platform, *, all_platforms: bool, also: Collection[Digest] = ()) -> Selection:
+    """`also` names further manifests, which are taken if the source has them."""
     walk = _Walk(source)
     entries = list(walk.manifests(source.root, 0))
     # An index need not state platforms. The image config always counts when it does not.
@@ -68,8 +74,10 @@ def select(source: Source, platform: Platform, *, all_platforms: bool) -> Select
     if not chosen:
         offered = ", ".join(dict.fromkeys(str(entry.platform) for entry in entries[:20]))
         remedy = f"it has {offered}. Choose one with --platform" if entries else "it has none at all"
-        raise NotFoundError(f"the image has no manifest for {platform}; {remedy}")
-    return walk.selection(chosen)
+        remedy += "; those that have no sha256 digest are passed over" if walk.has_passed_over else ""
+        raise WrongPlatformError(f"the image has no manifest for {platform}; {remedy}")
+    further = {entry.digest: entry for entry in entries if entry.digest in also and source.has(entry)}
+    return walk.selection(list(({entry.digest: entry for entry in chosen} | further).values()) if further else chosen)
 
 
 def select_manifest(source: Source, digest: Digest) -> Selection:
@@ -86,6 +94,16 @@ def index_of(image: Documents) -> bytes:
     return oci.index_bytes([entry._replace(platform=image.platform)])
 
 
+def _is_artifact(manifest: oci.Manifest) -> bool:
+    config = manifest.config
+    if manifest.is_component:
+        return False
+    if config.media_type == oci.EMPTY or config.digest == _EMPTY_DIGEST:  # An image with layers lists their diff_ids.
+        return bool(manifest.real_layers) or config.media_type not in _CONFIG_TYPES
+    is_old_docker = manifest.media_type == oci.DOCKER_MANIFEST and config.media_type == "application/octet-stream"
+    return config.media_type not in _CONFIG_TYPES and not is_old_docker
+
+
 class _Walk:
     """One walk through an image's documents, which counts them against the limits."""
 
@@ -94,6 +112,7 @@ class _Walk:
         self._documents: dict[tuple[str, int], bytes] = {}
         self._visited = self._read_bytes = 0
         self.indexes: list[bytes] = []
+        self.has_passed_over = False
 
     def manifests(self, entry: Descriptor, depth: int) -> Iterator[Descriptor]:
         self._visited += 1
@@ -109,6 +128,7 @@ class _Walk:
             yield entry
             return
         limits.check(depth + 1, limits.INDEX_DEPTH, "the nesting of indexes")
+        self.has_passed_over |= not document.is_whole
         if data not in self.indexes:
             self.indexes.append(data)
         for child in document.manifests:
@@ -122,13 +142,14 @@ class _Walk:
     def image(self, entry: Descriptor) -> Documents:
         manifest_bytes = self._read(entry, "manifest")
         manifest = oci.parse_manifest(manifest_bytes)
-        if manifest.config.media_type not in _CONFIG_TYPES and not manifest.is_component:
-            raise FormatError(f"this is an artifact of type {quoted(manifest.config.media_type)}, not an image")
+        if _is_artifact(manifest):
+            kind = manifest.artifact_type or manifest.config.media_type
+            raise FormatError(f"this is an artifact of type {quoted(kind)}, not an image")
         config_bytes = self._read(manifest.config, "image config")
         config = oci.ImageConfig.parse(config_bytes)
         item_config = manifest.item_config and self._read(manifest.item_config, "item config")
         if item_config is not None:
-            ItemConfig.parse(item_config)  # Refuse it now, and not when the service is due to start.
+            ItemConfig.parse(item_config).check_limits()  # Refuse it now, and not when the service is due to start.
         return Documents(entry.platform or config.platform, manifest, config, manifest_bytes, config_bytes, item_config)
 
     def _read(self, entry: Descriptor, what: str) -> bytes:

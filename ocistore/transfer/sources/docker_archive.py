@@ -12,17 +12,19 @@ from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
-from ocistore.transfer.sources.oci_layout import listing, several_images
+from ocistore.transfer.sources.oci_layout import listing
 from ocistore.transfer.sources.source import Source
 
 
 class DockerArchive(Source):
     """One image of a Docker archive."""
 
-    def __init__(self, files: Files, stem: str, reference: str) -> None:
+    def __init__(self, files: Files, stem: str, reference: str, entry: Fields | None = None) -> None:
+        """It is the image that `reference` names, or else `entry`, or else the first."""
         self._files, self._stem, self._reference = files, stem, reference
         self._paths: dict[Digest, str] = {}
-        self._entry = entry = self._choose()
+        self._entries = [entry] if entry else self._choose()
+        entry = self._entries[0]
         entry.require("Config")
         config = document_in(files, entry.text("Config"))
         paths, diff_ids = entry.texts("Layers"), oci.ImageConfig.parse(config).diff_ids
@@ -37,17 +39,32 @@ class DockerArchive(Source):
         self.root = Descriptor.of(oci.MANIFEST, manifest.to_bytes())
 
     def name(self) -> ItemName | None:
-        tags = self._entry.texts("RepoTags")
         if self._reference and not self._reference.startswith("@"):
             return ItemName.from_reference(self._reference)
-        if tags:
-            return ItemName.from_reference(tags[0])
-        return ItemName.of(self._stem, "latest") if self._stem else None
+        return next(iter(self._names(self._entries[0])), None)
+
+    def further_images(self) -> list[tuple[ItemName, Source]]:
+        if self._reference and not self._reference.startswith("@"):
+            return []
+        images = [self, *(DockerArchive(self._files, self._stem, "", entry) for entry in self._entries[1:])]
+        pairs = zip(self._entries, images, strict=True)
+        found: list[tuple[ItemName, Source]] = [(name, image) for entry, image in pairs for name in self._names(entry)]
+        limits.check(len(found), limits.UPDATE_ITEMS, "the number of names in the archive")
+        return found[1:]
+
+    def _names(self, entry: Fields) -> list[ItemName]:
+        """One with no tag is named for the file; among several, with the start of its config's digest."""
+        if tags := entry.texts("RepoTags"):
+            return list(dict.fromkeys(map(ItemName.from_reference, tags)))
+        if len(self._entries) > 1:
+            digest = Digest.of(document_in(self._files, entry.text("Config")))
+            return [ItemName.of(self._stem or "image", f"sha256-{digest.short}")]
+        return [ItemName.of(self._stem, "latest")] if self._stem else []
 
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
         return chunks_of(self._files, self._paths[descriptor.digest])
 
-    def _choose(self) -> Fields:
+    def _choose(self) -> list[Fields]:
         label, reference = self._files.label, self._reference
         listed = load_json(document_in(self._files, "manifest.json"), "manifest.json")
         if not isinstance(listed, list) or not listed:
@@ -55,11 +72,12 @@ class DockerArchive(Source):
         entries = [Fields(entry, "manifest.json", f"[{n}].") for n, entry in enumerate(listed)]
         titles = [tag for n, entry in enumerate(entries) for tag in entry.texts("RepoTags") or [f"@{n}"]]
         if not reference:
-            return entries[0] if len(entries) == 1 else several_images(label, titles)
+            limits.check(len(entries), limits.UPDATE_ITEMS, "the number of images in the archive")
+            return entries
         for n, entry in enumerate(entries):
             names = map(ItemName.from_reference, entry.texts("RepoTags"))
             if reference == f"@{n}" or (reference[0] != "@" and ItemName.from_reference(reference) in names):
-                return entry
+                return [entry]
         raise NotFoundError(f"{label} has no image {quoted(reference)}; it has {listing(titles)}")
 
     def _layer(self, path: str, diff_id: Digest) -> Descriptor:

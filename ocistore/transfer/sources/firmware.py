@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from ocistore.errors import FormatError
 from ocistore.formats.chunks import Slice, all_chunks
-from ocistore.formats.compression import UNREAD_CODECS, codec_of
+from ocistore.formats.compression import SLOW_CODECS, codec_of
 from ocistore.formats.squashfs.blocks import MAGIC, Superblock
 from ocistore.spec import components, oci
 from ocistore.spec.components import Lineage
@@ -46,6 +46,6 @@ def component_type(head: bytes, *, is_increment: bool) -> str:
         return components.INCREMENT if is_increment else components.FULL
     if is_increment:
         raise FormatError("an increment must be a SquashFS image")
-    if codec_of(head) == "zstd" or head.startswith(UNREAD_CODECS):  # Nothing in a cut zstd stream shows that it is.
+    if codec_of(head) == "zstd" or head.startswith(SLOW_CODECS):  # Nothing in a cut zstd stream shows that it is.
         raise FormatError("a raw image must be plain or gzip; decompress it first")
     return components.RAW

@@ -9,7 +9,7 @@ from functools import partial
 from ocistore.delta.wire import MAGIC as DELTA_MAGIC
 from ocistore.errors import FormatError, NotFoundError, UsageError, step
 from ocistore.formats.chunks import CHUNK, ChunkReader, FileRange, all_chunks, counted, sha256_of
-from ocistore.formats.compression import UNREAD_CODECS, codec_of, decompressed
+from ocistore.formats.compression import SLOW_CODECS, codec_of, decompressed, slowly_decompressed
 from ocistore.formats.squashfs.blocks import MAGIC as SQUASHFS_MAGIC
 from ocistore.formats.tar import BLOCK, is_tar
 from ocistore.linux.files import opened
@@ -26,6 +26,7 @@ from ocistore.transfer.sources.docker_archive import DockerArchive
 from ocistore.transfer.sources.files import Archive, Directory, Files, document_in
 from ocistore.transfer.sources.firmware import BareComponent, component_type
 from ocistore.transfer.sources.oci_layout import ManifestDirectory, OciLayout
+from ocistore.transfer.sources.rootfs_tar import RootfsTar
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
 
@@ -34,12 +35,14 @@ from ocistore.tree.entry import Reader
 def open_local(store: Store, location: Location, options: ImportOptions) -> Iterator[Source | Files]:
     """A deployment bundle is no one image, and comes as its files."""
     path = location.path
-    if location.transport == "tar":
-        raise UsageError("tar: is only a destination; import an image archive by its plain path")
     if path != "-" and not os.path.exists(path):
         hint = "; for an image in a registry, write docker:// before its name" if not location.transport else ""
         raise NotFoundError(f"{path} does not exist{hint}")
     if path != "-" and os.path.isdir(path):
+        if location.transport == "tar":
+            raise UsageError(
+                f"{path} is a directory; pipe a tar of it in: tar -C DIR -c . | ocistore import tar:- ITEM"
+            )
         yield _recognise(Directory(path), location)
         return
     label = "standard input" if path == "-" else path
@@ -51,8 +54,12 @@ def open_local(store: Store, location: Location, options: ImportOptions) -> Iter
             fd, form = _seekable(store, fd, options, stack)
             size = os.fstat(fd).st_size
             file = stack.enter_context(closing(FileRange(os.dup(fd), 0, size)))
-            if form == "archive":
-                found: Source | Archive = Archive(file, label)
+            if location.transport == "tar":
+                if form != "archive":
+                    raise FormatError("it is not a tar; import it by its plain path")
+                found: Source | Archive = RootfsTar(file, size, options.platform, location.stem)
+            elif form == "archive":
+                found = Archive(file, label)
             elif form == "delta":
                 found = DeltaSource(partial(all_chunks, file), size)
             else:
@@ -66,6 +73,10 @@ def _seekable(store: Store, fd: int, options: ImportOptions, stack: ExitStack) -
     with store.progress.task("reading", os.fstat(fd).st_size or None) as advance:
         raw = ChunkReader(counted(iter(partial(os.read, fd, CHUNK), b""), advance))
         head = raw.peek(CHUNK)
+        if head.startswith(SLOW_CODECS) and not is_tar(head[:BLOCK]):
+            inflated = ChunkReader(slowly_decompressed(raw.rest()))
+            form = _form_of(inflated.peek(BLOCK)[:BLOCK], options)
+            return stack.enter_context(spool(store, inflated.rest())), form
         form = _form_of(ChunkReader(decompressed([head])).read(BLOCK), options)
         inflate = form != "raw" and codec_of(head)
         if in_place and not inflate:
@@ -80,8 +91,6 @@ def _form_of(head: bytes, options: ImportOptions) -> str:
         return "delta"
     if is_tar(head):
         return "archive"
-    if head.startswith(UNREAD_CODECS):
-        raise FormatError("it is compressed with xz or bzip2; decompress it first")
     if head and options.type == "component":
         return "raw"
     problem = "it is not an image" if head else "it is empty"
@@ -128,4 +137,5 @@ def _transport_of(files: Files) -> str:
         return "oci"
     if has_manifest:
         return "dir"
-    raise FormatError(f"{files.label} is not an image: it has neither an index.json nor a manifest.json")
+    hint = ". For a plain root filesystem, write tar: before it" if isinstance(files, Archive) else ""
+    raise FormatError(f"{files.label} is not an image: it has neither an index.json nor a manifest.json{hint}")

@@ -56,19 +56,25 @@ class OciLayout(BlobFiles):
     def __init__(self, files: Files, stem: str, tag: str) -> None:
         super().__init__(files, stem)
         data = document_in(files, "index.json")
-        listed = oci.Index.read(Fields.parse(data, "index.json")).manifests
+        listed, _, is_whole = oci.Index.read(Fields.parse(data, "index.json"))
         self._chosen = chosen = _choose(listed, tag, files.label)
-        whole = all(entry in chosen or entry.is_attestation for entry in listed)
+        whole = is_whole and all(entry in chosen or entry.is_attestation for entry in listed)
         if len({entry.digest for entry in chosen}) == 1:
             self.root, self.index = chosen[0], data if whole else None
         else:  # The layout's own index lists the platforms of one image, as AosEdge writes it.
             self.root = Descriptor.of(oci.INDEX, data if whole else oci.index_bytes(chosen))
 
     def name(self) -> ItemName | None:
-        annotations = self._chosen[0].annotations
-        tag = annotations.get(oci.REF_NAME, "")
-        if oci.FULL_NAME in annotations or ":" in tag or "/" in tag:
-            return ItemName.from_reference(annotations.get(oci.FULL_NAME, tag))
+        return self._name_in(self._chosen[0])
+
+    def further_images(self) -> list[tuple[ItemName, Source]]:
+        names = dict.fromkeys(self._name_in(entry) for entry in self._chosen if _tags(entry))
+        return [(name, self) for name in names if name and name != self.name()]
+
+    def _name_in(self, entry: Descriptor) -> ItemName | None:
+        tag = entry.annotations.get(oci.REF_NAME, "")
+        if oci.FULL_NAME in entry.annotations or ":" in tag or "/" in tag:
+            return ItemName.from_reference(entry.annotations.get(oci.FULL_NAME, tag))
         return ItemName.of(self._stem, tag or "latest") if self._stem else None
 
 

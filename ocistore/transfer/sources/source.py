@@ -27,6 +27,10 @@ class Source(ABC):
     def name(self) -> ItemName | None:
         """What the source calls the image."""
 
+    def further_images(self) -> list[tuple[ItemName, "Source"]]:
+        """The source's other names, each with its image, as an archive of several tags has them."""
+        return []
+
     @abstractmethod
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]: ...
 
