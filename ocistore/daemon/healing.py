@@ -2,7 +2,10 @@
 
 import logging
 import math
+import os
 import time
+from contextlib import suppress
+from functools import partial
 
 import trio
 
@@ -11,6 +14,7 @@ from ocistore.daemon.jobs import Job
 from ocistore.daemon.tasks import repeat, run_job
 from ocistore.store.health.cursor import PARTS, Cursor
 from ocistore.store.health.marks import load_marks
+from ocistore.store.marker import open_store
 from ocistore.store.store import Store
 from ocistore.teardown.reaper import has_leftovers
 
@@ -29,6 +33,7 @@ class Healing:
         """`suspects` gathers the ids of items in which a read has failed."""
         self._store, self._suspects = store, suspects
         self._has_scrubbed = False
+        self._copy_state: object = None
         self._verified: dict[int, float] = {}
         self._logged: set[int] = set()
         self._retry, self._tried = 0.0, -math.inf
@@ -36,9 +41,23 @@ class Healing:
     def start(self, tasks: trio.Nursery) -> None:
         poll = min(_SCRUB_POLL, max(0.25, self._store.settings.verify_period / PARTS))
         tasks.start_soon(repeat, "scrub the store", self._scrub, poll, poll, 600)
+        tasks.start_soon(
+            repeat, "mend the store's own files", partial(trio.to_thread.run_sync, self._mend_own), 2, 2, 600
+        )
         tasks.start_soon(repeat, "verify an item", self._verify_suspects, 0.5)
         tasks.start_soon(repeat, "fetch a damaged item again", self._mend, 1)
         tasks.start_soon(repeat, "clear away what a killed process has left", self._reap, 5, 1, 600)
+
+    def _mend_own(self) -> None:
+        """The catalog is watched by whoever reads it. Its copy and the marker are needed only once that fails."""
+        store = self._store
+        open_store(store.layout, store.catalog, store.progress)
+        state: object = ()
+        with suppress(OSError):
+            state = (status := os.stat(store.layout.catalog_copy)).st_ino, status.st_size, status.st_mtime_ns
+        if state != self._copy_state:
+            store.catalog.check()
+        self._copy_state = state
 
     async def _scrub(self) -> None:
         if not self._has_scrubbed:

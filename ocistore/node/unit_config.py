@@ -4,12 +4,13 @@ import os
 from contextlib import suppress
 from typing import NamedTuple
 
-from ocistore.errors import NotFoundError, OcistoreError, StateError, system_errors
+from ocistore.errors import NotFoundError, OcistoreError, StateError, quoted, system_errors
 from ocistore.linux.files import make_directories, replacing
 from ocistore.space.partition import capacity
 from ocistore.spec.alerts import AlertRule
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import text_of
+from ocistore.spec.remarks import did_you_mean
 from ocistore.spec.unit_config import NodeConfig, UnitConfig
 from ocistore.store.locks import named_lock
 from ocistore.store.records import Changes
@@ -55,7 +56,27 @@ def load_unit_config(store: Store) -> Installed:
         config = UnitConfig.parse(staged.encode(), "unitConfig")
         if not in_file.config or in_file.config.version < config.version:
             return Installed("installed", config)
+    if in_file.state == "absent" and (copy := store.catalog.note(_COPY)):
+        return Installed("installed", UnitConfig.parse(copy["text"].encode(), "unitConfig"))
     return in_file
+
+
+def warn_about(store: Store, config: UnitConfig, node_id: str, node_type: str) -> None:
+    """Say what in a unit configuration has no effect on a node."""
+    node, known = store.settings.node, store.settings.node.partitions
+    for warning in config.warnings:
+        store.progress.note(warning)
+    if not config.has_entry_for(node_id, node_type):
+        names = [name for each in config.nodes for name in (each.id, each.type) if name]
+        hint = did_you_mean(node_type, names) or did_you_mean(node_id, names) or "; the defaults apply"
+        who = f"the node {quoted(node_id)}" + (
+            f" or its type {quoted(node_type)}" if node_type else ", which has no type"
+        )
+        store.progress.note(f"the unit configuration has no entry for {who}{hint}")
+    for name, _ in config.resolve(node_id, node_type).alert_rules.partitions if node_id == node.id else ():
+        if name not in known:
+            problem = f"names the partition {quoted(name)}, which the settings do not{did_you_mean(name, known)}"
+            store.progress.note(f"an alert rule of the unit configuration {problem}")
 
 
 def install_unit_config(store: Store, data: bytes, what: str) -> None:
@@ -73,12 +94,15 @@ def stage_unit_config(store: Store, data: bytes, what: str) -> dict[str, object]
     if old and old.version == new.version:
         return {}
     _require_higher(new, old)
+    warn_about(store, new, store.settings.node.id, store.settings.node.type)
     return {_STAGED: data.decode()}
 
 
 def write_staged_unit_config(store: Store) -> None:
     """If that fails the configuration is in force all the same, and the next update or the daemon tries again."""
     if store.catalog.note(_STAGED) is None:
+        if store.catalog.note(_COPY) is None and os.path.exists(store.settings.unit_config_file):
+            restore_unit_config(store)
         return
     try:
         with system_errors(), named_lock(store.layout, _LOCK):
@@ -91,13 +115,16 @@ def write_staged_unit_config(store: Store) -> None:
 
 
 def restore_unit_config(store: Store) -> None:
-    """Write the file again if it is lost or cannot be read, or if it has changed although nobody has written to it."""
+    """Write the file again if it is lost or cannot be read, or if it has changed although nobody has written to it.
+
+    One that somebody has written, such as the first release, becomes the copy.
+    """
     path = store.settings.unit_config_file
     with named_lock(store.layout, _LOCK):
         copy, found = store.catalog.note(_COPY), _load_file(store).config
-        if copy is None or (found and os.stat(path).st_mtime_ns != copy["written"]):
-            return
-        if found != UnitConfig.parse(copy["text"].encode(), "unitConfig"):
+        if found and (copy is None or os.stat(path).st_mtime_ns != copy["written"]):
+            _keep_copy(store, read_document(path, "the unit configuration"))
+        elif copy and found != UnitConfig.parse(copy["text"].encode(), "unitConfig"):
             _write_file(store, copy["text"].encode())
             store.progress.note(f"{path} was missing or damaged, and is restored")
 
@@ -124,6 +151,11 @@ def _write_file(store: Store, data: bytes) -> None:
     make_directories(os.path.dirname(path), 0o700)
     with replacing(path, 0o600) as file:
         file.write(data)
+    _keep_copy(store, data)
+
+
+def _keep_copy(store: Store, data: bytes) -> None:
+    path = store.settings.unit_config_file
     with suppress(OcistoreError):  # It is installed all the same.
         store.catalog.commit({}, Changes(notes={_COPY: {"text": text_of(data), "written": os.stat(path).st_mtime_ns}}))
 

@@ -3,6 +3,7 @@
 import errno
 import os
 from binascii import crc32
+from contextlib import suppress
 from enum import IntEnum
 
 from ocistore.errors import ReadOnlyError
@@ -57,8 +58,21 @@ class Layout:
         for directory in (*map(self.directory, Kind), self.staging, self.locks):
             if not os.path.isdir(directory):
                 make_directories(directory)
+        lock = self.store_lock()
         for name in set(_LOCK_FILES).difference(os.listdir(self.locks)):  # They are needed most when no inode is free.
             os.close(os.open(f"{self.locks}/{name}", os.O_WRONLY | os.O_CREAT, 0o600))
+        if not os.path.exists(f"{lock}-link") or not os.path.samefile(lock, f"{lock}-link"):
+            with suppress(FileNotFoundError):
+                os.unlink(f"{lock}-link")
+            os.link(lock, f"{lock}-link")
+
+    def store_lock(self) -> str:
+        """The file that carries the claims on the store. If it is lost, its second link brings it back with them."""
+        path = f"{self.locks}/store"
+        if not os.path.exists(path):
+            with suppress(OSError):
+                os.link(f"{path}-link", path)
+        return path
 
     def is_read_only(self) -> bool:
         """It takes a try: ext4 can stop writing after an error, and keep the flags of a writable mount."""

@@ -29,7 +29,7 @@ class Leases(LockFile):
     """One owner's claims on a store. It does not see its own as taken."""
 
     def __init__(self, layout: Layout) -> None:
-        super().__init__(_path(layout))
+        super().__init__(layout.store_lock())
 
     def open_item(self, item_id: int) -> None:
         self.acquire(_open(item_id), shared=True)
@@ -99,7 +99,7 @@ class Ticket(LockFile):
 
     def __init__(self, layout: Layout) -> None:
         """Its tag is 0 at first."""
-        super().__init__(_path(layout))
+        super().__init__(layout.store_lock())
         with named_lock(layout, "tickets"):
             last = max((lock.start for lock in self.all_taken(_TICKETS, 2 * _TICKETS)), default=_TICKETS)
             self._start = last + _TICKET_WIDTH
@@ -117,22 +117,18 @@ class Ticket(LockFile):
 
 def sweeping(layout: Layout) -> AbstractContextManager[bool]:
     """The right to delete stored files."""
-    return locked(_path(layout), _SWEEP)
+    return locked(layout.store_lock(), _SWEEP)
 
 
 def named_lock(layout: Layout, name: str, *, wait: bool = True) -> AbstractContextManager[bool]:
     """Makes processes take turns with whatever the name stands for. Without `wait`, it yields whether it is ours."""
-    return locked(_path(layout), _named(name), wait=wait)
+    return locked(layout.store_lock(), _named(name), wait=wait)
 
 
 def _named(name: str) -> int:
     import hashlib
 
     return _NAMED + int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:7])
-
-
-def _path(layout: Layout) -> str:
-    return f"{layout.locks}/store"
 
 
 def _open(item_id: int) -> int:

@@ -46,6 +46,7 @@ def test_protocol_7_calls_it_failed_and_mends_it(cloud, store, image, pki, cli):
     cli("apply", cloud.write(cloud.status(items=[item])), "--blob-urls", replies, *pki.flags)
     spoil(store, b"content")
     assert cli.json("status")["items"][0]["state"] == "failed"
+    assert cli.json("apply", "--dry-run")["install"] == ["app:1"]
     assert cli.json("apply")["install"] == ["app:1"] and files_of(store, "app") == {"a": b"content"}
     assert cli.json("status")["items"][0]["state"] == "installed" and "no update" in cli.fails(3, "apply")
 

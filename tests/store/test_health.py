@@ -17,7 +17,7 @@ from ocistore.store.store import Store
 from tests.kit import servers
 from tests.kit.commands import eventually, next_line, object_path, overwrite
 from tests.kit.harm import HARMS
-from tests.kit.images import digest
+from tests.kit.images import HOST, Layout, digest
 from tests.kit.snapshot import files_of, stored_files
 from tests.kit.tars import file, tar
 
@@ -236,3 +236,45 @@ def test_the_unit_configuration_comes_back_but_an_edit_stands(cli, store, tmp_pa
         os.utime(path, ns=(time, time))
         with ocistore.Store(cli.root) as again:
             assert again.verify(repair=True) == [] and again.unit_config().version == expected
+
+
+def test_a_unit_configuration_of_the_first_release_gets_a_copy_which_stands_in_for_it(cli, store, tmp_path):
+    assert store.items() == []
+    (path := cli.root / "aos_unit.cfg").write_text('{"formatVersion": "7", "version": "2.0.0"}')
+    store.verify(repair=True)
+    path.unlink()
+    (tmp_path / "older.json").write_text('{"formatVersion": "7", "version": "1.0.0"}')
+    with pytest.raises(ocistore.StateError, match=r"2\.0\.0 is installed"):
+        store.set_unit_config(tmp_path / "older.json")
+
+
+def test_an_import_mends_every_platform_that_the_item_has(cli, store, tmp_path):
+    source = Layout(tmp_path / "both")
+    source.tag(source.index(*(source.for_platform(f"linux/{each}") for each in (HOST, "s390x"))))
+    cli("import", source, "app:1", "--all-platforms")
+    overwrite(object_path(cli.root, b"linux/s390x"), b"")
+    assert store.verify()
+    assert not cli.json("import", source, "app:1")["damaged"] and store.verify() == []
+
+
+@pytest.mark.privileged("mkfs.ext4")
+def test_a_bad_file_gives_way_where_there_is_no_room_for_both(disk, image):
+    content = random.Random(0).randbytes(8 << 20)
+    source = image(tar(file("large", content)))
+    with ocistore.Store(disk(16) / "store") as store:
+        store.import_image(str(source), "app:1")
+        overwrite(object_path(store.root, content), content[::-1])
+        store.import_image(str(source), "app:1")
+        assert store.verify() == []
+
+
+@pytest.mark.privileged
+def test_the_daemon_brings_back_the_copy_the_marker_and_the_lock_file_with_its_holds(cli, sources, mount):
+    lost = [cli.root / name for name in ("catalog.db-copy", "ocistore.format", "locks/store")]
+    name = cli.names()[0]
+    with open(mount / "items" / name.replace(":", "/") / "rootfs/shared"):
+        for _ in range(2):  # The daemon's first scrub would do it once.
+            for path in lost:
+                path.unlink()
+            eventually(lambda: all(path.exists() for path in lost))
+        assert name in cli.fails(6, "rm", name)

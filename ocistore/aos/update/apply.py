@@ -46,17 +46,19 @@ def apply(
     """
     replies = read_replies(blob_urls)
     if dry_run:
+        if source is None and load_request(store.catalog) is None and (damaged := damaged_items(store.catalog)):
+            return Outcome([item.name for item in damaged], [], [], 0, None, [])
         request = (
             _under_way(store, replies, options) if source is None else read_request(store, source, replies, options)
         )
-        plan = Executor(store, Message.open(request), trigger=trigger).plan()
+        plan = Executor(store, _opened(store, request), trigger=trigger).plan()
         return Outcome.of(plan, plan.waits)
     store.layout.require_writable()
     try:
         with Turn(store) as turn:
             message = None
             if source is not None:  # One that cannot be read is not announced, and so cancels nothing.
-                message = Message.open(turn.read(partial(read_request, store, source, replies, options)))
+                message = _opened(store, turn.read(partial(read_request, store, source, replies, options)))
                 refuse_change_of_type(load_state(store.catalog), message.desired)
                 turn.announce(message.request.document)
             turn.wait()
@@ -79,6 +81,13 @@ def mend_damaged(store: Store) -> list[ItemName]:
         review_marks(store)
         return mend(store, turn, b"", ApplyOptions())
     return []
+
+
+def _opened(store: Store, request: Request) -> Message:
+    message = Message.open(request)
+    for warning in message.desired.warnings:
+        store.progress.note(warning)
+    return message
 
 
 def _mend_the_rest(store: Store, turn: Turn) -> list[ItemName]:

@@ -11,8 +11,9 @@ from ocistore.aos.update.request import ApplyOptions
 from ocistore.aos.update.resolver import Resolver
 from ocistore.aos.update.state import UpdateState
 from ocistore.aos.update.turn import Turn
-from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, about
+from ocistore.errors import IntegrityError, NoSpaceError, NotFoundError, OcistoreError, about
 from ocistore.spec.names import ItemName
+from ocistore.store.health.verify import repair
 from ocistore.store.store import Store
 from ocistore.transfer.ingest.install import install
 
@@ -30,7 +31,11 @@ def mend(store: Store, turn: Turn, replies: bytes, options: ApplyOptions) -> lis
                     raise NotFoundError("it is damaged, and its desired status was not kept; apply that again")
                 request = requests[item.type].with_further(replies, options)
                 turn.resume(request.document)
-                _fetch_again(store, opened(request), item.name, turn)
+                try:
+                    _fetch_again(store, opened(request), item.name, turn)
+                except NoSpaceError:  # Its bad files make room for the download.
+                    repair(store, [each for each in store.catalog.items() if each.name == item.name])
+                    _fetch_again(store, opened(request), item.name, turn)
                 if item in damaged_items(store.catalog):
                     raise IntegrityError("it is still damaged, in a part that its desired status does not bring")
         except OcistoreError as error:

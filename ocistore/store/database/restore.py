@@ -50,7 +50,7 @@ def restore(layout: Layout, image: bytes, progress: Progress, *, from_copy: bool
     os.truncate(layout.catalog, len(image))
     sync_directory(layout.root)
     if aside:
-        outcome = "restored from its copy" if from_copy else "rebuilt from what could be read"
+        outcome = "restored from its copy" if from_copy else "rebuilt from what could be read, so items may be missing"
         progress.note(f"the catalog was damaged, and has been {outcome}. The damaged file is {aside}")
     elif from_copy:
         progress.note("the catalog was missing or empty, and has been restored from its copy")

@@ -6,7 +6,7 @@ That is the case when the copy is missing, or is older: the first release writes
 import json
 import sqlite3
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from ocistore.errors import FormatError
 from ocistore.spec.names import ITEM_TYPES
@@ -30,6 +30,21 @@ _TYPES = {
 }
 _ESSENTIAL = {"items", "holds"}
 """Without these, files that are needed would look like garbage."""
+
+
+class _ItemRow(NamedTuple):
+    """A row of the table `items`."""
+
+    id: int
+    name: str
+    version: str
+    digest: str
+    record: str
+    removed: int
+    installed_at: float
+    last_used: float
+    idle_since: float
+    retired: int
 
 
 def salvage(found: bytes | None, copy: bytes | None, now: Reading, *, afresh: bool) -> bytes | None:
@@ -73,19 +88,20 @@ def _read(image: bytes | None) -> tuple[Tables, bool]:
 def _mended(tables: Tables, older: Tables, now: Reading) -> Tables:
     """Each row as it is, or as the copy has it if it makes no sense. When in doubt, an item is kept."""
     tables = {name: [_typed(row, _TYPES[name]) for row in rows] for name, rows in tables.items()}
-    old_items = {row[0]: row for row in older.get("items", ())}
-    old_notes = {row[0]: row[1] for row in older.get("notes", ())}
-    items = [_item(row, old_items.get(row[0])) for row in tables["items"]]
-    ids = {row[0] for row in items}
-    return tables | {
-        "items": items,
+    old_items = {row.id: row for row in map(_ItemRow._make, older.get("items", ()))}
+    old_notes: dict[str, str] = dict(older.get("notes", ()))
+    items = [_item(row, old_items.get(row.id)) for row in map(_ItemRow._make, tables["items"])]
+    ids = {row.id for row in items}
+    mended: Tables = {
+        "items": list(items),
         "holds": [
             (item, kind if kind in tuple(Hold) else Hold.PINNED) for item, kind in tables["holds"] if item in ids
         ],
-        "bundles": [row for row in tables["bundles"] if row[1] in ids],
-        "clock": tables["clock"] or [(0, max((row[8] for row in items), default=0), *now)],
+        "bundles": [(directory, item, *rest) for directory, item, *rest in tables["bundles"] if item in ids],
+        "clock": tables["clock"] or [(0, max((row.idle_since for row in items), default=0), *now)],
         "notes": [(name, text if _is_json(text) else old_notes.get(name, "null")) for name, text in tables["notes"]],
     }
+    return tables | mended
 
 
 def _typed(row: Row, types: tuple[Any, ...]) -> Row:
@@ -93,13 +109,15 @@ def _typed(row: Row, types: tuple[Any, ...]) -> Row:
     return tuple(v if isinstance(v, kind) else blanks.get(kind, 0) for v, kind in zip(row, types, strict=True))
 
 
-def _item(row: Row, old: Row | None) -> Row:
+def _item(row: _ItemRow, old: _ItemRow | None) -> _ItemRow:
     """An item's name and content never change, so a difference from the copy is damage. Its origins may."""
-    record = _record(row[4])
-    if old and old[6] == row[6] and (known := _record(old[4])):
+    record = _record(row.record)
+    if old and old.installed_at == row.installed_at and (known := _record(old.record)):
         is_same = record is not None and record._replace(origins=()) == known._replace(origins=())
-        return *old[:4], row[4] if is_same else old[4], *row[5:]
-    return row if record else (*row[:4], encode_record(LOST_RECORD), *row[5:])
+        return row._replace(
+            name=old.name, version=old.version, digest=old.digest, record=(row if is_same else old).record
+        )
+    return row if record else row._replace(record=encode_record(LOST_RECORD))
 
 
 def _record(text: str) -> Record | None:
