@@ -81,7 +81,7 @@ def usage(store: Store) -> values.Usage:
 
 
 def unit_config(store: Store, node_id: str | None, node_type: str | None) -> values.UnitConfig:
-    from ocistore.node.unit_config import load_unit_config
+    from ocistore.node.unit_config import load_unit_config, warn_about
 
     def rule(fields: tuple[float, ...]) -> dict[str, object]:
         return dict(zip(("minTimeout", "minThreshold", "maxThreshold"), fields, strict=True))
@@ -89,6 +89,8 @@ def unit_config(store: Store, node_id: str | None, node_type: str | None) -> val
     installed, own = load_unit_config(store), store.settings.node
     node_id, node_type = (node_id or "", node_type or "") if node_id or node_type else (own.id, own.type)
     node = installed.resolve(node_id, node_type)
+    if installed.config:
+        warn_about(store, installed.config, node_id, node_type)
     rules = node.alert_rules._asdict()
     partitions = [{"name": name} | rule(fields) for name, fields in rules.pop("partitions")]
     return values.UnitConfig(
@@ -141,7 +143,7 @@ def _image(store: Store, image: Image) -> values.ImageDetails:
     from ocistore.spec import oci
 
     def document(digest: Digest) -> dict[str, object]:
-        return Fields.parse(store.content.document(digest), f"the blob {digest.short}").original
+        return Fields.written(store.content.document(digest), f"the blob {digest.short}")[0].original
 
     blobs = oci.parse_manifest(store.content.document(image.manifest)).real_layers
     return values.ImageDetails(

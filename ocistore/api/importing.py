@@ -18,7 +18,7 @@ def import_items(
         return [import_from_registry(store, location.reference, item, options, access)]
     with open_local(store, location, options) as source:
         if isinstance(source, Source):
-            return [import_local(store, source, item, options)]
+            return import_local(store, source, item, options)
         if item:
             raise UsageError("a deployment bundle names its own items")
         from ocistore.aos.deployment.importer import import_bundle

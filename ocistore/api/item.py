@@ -38,7 +38,7 @@ class Imported(Item):
     """The item that an import has installed."""
 
     others: tuple[Item, ...]
-    """The further items of a deployment bundle."""
+    """The further items of a deployment bundle, or of an archive with several names."""
 
 
 def summaries(store: Store, items: list[records.Item]) -> list[Item]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
+from ocistore.api import naming
 from ocistore.api.item import Imported, Item, summaries
 from ocistore.errors import NotFoundError, UsageError, one_of, quoted, system_errors
 from ocistore.progress import Progress
@@ -30,7 +31,7 @@ class Store:
     """An image store, made on first use. Processes and threads may share one.
 
     `root` and `config` are the command line's `--root` and `--config`, with the same defaults. An `item` argument is
-    an `Item`, `NAME:VERSION`, or `NAME` when that has one version. Every failure is an `OcistoreError`.
+    an `Item`, `NAME:VERSION`, or `NAME` when that has one version or a `latest`. Every failure is an `OcistoreError`.
     """
 
     def __init__(
@@ -38,6 +39,8 @@ class Store:
     ) -> None:
         self._settings = load_settings(_text(root), _text(config))
         self._progress = progress or Progress()
+        for warning in self._settings.warnings:
+            self._progress.note(warning)
 
     def __enter__(self) -> Self:
         return self
@@ -110,6 +113,11 @@ class Store:
         from ocistore.api import describe
 
         return describe.freed(self._store.remove(self._find(items)))
+
+    @system_errors()
+    def tag(self, item: Name, new: str) -> Item:
+        """Give an item a further name, `NAME[:VERSION]`. What had that name is replaced."""
+        return summaries(self._store, [naming.tag(self._store, self._item(item), new)])[0]
 
     @system_errors()
     def pin(self, *items: Name) -> list[Item]:
@@ -269,15 +277,26 @@ class Store:
         runtime: str | None = None,
         network: str = "none",
         verify: bool = False,
+        env: Mapping[str, str] | Sequence[str] = (),
+        env_files: Sequence[Path] = (),
+        volumes: Sequence[str] = (),
+        user: str | None = None,
+        workdir: str | None = None,
+        entrypoint: str | Sequence[str] | None = None,
+        keep_entrypoint: bool = False,
+        hostname: str | None = None,
+        seccomp: Path | None = None,
     ) -> values.Bundle:
         """Make `directory` an OCI runtime bundle, which holds the item until it is released."""
         from ocistore.api import values
+        from ocistore.api.launching import launch_of
         from ocistore.runtime.bundle import prepare
-        from ocistore.runtime.config import Launch
+        from ocistore.runtime.launch import Launch
 
-        launch = Launch(
-            tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify
-        ).checked()
+        plain = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify)._replace(
+            user=user, workdir=workdir, keep_entrypoint=keep_entrypoint, hostname=hostname, seccomp=_text(seccomp)
+        )
+        launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), entrypoint)
         found = self._item(item)
         prepared = prepare(self._store, found, os.path.realpath(directory), launch)
         return values.Bundle(
@@ -308,16 +327,26 @@ class Store:
         runtime: str | None = None,
         network: str = "none",
         verify: bool = False,
+        env: Mapping[str, str] | Sequence[str] = (),
+        env_files: Sequence[Path] = (),
+        volumes: Sequence[str] = (),
+        user: str | None = None,
+        workdir: str | None = None,
+        entrypoint: str | Sequence[str] | None = None,
+        keep_entrypoint: bool = False,
+        hostname: str | None = None,
+        seccomp: Path | None = None,
     ) -> int:
         """Run a container on this process's standard streams, and return its exit code."""
-        from ocistore.runtime.config import Launch
+        from ocistore.api.launching import launch_of
         from ocistore.runtime.container import run
+        from ocistore.runtime.launch import Launch
 
-        terminal = os.isatty(0) and os.isatty(1)
-        launch = Launch(
-            tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify, terminal
-        ).checked()
-        return run(self._store, self._item(item), launch)
+        plain = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify)._replace(
+            user=user, workdir=workdir, keep_entrypoint=keep_entrypoint, hostname=hostname, seccomp=_text(seccomp)
+        )
+        launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), entrypoint)
+        return run(self._store, self._item(item), launch._replace(terminal=os.isatty(0) and os.isatty(1)))
 
     @system_errors()
     def set_unit_config(self, file: Path) -> values.UnitConfig:
@@ -396,6 +425,36 @@ class Store:
             publisher.add([(item, _image_for(item, platform)) for item in found], bases)
         return values.Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
 
+    @system_errors()
+    def login(
+        self,
+        registry: str,
+        username: str,
+        password: str,
+        *,
+        tls_verify: bool = True,
+        cert_dir: Path | None = None,
+        authfile: Path | None = None,
+    ) -> values.Login:
+        """Check credentials with a registry, `HOST[/NAMESPACE]`, and keep them where podman finds them too."""
+        from ocistore.api import values
+        from ocistore.registry.access import Access
+        from ocistore.registry.credentials import Credentials
+        from ocistore.registry.login import log_in
+
+        access, settings = Access(tls_verify, _text(cert_dir), _text(authfile)), self._settings.downloader
+        scope, place = log_in(registry, Credentials(username, password), settings, self._progress, access)
+        return values.Login(registry=scope, kept_in=place)
+
+    @system_errors()
+    def logout(self, registry: str | None = None, *, authfile: Path | None = None) -> list[values.Login]:
+        """Forget the credentials for a registry, or with None for all."""
+        from ocistore.api import values
+        from ocistore.registry.login import log_out
+
+        forgotten = log_out(registry, _text(authfile), self._progress)
+        return [values.Login(registry=scope, kept_in=place) for scope, place in forgotten]
+
     @cached_property
     def _store(self) -> core.Store:
         return core.Store(self._settings, self._progress)
@@ -409,7 +468,7 @@ class Store:
             yield
 
     def _item(self, item: Name) -> records.Item:
-        return self._store.catalog.find(str(item))
+        return naming.find(self._store, str(item))
 
     def _find(self, items: Sequence[Name]) -> list[records.Item]:
         return list({item.id: item for item in map(self._item, items)}.values())

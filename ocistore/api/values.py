@@ -207,3 +207,12 @@ class Published:
     packages: tuple[str, ...]
     desired_statuses: tuple[str, ...]
     """One for each unit."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Login:
+    """A registry's credentials, which `login` has kept or `logout` has forgotten."""
+
+    registry: str
+    kept_in: str
+    """A file, or a credential helper."""

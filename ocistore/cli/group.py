@@ -10,7 +10,7 @@ from ocistore.version import VERSION
 ALIASES = {"pull": "import", "push": "export"}
 
 
-_MODULES = "items", "mounts", "runtimes", "space", "deltas", "delivery", "unit_config", "system"
+_MODULES = "items", "mounts", "runtimes", "space", "deltas", "registries", "delivery", "unit_config", "system"
 
 
 class _Group(click.Group):
@@ -39,7 +39,7 @@ class _Group(click.Group):
 def ocistore(**_options: object) -> None:
     """Store OCI images and firmware on an edge device, each file once, and show them read-only.
 
-    An ITEM is NAME:VERSION, or NAME when that has only one version.
+    An ITEM is NAME:VERSION, or NAME when that has only one version or a latest.
 
     \b
     Example:

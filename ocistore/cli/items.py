@@ -37,9 +37,9 @@ if TYPE_CHECKING:
 def import_(store: Store, /, source: str, item: str | None, as_json: bool, **options: Any) -> None:
     """Verify SOURCE and install it as ITEM, which defaults to the source's own name.
 
-    SOURCE is docker://REF, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF] or dir:DIR. A plain path,
-    or - for standard input, is recognised by its content: also a SquashFS image, a delta or a deployment bundle.
-    Importing an item again repairs it.
+    SOURCE is docker://REF, oci:DIR[:TAG], oci-archive:FILE[:TAG], docker-archive:FILE[:REF], dir:DIR, or tar:FILE for a
+    plain root filesystem. A plain path, or - for standard input, is recognised by its content: also a SquashFS image, a
+    delta or a deployment bundle. Importing an item again repairs it.
 
     \b
     Examples:
@@ -139,6 +139,22 @@ def rm(store: Store, items: tuple[str, ...], as_json: bool) -> None:
     report(result, as_json, [*(f"Deleted {item}" for item in result.items), f"Freed {size(result.freed)}"])
 
 
+@click.command(short_help="Give an item a further name.")
+@item_argument("item")
+@click.argument("new")
+@json_option
+@pass_store
+def tag(store: Store, item: str, new: str, as_json: bool) -> None:
+    """Give ITEM the further name NEW, which takes no space. NEW's version defaults to latest.
+
+    \b
+    Example:
+      ocistore tag app:1.4.2 app:stable
+    """
+    tagged = store.tag(item, new)
+    report(tagged, as_json, [f"Tagged {item} as {tagged}"])
+
+
 @click.command(short_help="Hash items again, and name what is damaged.")
 @item_argument("items", metavar="[ITEM]...", nargs=-1)
 @click.option("--repair", is_flag=True, help="Also drop damaged content, and repair storage and state.")
@@ -167,7 +183,7 @@ def _verdict(damage: list[Damage], repair: bool) -> str:
     if not items:
         return f"{plural(len(volumes), 'volume')} damaged"
     found = f"{plural(len(items), 'item')} damaged{', and the bad content dropped' if repair else ''}"
-    return f"{found}; import again: {', '.join(items)}"
+    return f"{found}. `ocistore apply` mends a desired item; otherwise import again: {', '.join(items)}"
 
 
-COMMANDS = import_, ls, inspect, rm, verify
+COMMANDS = import_, ls, inspect, tag, rm, verify

@@ -5,7 +5,6 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from ocistore.errors import NotFoundError, UsageError, quoted
 from ocistore.progress import Progress
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
@@ -33,6 +32,7 @@ class Catalog:
 
     def __init__(self, layout: Layout, progress: Progress, clock: Clock) -> None:
         self._database, self._path, self._clock = Database(layout, progress, clock), layout.catalog, clock
+        self.root = layout.root
 
     def check(self, *, afresh: bool = False) -> None:
         """Read the file anew, and restore it if it is damaged.
@@ -104,17 +104,6 @@ class Catalog:
         """The items whose `NAME:VERSION` is this text."""
         splits = (ItemName(text[:at], text[at + 1 :]) for at, letter in enumerate(text[:1024]) if letter == ":")
         return list(filter(None, map(self.by_name, splits))) if text.isprintable() else []
-
-    def find(self, text: str) -> Item:
-        """The item that a user means by `NAME:VERSION`, or by a `NAME` that has one version."""
-        found = self.written_as(text) or (self.versions(text) if text.isprintable() else [])
-        if len(found) > 1:
-            raise UsageError(f"{quoted(text)} could be {', '.join(str(item.name) for item in found)}; name one")
-        if not found:
-            raise NotFoundError(
-                f"there is no item {quoted(text)} in {os.path.dirname(self._path)}; `ocistore ls` lists them"
-            )
-        return found[0]
 
     def commit(self, records: Mapping[ItemName, Record], changes: Changes = NO_CHANGES) -> list[Item]:
         """Give each record its name, and make the other changes: all of that, or none. Returns the items."""

@@ -55,7 +55,7 @@ def token_server(signer):
         query = parse_qs(request.body.decode() or urlsplit(request.path).query)
         if request.headers.get("Authorization") != f"Basic {BASIC}" and query.get("refresh_token") != [PASSWORD]:
             return request.reply(401)
-        scopes = [scope.split(":") for scope in query.get("scope", [])]
+        scopes = [scope.split(":") for scope in " ".join(query.get("scope", [])).split()]
         access = [{"type": kind, "name": name, "actions": actions.split(",")} for kind, name, actions in scopes]
         claims = {"iss": "tests", "aud": "registry", "exp": int(time.time()) + 300, "access": access}
         text = encoded({"alg": "RS256", "x5c": [base64.b64encode(signer.der).decode()]}) + b"." + encoded(claims)
@@ -282,3 +282,61 @@ def test_a_components_delta_is_taken_by_tag_and_not_by_digest(registry, serve, s
     assert front.sent < 10_000
     store.import_image(f"docker://{front.host}/os@{pushed.digest}", "pinned:2")
     assert front.sent > 300_000 and store.diff("os:2", "pinned:2", times=True) == []
+
+
+@pytest.mark.parametrize("kind", ["basic", "bearer"])
+def test_skopeo_and_we_use_each_others_login_and_logout(kind, secured, cli, image, monkeypatch):
+    monkeypatch.delenv("DOCKER_CONFIG")  # Or skopeo would write to Docker's file.
+    host, insecure = secured(kind), "--tls-verify=false"
+    login = "login", host, insecure, "-u", "fleet", "--password-stdin"
+    cli("import", image(tar(file("a"))), "app:1")
+    assert "refuses this name and password" in cli.fails(1, *login, input=b"wrong")
+    kept = cli.json(*login, input=f"{PASSWORD}\n".encode())["keptIn"]
+    assert os.stat(kept).st_mode & 0o777 == 0o600 and run("skopeo", "login", "--get-login", host) == "fleet\n"
+    cli("push", "app", f"docker://{host}/app", insecure)
+    cli("logout", host)
+    assert "ocistore login" in cli.fails(1, "pull", f"docker://{host}/app:1", insecure)
+    run("skopeo", *login, input=PASSWORD.encode())
+    cli("pull", f"docker://{host}/app:1", insecure)
+    cli("logout", "--all")
+    assert "not logged in" in cli.fails(3, "logout", host)
+
+
+@pytest.mark.parametrize("case", ["the exact key", "a helper before auths", "no helper for the host", "a lost helper"])
+def test_stale_credentials_lose_to_the_right_ones(case, secured, cli, image, tmp_path, monkeypatch):
+    host, good, stale = secured("basic"), {"auth": BASIC}, {"auth": "YTpi"}
+    for name, secret in (("good", PASSWORD), ("stale", "old")):
+        (helper := tmp_path / f"docker-credential-{name}").touch(0o755)
+        helper.write_text(f"#!/bin/sh\necho '{json.dumps({'Username': 'fleet', 'Secret': secret})}'")
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    document = {
+        "the exact key": {"auths": {host: good, f"https://{host}/v1/": stale}},
+        "a helper before auths": {"auths": {host: stale}, "credsStore": "good"},
+        "no helper for the host": {"auths": {host: good}, "credsStore": "stale", "credHelpers": {host: ""}},
+        "a lost helper": {"auths": {host: good}, "credsStore": "lost"},
+    }[case]
+    write_auth(tmp_path / "home/config.json", document)
+    cli("import", image(tar(file("a"))), "app:1")
+    result = cli.attempt("push", "app", f"docker://{host}/app", "--tls-verify=false")
+    assert result.returncode == 0 and (b"is not installed" in result.stderr) == (case == "a lost helper")
+
+
+def test_a_registry_that_is_marked_insecure_needs_no_trusted_certificate(secured, cli, image, tmp_path):
+    host = secured("tls")
+    cli("import", image(tar(file("a"))), "app:1")
+    assert "not trusted" in cli.fails(1, "push", "app", f"docker://{host}/app")
+    (drop_ins := tmp_path / "home/.config/containers/registries.conf.d").mkdir(parents=True)
+    (drop_ins / "own.conf").write_text(f'[[registry]]\nlocation = "{host}"\ninsecure = true')
+    assert host in cli("push", "app", f"docker://{host}/app")
+
+
+@pytest.mark.parametrize("trusted", ["ca", "intermediate"])
+def test_a_plain_openssl_ca_is_trusted_on_every_python(trusted, serve, cli, tmp_path):
+    plain = ["basicConstraints=critical,CA:TRUE"]
+    issuer = keys.identity(tmp_path, "ca", extensions=plain)
+    issuer = issuer if trusted == "ca" else keys.identity(tmp_path, trusted, issuer, plain)
+    identity = keys.identity(tmp_path, "server", issuer, ["subjectAltName=IP:127.0.0.1"])
+    (tmp_path / "trust").mkdir()
+    shutil.copy(issuer.cert, tmp_path / "trust/ca.crt")
+    host = serve(lambda request: request.reply(404), identity).host
+    assert "has no latest" in cli.fails(3, "pull", f"docker://{host}/app", "--cert-dir", tmp_path / "trust")
