@@ -3,11 +3,22 @@ import os
 import platform
 import sys
 
-from benchmarks import delivery, fidelity, firmware, housekeeping, importing, measure, pulling, reading, scaling
+from benchmarks import (
+    delivery,
+    fidelity,
+    firmware,
+    housekeeping,
+    importing,
+    measure,
+    pulling,
+    reading,
+    scaling,
+    servers,
+)
 
 BENCHMARKS = {
     name: run
-    for module in (fidelity, importing, housekeeping, firmware, reading, pulling, delivery, scaling)
+    for module in (fidelity, servers, importing, housekeeping, firmware, reading, pulling, delivery, scaling)
     for name, run in module.BENCHMARKS.items()
 }
 

@@ -39,13 +39,17 @@ def kept(suffix=""):
 
 @kept(".tar")
 def os_tar(path, age):
-    """Debian's minimal base with Python. `old` has the release suite only; `new` adds the update suites."""
+    bootstrap(path, age, _OS_PACKAGES)
+
+
+def bootstrap(path, age, packages):
+    """A tar of Debian's minimal base with some packages. `old` has the release suite only; `new` adds the updates."""
     release = platform.freedesktop_os_release()["VERSION_CODENAME"]
     run("apt-get", "update", "-qq")
     listed = run("apt-get", "indextargets", "--format", "$(REPO_URI) $(RELEASE)", "Origin: Debian", "Component: main")
     suites = [release] if age == "old" else [release, f"{release}-updates", f"{release}-security"]
     sources = sorted({f"deb {line} main" for line in listed.splitlines() if line.split()[1] in suites})
-    run("mmdebstrap", "--variant=minbase", f"--include={_OS_PACKAGES}", release, path, *sources)
+    run("mmdebstrap", "--variant=minbase", f"--include={packages}", release, path, *sources)
 
 
 @kept(".tar")
