@@ -28,11 +28,13 @@ def build(
     storage = next((each.source for each in attached if each.destination == DESTINATIONS["storage"]), None)
     declared = volume_paths(instance, [*config.shared_paths, *(each.destination for each in attached)])
     own_volumes = [volume_mount(scratch, path) for path in declared if storage or launch.read_only]
-    table = config.mounts(_write_files(config.files, scratch, launch), [*own_volumes, *attached])
+    taken = [*declared, *config.shared_paths]
+    temporary = [volume_mount(scratch, path) for path in config.temporary_paths if path not in taken]
+    table = config.mounts(_write_files(config.files, scratch, launch), [*temporary, *own_volumes, *attached])
 
     rootfs, directories = Rootfs(store, instance, bundle), [*declared, config.process.working_dir]
     if launch.read_only:
-        binds = [each for each in table if each.type == "bind" and each not in own_volumes]
+        binds = [each for each in table if each.type == "bind" and each not in (*own_volumes, *temporary)]
         files = [each.destination for each in binds if not os.path.isdir(each.source)]
         rootfs.make_read_only([each.destination for each in table if each.destination not in files], files)
         rootfs.add_directories(directories, user)
@@ -41,6 +43,9 @@ def build(
         rootfs.add_directories(directories, user)
     for volume in own_volumes:
         fill_volume(volume, f"{bundle.directory}/{ROOTFS}{volume.destination}", storage)
+    for volume in temporary:
+        fill_volume(volume, f"{bundle.directory}/{ROOTFS}{instance.real_path(volume.destination)}", None)
+        os.chmod(volume.source, 0o1777)
 
     notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
     with replacing(f"{bundle.directory}/{CONFIG}", 0o600) as file:  # Its variables may hold passwords.

@@ -21,6 +21,7 @@ Json = dict[str, object]
 
 _PERIOD = 100_000
 _TMPFS = "nosuid", "nodev", "strictatime", "mode=1777"
+_TEMPORARY = "/run", "/var/tmp", "/tmp"
 _INERT = "nosuid", "noexec", "nodev"
 _MOUNTS = (
     Mount("/proc", "proc", "proc", _INERT),
@@ -63,19 +64,20 @@ class Config:
 
     def mounts(self, files: list[Mount], volumes: list[Mount]) -> list[Mount]:
         """A later one replaces an earlier one of the same destination, and each comes after those that it lies in."""
-        mounts, read_only = [*_MOUNTS, *files], self._launch.read_only
+        mounts = [*_MOUNTS, *files]
         is_on_host = self._launch.network == "host" and os.path.isfile("/etc/resolv.conf")
         if is_on_host and self._instance.has_room_for_file("/etc/resolv.conf"):
             mounts.append(Mount("/etc/resolv.conf", "bind", "/etc/resolv.conf", ("bind", "ro")))
-        if read_only:
-            mounts += [Mount(path, "tmpfs", "tmpfs", (*_TMPFS, "tmpcopyup")) for path in ("/run", "/var/tmp")]
-        if self._item.quotas.tmp or read_only:
-            size = [f"size={self._quotas.tmp}"] if self._quotas.tmp else ["tmpcopyup"] * read_only
+        if self._launch.read_only:
+            mounts += [Mount(path, "tmpfs", "tmpfs", _TMPFS) for path in _TEMPORARY]
+        if self._item.quotas.tmp:
+            size = [f"size={self._quotas.tmp}"] if self._quotas.tmp else []
             mounts.append(Mount("/tmp", "tmpfs", "tmpfs", (*_TMPFS, *size)))
         latest = {each.destination: each for each in (*mounts, *self._grants.mounts, *volumes, *self._launch.mounts)}
         ordered: list[Mount] = []
+        real = {path: self._instance.real_path(path) for path in latest}
         for mount in latest.values():
-            inner = (number for number, each in enumerate(ordered) if is_within(each.destination, mount.destination))
+            inner = (n for n, each in enumerate(ordered) if is_within(real[each.destination], real[mount.destination]))
             ordered.insert(next(inner, len(ordered)), mount)
         return ordered
 
@@ -83,6 +85,17 @@ class Config:
     def shared_paths(self) -> list[str]:
         """Where the node or the user puts something of the host's."""
         return [mount.destination for mount in (*self._grants.mounts, *self._launch.mounts)]
+
+    @property
+    def temporary_paths(self) -> list[str]:
+        """Those that a read-only container may write, and that start with files of the image.
+
+        An empty tmpfs will not do for them, and runc's own copying into one loses directories' modes.
+        """
+        paths = [
+            path for path in _TEMPORARY if self._launch.read_only and not (path == "/tmp" and self._item.quotas.tmp)
+        ]
+        return [path for path in paths if (node := self._instance.tree.find(path.encode())) and node.children]
 
     def document(self, mounts: list[Mount], annotations: dict[str, str]) -> Json:
         document: Json = {

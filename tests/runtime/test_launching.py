@@ -22,10 +22,11 @@ def test_a_command_replaces_the_entrypoint_unless_it_is_kept(cli, service):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_variables_come_from_the_image_then_files_then_flags(encoding, cli, service, tmp_path):
     service(config={"Env": ["A=image", "B=image", "C=image"]})
-    (tmp_path / "env").write_text("# A note\n\n B=filé\nC=file\nOURS\nQ='x'\n", encoding, newline="\r\n")
+    (tmp_path / "env").write_text("# A note\n\n B=filé\nC=file\nOURS\nQ='x'\nR=1 # one\n", encoding, newline="\r\n")
     flags = "--env-file", tmp_path / "env", "-e", "C=flag"
     result = cli.attempt("run", "app", *flags, "--", "sh", "-c", "echo $A $B $C $OURS", env=os.environ | {"OURS": "1"})
     assert result.stdout.decode() == "image filé flag 1\n" and b"line 6: the quotes are part" in result.stderr
+    assert b"line 7: spaces and any #" in result.stderr
 
 
 def test_a_host_path_is_shared(cli, service, shell, tmp_path):
@@ -111,6 +112,12 @@ def test_any_user_may_take_a_low_port_but_not_on_the_hosts_network(service, shel
     service(config={"User": "app"})
     assert shell("httpd -p 80; echo $?") == "0\n"
     assert prepare("app", "--network", "host")[1]["linux"]["sysctl"] == {}
+
+
+def test_a_read_only_container_has_the_images_run_directory_as_it_is(service, shell):
+    service(tar(directory("run/app", 0o3777, uid=7), symlink("var/run", "/run")), config={"User": "app"})
+    script = "touch /run/pid /var/run/app/pid /var/tmp/x; stat -c '%a %u' /run/app; stat -fc %T /run /var/tmp"
+    assert shell(script, "--read-only") == "3777 7\ntmpfs\ntmpfs\n"
 
 
 def test_the_limit_on_open_files_can_be_raised(service, shell):
