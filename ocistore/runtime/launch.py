@@ -125,4 +125,8 @@ def read_env_file(path: str) -> tuple[list[str], list[str]]:
             )
         elif len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
             warnings.append(f"{path}, line {number}: the quotes are part of the value of {quoted(name)}")
+        elif re.search(r"\s#|\s$", value):
+            warnings.append(
+                f"{path}, line {number}: spaces and any # at its end are part of the value of {quoted(name)}"
+            )
     return variables, warnings
