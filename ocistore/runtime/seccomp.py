@@ -7,7 +7,7 @@ from collections.abc import Collection
 from importlib import resources
 
 from ocistore.errors import FormatError, NotFoundError, UsageError, quoted
-from ocistore.spec.confinement import SECCOMP_NAMES
+from ocistore.spec.confinement import CAPABILITIES, SECCOMP_NAMES
 from ocistore.spec.fields import Fields, read_document
 from ocistore.spec.platform import Platform
 from ocistore.spec.remarks import did_you_mean
@@ -19,6 +19,10 @@ _ACTIONS = tuple(
     for name in ["ALLOW", "ERRNO", "KILL", "KILL_PROCESS", "KILL_THREAD", "LOG", "TRACE", "TRAP", "NOTIFY"]
 )
 _OPERATORS = tuple(f"SCMP_CMP_{name}" for name in ["EQ", "NE", "LT", "LE", "GE", "GT", "MASKED_EQ"])
+_MACHINES = """
+    386 amd64 arm arm64 loong64 mips mips64 mips64le mips64n32 mipsel mipsel64 mipsel64n32 mipsle ppc ppc64 ppc64le
+    riscv64 s390 s390x x32 x86
+""".split()  # noqa: SIM905
 _ARCHITECTURES = {"amd64": "X86_64", "386": "X86", "arm64": "AARCH64"}
 
 
@@ -96,6 +100,9 @@ def _applies(rule: Fields, capabilities: Collection[str]) -> bool:
 
     def facts(condition: Fields) -> list[bool]:
         machines, oldest = condition.texts("arches"), condition.text("minKernel")
+        for key, known in (("arches", _MACHINES), ("caps", [f"CAP_{name}" for name in CAPABILITIES])):
+            for name in sorted(set(condition.texts(key)).difference(known)):
+                condition.remark(key, f"has {quoted(name)}, which is unknown{did_you_mean(name, known)}")
         return [
             *(name in capabilities for name in condition.texts("caps")),
             *([machine in machines] if machines else ()),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ocistore.errors import FormatError, quoted
 from ocistore.spec.fields import Fields
-from ocistore.spec.remarks import did_you_mean
+from ocistore.spec.remarks import did_you_mean, keys_like
 
 KEYS = "capabilities", "noNewPrivileges", "seccomp"
 SECCOMP_NAMES = "unconfined", "default"
@@ -19,6 +19,7 @@ _OTHERS = """
     LINUX_IMMUTABLE MAC_ADMIN MAC_OVERRIDE MKNOD NET_ADMIN NET_BROADCAST PERFMON SYSLOG SYS_ADMIN SYS_BOOT SYS_MODULE
     SYS_NICE SYS_PACCT SYS_PTRACE SYS_RAWIO SYS_RESOURCE SYS_TIME SYS_TTY_CONFIG WAKE_ALARM
 """
+CAPABILITIES = f"{_USUAL} {_OTHERS}".split()
 
 
 class Confinement(NamedTuple):
@@ -35,6 +36,9 @@ class Confinement(NamedTuple):
     def read(cls, fields: Fields, path: Callable[[Fields, str], str]) -> "Confinement":
         fields.ignore(" ".join(KEYS))
         try:
+            for key in keys_like("seccomp|capabilit|no.?new.?priv", fields.original):
+                if key.lower() not in map(str.lower, KEYS):
+                    raise fields.error(quoted(key), f"has no effect; only {', '.join(KEYS)} at the top confine")
             seccomp = fields.text("seccomp").strip() or SECCOMP_NAMES[0]
             profile = seccomp if seccomp in SECCOMP_NAMES else path(fields, "seccomp")
             return cls(_capabilities(fields), fields.flag("noNewPrivileges"), profile)
@@ -44,10 +48,12 @@ class Confinement(NamedTuple):
 
 def _capabilities(fields: Fields) -> tuple[str, ...]:
     """One that Linux does not have is left out, which only confines more."""
-    known, names = f"{_USUAL} {_OTHERS}".split(), []
+    names = []
     for name in fields.texts("capabilities") if "capabilities" in fields else _USUAL.split():
-        if (name := name.upper().removeprefix("CAP_")) in known:
+        if (name := name.upper().removeprefix("CAP_")) in CAPABILITIES:
             names.append(f"CAP_{name}")
         else:
-            fields.remark("capabilities", f"has {quoted(name)}, which is no capability{did_you_mean(name, known)}")
+            fields.remark(
+                "capabilities", f"has {quoted(name)}, which is no capability{did_you_mean(name, CAPABILITIES)}"
+            )
     return tuple(names)

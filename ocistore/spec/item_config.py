@@ -7,6 +7,7 @@ from ocistore.errors import quoted
 from ocistore.spec import limits
 from ocistore.spec.alerts import AlertRules
 from ocistore.spec.fields import Fields
+from ocistore.spec.remarks import Remark, keys_like
 
 
 class Quotas(NamedTuple):
@@ -110,7 +111,12 @@ class ItemConfig(NamedTuple):
             default_state=fields.base64("defaultState"),
         )
         found = remarks.found()
-        slips = [remarks.text(remark) for remark in found if remark.meant in ("quotas", *_QUOTA_KEYS)]
+        places = keys_like(f"^({'|'.join(_QUOTA_KEYS)})$", fields.original)
+        lost = [
+            each for each in found if each.meant in ("quotas", *_QUOTA_KEYS) or each.path.lower().startswith("quotas.")
+        ]
+        lost += [Remark(key, "has no effect outside quotas") for key in places if not key.lower().startswith("quotas.")]
+        slips = list(map(remarks.text, lost[:1]))
         return config._replace(
             warnings=remarks.texts(found), mistake="" if config.skip_resource_limits else next(iter(slips), "")
         )

@@ -1,5 +1,6 @@
 """Finding what has no effect in a document that a person wrote: the keys that its reader never asked for."""
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -75,6 +76,18 @@ class Remarks:
             where = f"under {place.rstrip('.')}" if place else "at the top"
             return Remark(path + key, f"has no effect here; did you mean {spelt} {where}?", spelt)
         return Remark(path + key, "has no effect")
+
+
+def keys_like(pattern: str, document: object) -> Iterator[str]:
+    """The paths of the keys that match, at any depth and in any letter case, even where no reader looks."""
+    pending = [("", document)]
+    while pending:
+        path, value = pending.pop()
+        for key, item in value.items() if isinstance(value, dict) else ():
+            if item is not None and not key.lower().startswith(_COMMENTS):
+                pending.append((f"{path}{key}."[-200:], item))
+                if re.search(pattern, key, re.IGNORECASE):
+                    yield path + key
 
 
 def closest(word: str, candidates: Iterable[str], likeness: float = 0.7) -> str:

@@ -28,7 +28,7 @@ class Mount(NamedTuple):
     def read(cls, fields: Fields) -> "Mount":
         fields.require("destination", "source")
         kind, options = fields.text("type") or "bind", fields.texts("options")
-        for option in options if kind == "bind" else ():
+        for option in options if {"bind", "rbind"}.intersection((kind, *options)) else ():
             if option not in _BIND_OPTIONS:
                 fields.remark(
                     "options", f"has {quoted(option)}, which has no effect{did_you_mean(option, _BIND_OPTIONS)}"

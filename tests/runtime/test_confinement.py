@@ -9,7 +9,7 @@ pytestmark = pytest.mark.privileged("runc", "busybox")
 MODE = "grep Seccomp: /proc/self/status | cut -f2"
 NO_MKDIR = {
     "defaultAction": "SCMP_ACT_ALLOW",
-    "syscalls": [{"names": ["mkdir", "mkdirat"], "action": "SCMP_ACT_ERRNO"}],
+    "syscalls": [{"names": ["mkdir", "mkdirat"], "action": "SCMP_ACT_ERRNO", "includes": {"caps": ["CAP_CHOWN"]}}],
 }
 
 
@@ -36,7 +36,8 @@ def test_podmans_own_profile_is_taken(service, shell):
 
 
 @pytest.mark.parametrize(
-    ("right", "wrong"), [("syscalls", "syscall"), ("mkdirat", "mkdriat"), ("SCMP_ACT_ERRNO", "SCMP_ACT_ERROR")]
+    ("right", "wrong"),
+    [("syscalls", "syscall"), ("mkdirat", "mkdriat"), ("SCMP_ACT_ERRNO", "SCMP_ACT_ERROR"), ("CAP_CHOWN", "CHOWN")],
 )
 def test_a_slip_in_a_profile_refuses_the_container(right, wrong, cli, service, tmp_path):
     service()
@@ -51,6 +52,8 @@ def test_a_slip_in_a_profile_refuses_the_container(right, wrong, cli, service, t
         {"noNewPrivilege": True},
         {"capabilites": ["KILL"]},
         {"secomp": "default"},
+        {"seccompProfile": "default"},
+        {"launcher": {"noNewPrivileges": True}},
         {"noNewPrivileges": "maybe"},
     ],
 )
@@ -67,8 +70,15 @@ def test_a_misspelt_quota_is_named_at_import_and_refuses_the_container(cli, imag
     assert "ramLimit" in cli.fails(2, "run", "app", "--", "true")
 
 
-def test_a_slip_in_a_resource_refuses_only_the_containers_that_get_it(cli, service, tmp_path):
-    mount = {"source": str(tmp_path), "destination": "/host", "options": ["readonly"]}
+@pytest.mark.parametrize("slip", [{"quotas": {"pids": 5}}, {"limits": {"pidsLimit": 5}}, {"pidsLimit": 5}])
+def test_a_quota_that_has_no_effect_refuses_the_container(slip, cli, service):
+    service(**slip)
+    assert "less confined" in cli.fails(2, "run", "app", "--", "true")
+
+
+@pytest.mark.parametrize("kind", ["bind", "none"])
+def test_a_slip_in_a_resource_refuses_only_the_containers_that_get_it(kind, cli, service, tmp_path):
+    mount = {"source": str(tmp_path), "destination": "/host", "type": kind, "options": ["bind", "readonly"]}
     (tmp_path / "resources").write_text(json.dumps([{"name": "bad", "mounts": [mount]}, {"name": "good"}]))
     cli.configure(resourcesConfigFile=str(tmp_path / "resources"))
     service(resources=["bad"])
