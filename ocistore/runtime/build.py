@@ -3,7 +3,7 @@
 import json
 import os
 
-from ocistore.errors import OcistoreError
+from ocistore.errors import NoSpaceError, OcistoreError
 from ocistore.linux import mounts
 from ocistore.linux.files import replacing
 from ocistore.runtime.config import Config
@@ -42,7 +42,12 @@ def build(
     if not launch.read_only:
         rootfs.add_directories(directories, user)
     for volume in own_volumes:
-        fill_volume(volume, f"{bundle.directory}/{ROOTFS}{volume.destination}", storage)
+        in_image = f"{bundle.directory}/{ROOTFS}{volume.destination}"
+        try:
+            fill_volume(volume, in_image, storage)
+        except NoSpaceError as error:
+            fill_volume(volume, in_image, None)
+            store.progress.note(f"{error}, so it is not kept between runs; give the item a higher storageLimit")
     for volume in temporary:
         fill_volume(volume, f"{bundle.directory}/{ROOTFS}{instance.real_path(volume.destination)}", None)
         os.chmod(volume.source, 0o1777)

@@ -52,6 +52,9 @@ class Config:
 
         accounts = Accounts(instance)
         self.process = process = Process.of(instance, accounts, launch, self._grants.env)
+        is_shared = any(is_within(process.working_dir, path) for path in self.shared_paths)
+        if not is_shared and not instance.has_room_for_directory(process.working_dir):
+            raise UsageError(f"the working directory {quoted(process.working_dir)} is not a directory in the image")
         files = name_files(launch.network, process.hostname, self._grants.hosts)
         files |= accounts.completed(process.user, process.variable("HOME") or process.working_dir)
         self.files = {path: content for path, content in files.items() if instance.has_room_for_file(path)}

@@ -26,19 +26,28 @@ def find_obstacle(files: ContainerFiles, process: Process, *, is_for_this_machin
     """None if there is none, or if that cannot be told."""
     name = process.arguments[0]
     search = [""] if "/" in name else process.variable("PATH").split(":")
+    paths = [os.path.join(process.working_dir, directory, name) for directory in search]
     try:
-        places = [files.on_host(os.path.join(process.working_dir, directory, name)) for directory in search]
+        places = list(map(files.on_host, paths))
     except FormatError as error:
         return Obstacle(CANNOT_RUN, str(error))
     if None in places:
         return None
-    found = [place for place in places if place and os.path.exists(place)]
+    found = {place: path for place, path in zip(places, paths, strict=True) if place and os.path.exists(place)}
     if not found or not name:
         where = "" if "/" in name else " in the container's PATH"
         hint = "; the image has no entrypoint to take it" if name.startswith("-") else ""
         return Obstacle(NOT_FOUND, f"the command {quoted(name)} is not found{where}{hint}")
-    program = next((place for place in found if _may_execute(place, process)), None)
-    problem = "it is not an executable file"
+    program = next(
+        (
+            place
+            for place, path in found.items()
+            if os.path.isfile(place)
+            and all(_may_execute(each, process) for each in (place, *files.directories_above(path)))
+        ),
+        None,
+    )
+    problem = "it is not an executable file, or not for this user"
     if program is not None:
         problem = ""
         with suppress(OSError, struct.error, ValueError, OverflowError, FormatError):
@@ -50,7 +59,9 @@ def _may_execute(place: str, process: Process) -> bool:
     status, user = os.stat(place), process.user
     bits = 0o100 if status.st_uid == user.uid else 0o010 if status.st_gid in user.groups else 0o001
     has_acl = "system.posix_acl_access" in os.listxattr(place)
-    return stat.S_ISREG(status.st_mode) and bool(status.st_mode & (0o111 if has_acl or not user.uid else bits))
+    if stat.S_ISDIR(status.st_mode) and not user.uid:
+        return True
+    return bool(status.st_mode & (0o111 if has_acl or not user.uid else bits))
 
 
 def _problem_with(program: str, files: ContainerFiles, process: Process, is_for_this_machine: bool) -> str:

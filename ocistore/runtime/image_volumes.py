@@ -21,7 +21,7 @@ from ocistore.spec import limits
 from ocistore.spec.names import path_name
 from ocistore.spec.resources import Mount
 
-_IN_STORAGE = ".volumes"
+IN_STORAGE = ".volumes"
 _NOT_FOR_IMAGES = "/proc", "/sys", "/dev"
 
 
@@ -33,8 +33,7 @@ def volume_paths(instance: Instance, taken: Sequence[str]) -> list[str]:
     return sorted(
         path
         for path in set(map(instance.real_path, declared)) - {"/"}
-        if not any(is_within(path, other) for other in others)
-        and ((node := instance.tree.find(os.fsencode(path))) is None or stat.S_ISDIR(node.mode))
+        if not any(is_within(path, other) for other in others) and instance.has_room_for_directory(path)
     )
 
 
@@ -48,13 +47,13 @@ def fill_volume(volume: Mount, in_image: str, storage: str | None) -> None:
         if storage is None:
             _seed(volume.source, in_image)
             return
-        kept = f"{storage}/{_IN_STORAGE}/{_name(volume.destination)}"
+        kept = f"{storage}/{IN_STORAGE}/{_name(volume.destination)}"
         for path in (os.path.dirname(kept), kept):  # The container has been able to change its storage.
             if os.path.lexists(path) and not stat.S_ISDIR(os.lstat(path).st_mode):
                 raise StateError(f"/storage{path.removeprefix(storage)} is not a directory any more")
         if not os.path.exists(kept):
             with Writeback(storage) as writeback:
-                _seed(draft := f"{storage}/{_IN_STORAGE}/draft", in_image)
+                _seed(draft := f"{storage}/{IN_STORAGE}/draft", in_image)
                 writeback.sync(files_in(draft))
             os.rename(draft, kept)
             sync_directory(os.path.dirname(kept))
@@ -63,7 +62,8 @@ def fill_volume(volume: Mount, in_image: str, storage: str | None) -> None:
 
 
 def _seed(path: str, in_image: str) -> None:
-    os.makedirs(os.path.dirname(path), 0o700, exist_ok=True)
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    os.chmod(os.path.dirname(path), 0o755)
     if os.path.lexists(path):
         run_program("rm", "-rf", path, package="coreutils")
     try:
@@ -71,7 +71,7 @@ def _seed(path: str, in_image: str) -> None:
     except OcistoreError as error:
         run_program("rm", "-rf", path, package="coreutils")
         if "No space left" in str(error):
-            raise NoSpaceError("the image's files do not fit; give the item a higher storageLimit") from None
+            raise NoSpaceError("the image's files do not fit") from None
         raise
 
 

@@ -45,6 +45,13 @@ class Instance:
         node, parent = self.tree.find(real), self.tree.find(os.path.dirname(real))
         return not (node and stat.S_ISDIR(node.mode)) and not (parent and not stat.S_ISDIR(parent.mode))
 
+    def has_room_for_directory(self, path: str) -> bool:
+        """Whether the image has a directory there, or nothing in the way of one."""
+        real = os.fsencode(self.real_path(path))
+        while (node := self.tree.find(real)) is None:
+            real = os.path.dirname(real)
+        return stat.S_ISDIR(node.mode)
+
     def real_path(self, path: str) -> str:
         """The path with the image's symlinks followed."""
         return real_path(path, self._link_at)

@@ -52,6 +52,8 @@ class Launch(NamedTuple):
             raise UsageError(f"the working directory {quoted(self.workdir)} must be an absolute path")
         if self.hostname is not None and not is_hostname(self.hostname):
             raise UsageError(f"{quoted(self.hostname)} is no host name: use up to 64 letters, digits, dots and dashes")
+        if len({mount.destination for mount in self.mounts}) < len(self.mounts):
+            raise UsageError("two volumes have the same path in the container")
         if self.keep_entrypoint and self.entrypoint is not None:
             raise UsageError("--keep-entrypoint and --entrypoint contradict each other")
         if self.network in ("none", "host"):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import PurePath
 
 from ocistore.errors import FormatError, quoted
 from ocistore.spec.resources import Mount
@@ -38,6 +39,12 @@ class ContainerFiles:
     def on_host(self, path: str) -> str | None:
         """Where a path is; None if it is on a filesystem that only the runtime will mount."""
         return self._place(real_path(path, self._link_at))
+
+    def directories_above(self, path: str) -> list[str]:
+        """Where the directories that lead to a path are, as far as that is known."""
+        return [
+            place for parent in PurePath(real_path(path, self._link_at)).parents if (place := self._place(str(parent)))
+        ]
 
     def _place(self, real: str) -> str | None:
         for mount in reversed(self._mounts):

@@ -24,7 +24,7 @@ class Process(NamedTuple):
     @classmethod
     def of(cls, instance: Instance, accounts: Accounts, launch: Launch, granted_env: Sequence[str]) -> "Process":
         config = instance.config
-        user = accounts.user(config.user if launch.user is None else launch.user)
+        user = accounts.user(launch.user or config.user)
         working_dir = absolute(launch.workdir or config.working_dir)
         usual_name = os.uname().nodename if launch.network == "host" else instance.instance_id[:8]
         hostname = launch.hostname or instance.item_config.hostname or usual_name

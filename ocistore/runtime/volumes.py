@@ -21,6 +21,7 @@ from ocistore.linux.writeback import Writeback, files_in
 from ocistore.runtime import ext4
 from ocistore.runtime.accounts import User
 from ocistore.runtime.ext4 import Content, Geometry
+from ocistore.runtime.image_volumes import IN_STORAGE
 from ocistore.runtime.instance import Instance
 from ocistore.runtime.orphans import adopt_orphans
 from ocistore.runtime.volume_repair import mend_image
@@ -129,7 +130,11 @@ def _attach(store: Store, volume: Volume, scratch: str, user: User) -> Mount:
             with replacing(source, 0o600) as file:
                 file.write(volume.first_state)
     if user.uid not in (0, os.stat(source).st_uid):
-        run_program("chown", "-Rh", f"{user.uid}:{user.gid}", source, package="coreutils")
+        others = "-mindepth", "1", "-maxdepth", "1", "!", "-name", IN_STORAGE  # The image's volumes keep their owners.
+        run_program(
+            "find", source, *others, "-exec", "chown", "-Rh", f"{user.uid}:{user.gid}", "{}", "+", package="findutils"
+        )
+        os.chown(source, user.uid, user.gid)
     return Mount(DESTINATIONS[volume.kind], "bind", source, ("bind", "rw", "nosuid", "nodev"))
 
 

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.privileged("podman", "runc", "busybox")
 FILES = tar(
     directory("data", 0o750, uid=1000, gid=1001),
     file("data/seed", "seed\n", uid=1000),
+    file("data/tool", "#!/bin/sh\n", 0o755),
     symlink("link", "data"),
     directory("run"),
     directory("run/app", uid=1000),
@@ -55,6 +56,8 @@ CASES = {
     "an empty --entrypoint": ({"Entrypoint": ["false"]}, ("--entrypoint", ""), ("show", "b")),
     "a command that is missing": ({"Cmd": ["missing"]}, (), ()),
     "a file that is not executable": ({"Cmd": ["/bin/plain"]}, (), ()),
+    "a command out of reach": ({"Cmd": ["/data/tool"], "User": "77:77"}, (), ()),
+    "an empty --user": sh("id -u", "--user", "", User="app"),
     "a directory as the command": ({"Cmd": ["/data"]}, (), ()),
 }
 

@@ -43,7 +43,9 @@ def test_a_host_path_is_shared(cli, service, shell, tmp_path):
         (["-v", "/:/data:readonly"], 2, "readonly"),
         (["-v", "name:/data"], 2, "HOST:PATH"),
         (["-v", "/no/such:/data"], 3, "/no/such"),
+        (["-v", "/:/a:ro", "-v", "/:/a/"], 2, "same path"),
         (["--workdir", "data"], 2, "absolute"),
+        (["--workdir", "/etc/motd/a"], 2, "not a directory"),
         (["--hostname", "a\nb"], 2, "no host name"),
         (["--user", "nobody-here"], 3, "does not have"),
         (["-e", "=secret"], 2, "NAME=VALUE"),
@@ -81,6 +83,20 @@ def test_an_images_volumes_are_kept_in_the_storage(engine, service, shell):
     assert shell("cat /db/seed", "--engine", engine, "--instance", "1") == "seed\n"
     service(layer, **options)
     assert [shell("echo more >> /db/seed; cat /db/seed", "--read-only") for _ in range(2)] == ["seed\nmore\n"] * 2
+
+
+def test_a_kept_volume_keeps_its_owners_whoever_runs(service, shell):
+    layer = tar(directory("db", uid=999), file("db/tool", "x", 0o4755))
+    service(layer, config={"User": "app", "Volumes": {"/db": {}, "/etc/motd/a": {}}}, quotas={"storageLimit": 100_000})
+    shell("touch /storage/own")
+    script = "find /storage > /dev/null && stat -c '%u %a' /db /db/tool /storage/own"
+    assert shell(script, "--user", "77") == "999 755\n0 4755\n77 644\n"
+
+
+def test_a_volume_that_does_not_fit_its_storage_does_not_stop_the_container(cli, service):
+    service(tar(file("db/large", "x" * 500_000)), config={"Volumes": {"/db": {}}}, quotas={"storageLimit": 100_000})
+    result = cli.attempt("run", "app", "--", "stat", "-c", "%s", "/db/large")
+    assert result.stdout == b"500000\n" and b"not kept between runs" in result.stderr
 
 
 def test_a_container_cannot_turn_its_volume_into_a_path_on_the_host(cli, service, shell, tmp_path):
