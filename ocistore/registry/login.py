@@ -69,8 +69,9 @@ def log_out(registry: str | None, authfile: str | None, progress: Progress) -> l
                 helper, "erase", server_of(host).encode()
             ) is not None:
                 forgotten.append((host, f"docker-credential-{helper}"))
-    is_dockers = bool(scope and os.path.isfile(dockers) and keys_for(_read(dockers, progress).keys("auths"), scope))
-    remedy = f"{dockers} has credentials for {scope}, which `docker logout` forgets"
+    theirs = _read(dockers, progress)
+    is_dockers = bool(scope and (keys_for(theirs.keys("auths"), scope) or helper_for(theirs, scope)))
+    remedy = f"{dockers} may have credentials for {scope}, which `docker logout` forgets"
     if scope and not forgotten:
         raise NotFoundError(remedy if is_dockers else f"you are not logged in to {scope}")
     if is_dockers:

@@ -9,7 +9,7 @@ from ocistore.progress import Progress
 from ocistore.registry.access import Access
 from ocistore.registry.client import Registry
 from ocistore.registry.http import Http
-from ocistore.registry.registries_conf import RegistriesConf, Rule
+from ocistore.registry.registries_conf import RegistriesConf
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import Reference
 from ocistore.spec.settings import DownloaderSettings
@@ -31,17 +31,20 @@ class Registries:
 
     def for_pull(self, reference: Reference) -> tuple[Registry, Descriptor]:
         """The first mirror that has the image, or else its own registry; and its index or manifest from there."""
-        rule = self._allowed(reference)
+        rule = self._conf.rule_for(reference)
         for mirror in rule.mirrors:
             if mirror.serves in ("all", "digest-only" if reference.digest else "tag-only"):
                 there, at_once = rule.at(mirror, reference), self._settings._replace(retries=0)
                 try:  # One that is down is not waited for. Once it has answered, it gets the usual retries.
+                    self._conf.refuse_blocked(there)
                     root = Registry(self._http(there, mirror.insecure, at_once), there).manifest(there.target)
                 except OcistoreError as error:
                     self._progress.note(f"the mirror {mirror.location} is passed over ({error})")
                 else:
                     return Registry(self._http(there, mirror.insecure, self._settings), there), root
         there = rule.at(rule.primary, reference)
+        for each in (reference, there):
+            self._conf.refuse_blocked(each)
         registry = Registry(self._http(there, rule.primary.insecure, self._settings), there)
         return registry, registry.manifest(there.target)
 
@@ -50,13 +53,8 @@ class Registries:
         return Registry(self.http_for(reference), reference, "pull,push")
 
     def http_for(self, reference: Reference) -> Http:
-        return self._http(reference, self._allowed(reference).primary.insecure, self._settings)
-
-    def _allowed(self, reference: Reference) -> Rule:
-        rule = self._conf.rule_for(reference)
-        if rule.blocked:
-            raise OcistoreError(f"{rule.prefix} is blocked in {rule.file}")
-        return rule
+        self._conf.refuse_blocked(reference)
+        return self._http(reference, self._conf.rule_for(reference).primary.insecure, self._settings)
 
     def _http(self, reference: Reference, insecure: bool, settings: DownloaderSettings) -> Http:
         with self._lock:

@@ -6,7 +6,7 @@ import re
 import tomllib
 from typing import NamedTuple
 
-from ocistore.errors import FormatError, NotFoundError, UsageError
+from ocistore.errors import FormatError, NotFoundError, OcistoreError, UsageError
 from ocistore.progress import Progress
 from ocistore.spec.fields import Fields, read_document
 from ocistore.spec.pem import text_of
@@ -62,6 +62,13 @@ class RegistriesConf:
             for warning in remarks.texts():
                 progress.note(warning)
 
+    def refuse_blocked(self, reference: Reference) -> None:
+        """A blocked host is so on every port that has no rule of its own."""
+        rule = self.rule_for(reference)
+        rule = rule if rule.prefix else self._rules.get(reference.host.rpartition(":")[0], rule)
+        if rule.blocked:
+            raise OcistoreError(f"{rule.prefix} is blocked in {rule.file}")
+
     def rule_for(self, reference: Reference) -> Rule:
         """The one with the longest prefix."""
         matching = [rule for rule in self._rules.values() if rule.matched(_full_name(reference))]
@@ -88,18 +95,22 @@ def _load(path: str) -> dict[str, object]:
 
 
 def _rules(fields: Fields, path: str) -> list[Rule]:
-    fields.ignore(
-        "unqualified-search-registries short-name-mode aliases credential-helpers additional-layer-store-auth-helper"
-    )
+    fields.ignore("unqualified-search-registries short-name-mode aliases additional-layer-store-auth-helper")
+    if set(fields.texts("credential-helpers")) - {"containers-auth.json"}:
+        fields.remark("credential-helpers", "has no effect; name a helper under credHelpers in auth.json")
     old = fields.section("registries")  # The first version of the file has plain lists.
     old.ignore("search")
-    insecure, blocked = (set(map(_plain, old.section(key).texts("registries"))) for key in ("insecure", "block"))
+    insecure, blocked = (
+        {_plain(old, key, name) for name in old.section(key).texts("registries")} for key in ("insecure", "block")
+    )
     rules = [Rule(name, Endpoint("", name in insecure), (), name in blocked, path) for name in insecure | blocked]
     for table in fields.sections("registry"):
         primary = Endpoint(_location(table, "location"), table.flag("insecure"))
         prefix, by_digest = _location(table, "prefix") or primary.location, table.flag("mirror-by-digest-only")
         if not prefix:
             raise table.error("location", "is missing")
+        if any(rule.prefix == prefix and rule.blocked for rule in rules) and not table.flag("blocked"):
+            raise table.error("blocked", f"must be true, since an earlier entry blocks {prefix}")
         mirrors = tuple(_mirror(mirror, by_digest) for mirror in table.sections("mirror"))
         rules.append(Rule(prefix, primary, mirrors, table.flag("blocked"), path))
     return rules
@@ -112,11 +123,13 @@ def _mirror(fields: Fields, by_digest: bool) -> Endpoint:
 
 
 def _location(fields: Fields, key: str) -> str:
-    if "://" in fields.text(key):
+    return _plain(fields, key, fields.text(key))
+
+
+def _plain(fields: Fields, key: str, location: str) -> str:
+    if "://" in location:
         raise fields.error(key, "must be HOST[:PORT][/PATH], with no scheme; `insecure = true` allows HTTP")
-    return _plain(fields.text(key))
-
-
-def _plain(location: str) -> str:
+    if "*" in location and not re.fullmatch(r"\*\.[^*/:@]+", location.strip()):
+        raise fields.error(key, "may have a * only as in *.example.com")
     host, slash, path = location.strip().rstrip("/").partition("/")
     return host.lower() + slash + path

@@ -76,3 +76,29 @@ def test_a_slip_is_named(conf, pushed, registry, cli):
     assert b"did you mean insecure?" in cli.attempt("pull", f"docker://{registry}/cache/app:1").stderr
     conf("[[registry]\n")
     assert "is not TOML" in cli.fails(2, "pull", f"docker://{registry}/cache/app:1")
+
+
+def test_a_blocked_registrys_mirrors_are_asked_unless_they_are_blocked_too(conf, pushed, registry, serve, cli):
+    barred = serve(lambda request: request.reply(200))
+    mirrors = f'mirror = [{{location = "{barred.host}"}}, {{location = "{registry}/cache"}}]'
+    tables = (
+        f'location = "far.test"\nblocked = true\n{mirrors}',
+        'location = "127.0.0.1"\nblocked = true',
+        f'location = "{registry}"',
+    )
+    conf("".join(f"[[registry]]\n{table}\n" for table in tables))
+    assert cli.json("pull", "docker://far.test/app:1")["digest"] == pushed and not barred.log
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        '[registries.block]\nregistries = ["http://{0}"]',
+        '[[registry]]\nprefix = "{0}/*"\nblocked = true',
+        '[[registry]]\nlocation = "{0}"\nblocked = true\n[[registry]]\nlocation = "{0}"',
+    ],
+)
+def test_a_block_that_would_have_no_effect_is_refused(form, conf, serve, cli):
+    server = serve(lambda request: request.reply(200))
+    conf(form.format(server.host))
+    assert "registries.conf" in cli.fails(2, "pull", f"docker://{server.host}/app") and not server.log
