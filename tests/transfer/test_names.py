@@ -27,8 +27,9 @@ def test_what_was_pulled_by_its_digest_is_removed_by_it(cli, registry, image):
         assert cli.names() == ["own:1"]
 
 
-def test_a_local_sources_spelling_finds_its_item(store, image):
-    source = f"oci:{image(tar(file('a')))}:1"
+@pytest.mark.parametrize(("tag", "form"), [("1", "oci:{}:1"), ("far.test/app:3", "oci:{}"), ("far.test/app:3", "{}")])
+def test_a_local_sources_spelling_finds_its_item(tag, form, store, layout):
+    source = form.format(layout.tag(layout.manifest(tar(file("a"))), tag))
     assert str(store.import_image(source)) == str(store.inspect(source))
 
 
@@ -45,6 +46,6 @@ def test_a_tag_is_an_item_of_its_own_with_the_same_files(cli, store, image):
     store.pin(store.import_image(image(tar(file("a", "old"))), "app:1"))
     store.import_image(image(tar(file("a", "new"))), "app:2")
     assert cli.json("tag", "app:1", "app:stable")["holds"] == []
-    cli("tag", "app:2", "app:stable")
+    cli("tag", "app:2", "docker.io/library/app:stable")
     cli("rm", "app:2")
     assert files_of(store, "app:stable") == {"a": b"new"} and store.verify() == []
