@@ -12,6 +12,7 @@ from typing import Self
 from ocistore.linux.files import opened
 
 _FLOCK = struct.Struct("hhqqi4x")
+_CLOSE_ON_EXEC = 1
 
 
 class LockFile:
@@ -26,7 +27,7 @@ class LockFile:
             if error.errno != errno.EROFS and not (flags & os.O_CREAT and _is_on_read_only(path)):
                 raise
             is_missing = flags & os.O_CREAT and not os.path.exists(path)
-            self._fd = os.memfd_create("locks") if is_missing else os.open(path, os.O_RDONLY)
+            self._fd = _nameless_file() if is_missing else os.open(path, os.O_RDONLY)
             self._is_writable = False
 
     def __enter__(self) -> Self:
@@ -83,6 +84,12 @@ class LockFile:
 
     def _call(self, command: int, kind: int, start: int, length: int) -> bytes:
         return fcntl.fcntl(self._fd, command, _FLOCK.pack(kind, os.SEEK_SET, start, length, 0))
+
+
+def _nameless_file() -> int:
+    from ocistore.linux import libc  # Some builds of Python have no os.memfd_create.
+
+    return libc.call("memfd_create", b"locks", _CLOSE_ON_EXEC)
 
 
 def _is_on_read_only(path: str) -> bool:
