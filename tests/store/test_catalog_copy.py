@@ -10,6 +10,10 @@ from contextlib import closing
 import pytest
 
 import ocistore
+from ocistore.spec.settings import load_settings
+from ocistore.store.database import connection
+from ocistore.store.records import Changes
+from ocistore.store.store import Store
 from tests.kit import disks
 from tests.kit.harm import HARMS, flip_bit, zero_page
 from tests.kit.snapshot import files_of, stored_files
@@ -171,3 +175,19 @@ def test_it_is_restored_on_a_disk_with_no_free_byte(harm, cli, filled, disk):
     disks.fill(point)
     with ocistore.Store(root) as store:
         assert store.items() == filled[0] and store.remove("retired").freed
+
+
+def test_freed_pages_that_sqlite_does_not_write_are_no_damage(cli, monkeypatch):
+    """Debian's SQLite zeroes them. Others leave them as they were on the disk, and not as they are in their cache."""
+    monkeypatch.setattr(connection, "_PRAGMAS", (*connection._PRAGMAS, "secure_delete=OFF"))
+    with closing(Store(load_settings(str(cli.root)))) as store:
+
+        def write_and_drop():
+            for text in ("a" * 50_000, "b" * 50_000, None):
+                store.catalog.commit({}, Changes(notes={"large": text}))
+
+        for _ in range(2):
+            store.catalog.atomically(write_and_drop)
+            store.catalog.commit({}, Changes(notes={"large": "c" * 50_000}))
+        store.catalog.atomically(write_and_drop)
+    assert cli.attempt("ls").stderr == b"" and not list(cli.root.glob("*.damaged-*"))

@@ -167,8 +167,9 @@ class Database:
     def _update_copy(self, report: Callable[[str], None]) -> None:
         """The catalog stands whatever happens here, and the next process to open it tries again."""
         try:
-            save_copy(self._layout.catalog_copy, self._image())
-        except (OSError, sqlite3.DatabaseError) as error:
+            if image := self._reconnect():  # SQLite's cache may have freed pages that it has never written.
+                save_copy(self._layout.catalog_copy, image)
+        except (OSError, OcistoreError) as error:
             report(f"the catalog's copy cannot be brought up to date now ({error})")
 
     def _reconnect(self) -> bytes | None:
