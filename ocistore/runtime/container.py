@@ -89,7 +89,7 @@ class _Container:
         with subprocess.Popen(command, umask=0o022, preexec_fn=end_with_parent()) as runtime:
             self._watch(runtime)
         self._has_ended_well = runtime.returncode >= 0
-        if runtime.returncode and has_died(self._store, self._directory):
+        if has_died(self._store, self._directory):  # Even after exit 0: a script may go on past commands that fail.
             raise OcistoreError("the container has been ended: its rootfs died with the mount daemon. Start it again")
         return runtime.returncode if runtime.returncode >= 0 else 128 - runtime.returncode
 

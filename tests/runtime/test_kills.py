@@ -180,6 +180,19 @@ def test_run_ends_with_an_error_when_its_rootfs_dies(number, machine, cli, tmp_p
     assert cli("run", "app", "--engine", "fuse", "--", "echo", "again") == "again\n" and machine.is_clean_after_gc()
 
 
+def test_a_container_that_exits_0_on_a_dead_rootfs_is_an_error_too(cli, service, tmp_path):
+    service()
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    command = "run", "app", "--engine", "fuse", "--", "sh", "-c", "echo up; read line; exit 0"
+    with daemon_of(cli, tmp_path / "mount") as daemon, cli.start(*command, **streams) as process:
+        next_line(process.stdout)
+        daemon.kill()
+        daemon.wait()
+        process.stdin.close()
+        assert process.wait(30) == 1 and b"rootfs died" in process.stderr.read()
+    cli("umount", tmp_path / "mount")
+
+
 def test_the_next_daemon_ends_a_supervisors_container_whose_rootfs_has_died(machine, cli, store, tmp_path):
     bundle, point = tmp_path / "bundle", tmp_path / "mount"
     command = "runc", "--root", tmp_path / "runc", "run", "--bundle", bundle, f"test-{os.getpid()}"
