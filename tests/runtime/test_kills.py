@@ -25,7 +25,8 @@ class Machine:
 
     def __init__(self, cli, directory):
         self.cli, self.directory, self._word = cli, directory, uuid.uuid4().hex
-        self.script = "sh", "-c", f"echo up; exec sh -c 'sleep 600; : {self._word}'"
+        # It says that it is up only when it has all that it needs, and ends only when it is killed.
+        self.script = "sh", "-c", f"mkfifo /dev/never; echo up; read line < /dev/never; : {self._word}"
 
     @contextmanager
     def running(self, *flags):
@@ -199,7 +200,7 @@ def test_the_next_daemon_ends_a_supervisors_container_whose_rootfs_has_died(mach
     with daemon_of(cli, point) as daemon:
         store.prepare("app", bundle, machine.script, engine="fuse")
         container = Process(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
-        eventually(lambda: machine.containers() and children(machine.containers()[0]))
+        assert next_line(container.stdout) == b"up\n"
         daemon.kill()
     with container, daemon_of(cli, point):
         assert container.wait(30) == 137
