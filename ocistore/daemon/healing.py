@@ -2,9 +2,7 @@
 
 import logging
 import math
-import os
 import time
-from contextlib import suppress
 from functools import partial
 
 import trio
@@ -12,6 +10,7 @@ import trio
 from ocistore.aos.update.in_force import damaged_items
 from ocistore.daemon.jobs import Job
 from ocistore.daemon.tasks import repeat, run_job
+from ocistore.linux.files import file_state
 from ocistore.store.health.cursor import PARTS, Cursor
 from ocistore.store.health.marks import load_marks
 from ocistore.store.marker import open_store
@@ -52,9 +51,7 @@ class Healing:
         """The catalog is watched by whoever reads it. Its copy and the marker are needed only once that fails."""
         store = self._store
         open_store(store.layout, store.catalog, store.progress)
-        state: object = ()
-        with suppress(OSError):
-            state = (status := os.stat(store.layout.catalog_copy)).st_ino, status.st_size, status.st_mtime_ns
+        state = file_state(store.layout.catalog_copy)
         if state != self._copy_state:
             store.catalog.check()
         self._copy_state = state

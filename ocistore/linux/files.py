@@ -65,3 +65,12 @@ def replacing(path: str, mode: int = 0o666) -> Iterator[BinaryIO]:
             os.unlink(draft)
         raise
     sync_directory(directory)
+
+
+def file_state(path: str) -> tuple[int, ...]:
+    """What changes when a file is written or replaced; empty if it cannot be found."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return ()
+    return status.st_ino, status.st_size, status.st_mtime_ns

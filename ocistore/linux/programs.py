@@ -50,3 +50,9 @@ def run_program(name: str, *arguments: str, package: str) -> str:
         said = result.stderr.decode(errors="replace").strip().partition("\n")[0]
         raise OcistoreError(f"{name} failed: {said or f'exit status {result.returncode}'}")
     return os.fsdecode(result.stdout)
+
+
+def remove_tree(path: str) -> None:
+    """Delete a file or a directory, if it is there. A container may have chosen a depth that rmtree cannot bear."""
+    if os.path.lexists(path):
+        run_program("rm", "-rf", path, package="coreutils")

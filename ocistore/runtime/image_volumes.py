@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from ocistore.errors import NoSpaceError, OcistoreError, StateError, quoted, step
 from ocistore.linux import mounts
 from ocistore.linux.files import sync_directory
-from ocistore.linux.programs import run_program
+from ocistore.linux.programs import remove_tree, run_program
 from ocistore.linux.writeback import Writeback, files_in
 from ocistore.runtime.instance import Instance
 from ocistore.runtime.launch import absolute
@@ -64,12 +64,11 @@ def fill_volume(volume: Mount, in_image: str, storage: str | None) -> None:
 def _seed(path: str, in_image: str) -> None:
     os.makedirs(os.path.dirname(path), exist_ok=True)
     os.chmod(os.path.dirname(path), 0o755)
-    if os.path.lexists(path):
-        run_program("rm", "-rf", path, package="coreutils")
+    remove_tree(path)
     try:
         run_program("cp", "-aT", in_image, path, package="coreutils")
     except OcistoreError as error:
-        run_program("rm", "-rf", path, package="coreutils")
+        remove_tree(path)
         if "No space left" in str(error):
             raise NoSpaceError("the image's files do not fit") from None
         raise

@@ -16,7 +16,7 @@ from ocistore.errors import OcistoreError, ReadOnlyError, step, system_errors
 from ocistore.linux import mounts
 from ocistore.linux.files import entries_of, make_directories, opened, replacing, sync_directory
 from ocistore.linux.locks import is_unopened
-from ocistore.linux.programs import run_program
+from ocistore.linux.programs import remove_tree, run_program
 from ocistore.linux.writeback import Writeback, files_in
 from ocistore.runtime import ext4
 from ocistore.runtime.accounts import User
@@ -142,7 +142,7 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
     """Bring the volume into the form for its quota, delete any other, and return that form's path."""
     directory = os.path.dirname(volume.path)
     draft, wanted = f"{volume.path}.draft", f"{volume.path}.{volume.limit}.ext4" if volume.limit else volume.path
-    _delete(draft)
+    remove_tree(draft)
     forms = _forms(volume)
     if wanted not in forms:
         with _opened(store, volume, forms[0], f"{scratch}/old") if forms else nullcontext() as old:
@@ -154,12 +154,12 @@ def _settle(store: Store, volume: Volume, scratch: str) -> str:
                     _make(store, volume, draft, old, content, scratch)
                     os.rename(draft, wanted)
                 finally:
-                    _delete(draft)
+                    remove_tree(draft)
                 sync_directory(directory)
     for form in set(forms) - {wanted}:
         os.rename(form, draft)
         sync_directory(directory)
-        _delete(draft)
+        remove_tree(draft)
     return wanted
 
 
@@ -228,8 +228,3 @@ def _opened(store: Store, volume: Volume, form: str, point: str) -> Iterator[str
         yield content
     finally:
         mounts.unmount(point, lazy=True)
-
-
-def _delete(path: str) -> None:
-    if os.path.lexists(path):
-        run_program("rm", "-rf", path, package="coreutils")  # A container chose the depth, which rmtree cannot bear.

@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, StateError
-from ocistore.linux.files import opened, write_all
+from ocistore.linux.files import file_state, opened, write_all
 from ocistore.progress import Progress
 from ocistore.store.clock import Clock
 from ocistore.store.database.copy import is_later, load_copy, save_copy
@@ -53,7 +53,7 @@ class Database:
         with self._lock:
             if self._is_writing:
                 return self._connection.execute(sql, named or parameters).fetchall()
-            if self._checked != self._file_state():
+            if self._checked != file_state(self._path):
                 self.check()
             with suppress(sqlite3.DatabaseError):
                 return self._connection.execute(sql, named or parameters).fetchall()
@@ -71,11 +71,11 @@ class Database:
     def check(self, *, afresh: bool = False) -> None:
         """Read the file anew, and mend it or its copy. With `afresh`, do so even if that loses items."""
         with self._lock:
-            state, found = self._file_state(), self._reconnect()
+            state, found = file_state(self._path), self._reconnect()
             if found is None or found != load_copy(self._layout.catalog_copy):
                 with writers_turn(self._layout):  # A writer may be between the catalog and the copy.
                     self._mend(afresh=afresh, for_writing=False)
-                    state = self._file_state()
+                    state = file_state(self._path)
             self._checked = state
 
     def write(self, change: Callable[[], T]) -> T:
@@ -92,7 +92,7 @@ class Database:
                 except sqlite3.DatabaseError as error:
                     raise self._explained(error) from error
                 self._update_copy(self._progress.note)
-                self._checked = self._file_state()
+                self._checked = file_state(self._path)
                 return result
 
     def size(self) -> int:
@@ -201,13 +201,6 @@ class Database:
             return self._connection.serialize()
         finally:
             self._connection.rollback()
-
-    def _file_state(self) -> object:
-        try:
-            status = os.stat(self._path)
-        except OSError:
-            return ()
-        return status.st_ino, status.st_size, status.st_mtime_ns
 
     def _explained(self, error: sqlite3.DatabaseError) -> OcistoreError:
         code = _code(error) & 0xFF
