@@ -1,1 +1,1 @@
-"""SquashFS 4.0: read in place by our own code, and written by mksquashfs."""
+"""SquashFS 4.0: reading it in place, and writing it as a stream."""

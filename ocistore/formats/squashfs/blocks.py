@@ -14,8 +14,8 @@ MAGIC = b"hsqs"
 METADATA_SIZE = 8192
 NO_TABLE = 2**64 - 1
 
-_SUPERBLOCK = struct.Struct("<4s4I6H8Q")
-_STORED_METADATA, _STORED_DATA = 1 << 15, 1 << 24
+SUPERBLOCK = struct.Struct("<4s4I6H8Q")
+STORED_METADATA, STORED_DATA = 1 << 15, 1 << 24
 
 
 class Superblock(NamedTuple):
@@ -43,15 +43,15 @@ class Superblock(NamedTuple):
 
     @classmethod
     def read(cls, file: Reader) -> "Superblock":
-        data = file.read(0, _SUPERBLOCK.size)
-        if len(data) < _SUPERBLOCK.size or not data.startswith(MAGIC):
+        data = file.read(0, SUPERBLOCK.size)
+        if len(data) < SUPERBLOCK.size or not data.startswith(MAGIC):
             raise FormatError("it is not a SquashFS image, or is cut short before the end of its superblock")
-        block = cls(*_SUPERBLOCK.unpack(data))
+        block = cls(*SUPERBLOCK.unpack(data))
         if (block.major, block.minor) != (4, 0):
             raise FormatError(f"it is SquashFS {block.major}.{block.minor}, and only 4.0 is read")
         if not 12 <= block.block_log <= 20 or block.block_size != 1 << block.block_log:
             raise damaged("its block size is impossible")
-        if not _SUPERBLOCK.size <= block.size < 2**62 or not file.read(block.size - 1, 1):
+        if not SUPERBLOCK.size <= block.size < 2**62 or not file.read(block.size - 1, 1):
             raise FormatError(f"the SquashFS image is cut short: it should have {block.size:,} bytes")
         return block
 
@@ -101,7 +101,7 @@ class Blocks:
             if stored_size(word) > self.superblock.block_size:
                 raise damaged("a block is larger than the block size")
             data = self.raw(position, stored_size(word))
-            return data if word & _STORED_DATA else decompress(self.superblock.codec, data, self.superblock.block_size)
+            return data if word & STORED_DATA else decompress(self.superblock.codec, data, self.superblock.block_size)
 
         return self._cache.get((self._identity, position, word), load) if keep else load()
 
@@ -111,14 +111,14 @@ class Blocks:
         def load() -> bytes:
             header = self.raw(position, 2)
             word = int.from_bytes(header, "little")
-            data = self.raw(position + 2, word & ~_STORED_METADATA)
-            block = data if word & _STORED_METADATA else decompress(self.superblock.codec, data, METADATA_SIZE)
+            data = self.raw(position + 2, word & ~STORED_METADATA)
+            block = data if word & STORED_METADATA else decompress(self.superblock.codec, data, METADATA_SIZE)
             if not 0 < len(block) <= METADATA_SIZE:
                 raise damaged("a metadata block has an impossible size")
             return header + block
 
         block = self._cache.get((self._identity, position), load)
-        return memoryview(block)[2:], position + 2 + (int.from_bytes(block[:2], "little") & ~_STORED_METADATA)
+        return memoryview(block)[2:], position + 2 + (int.from_bytes(block[:2], "little") & ~STORED_METADATA)
 
     def cursor(self, table: int, reference: int) -> "Cursor":
         """A reference is the offset of a block in its table, above a 16-bit offset in that block."""
@@ -133,7 +133,7 @@ class Blocks:
 
 
 def stored_size(word: int) -> int:
-    return word & ~_STORED_DATA
+    return word & ~STORED_DATA
 
 
 class Cursor:

@@ -1,8 +1,12 @@
-"""The six compressors. Each is given the most bytes that a block may have, and loaded only if an image uses it."""
+"""The six compressors, each loaded only if an image uses it. We read all of them, and write three."""
 
 from collections.abc import Callable
+from functools import partial
 
 from ocistore.errors import FormatError
+from ocistore.linux.files import Buffer
+
+GZIP, LZMA, LZO, XZ, LZ4, ZSTD = range(1, 7)
 
 _LZMA_MEMORY = 32 << 20
 
@@ -34,7 +38,8 @@ def _lzo(data: bytes, most: int) -> bytes | None:
 def _lz4(data: bytes, most: int) -> bytes | None:
     import lz4.block
 
-    return bytes(lz4.block.decompress(data, uncompressed_size=most))
+    block: bytes = lz4.block.decompress(data, uncompressed_size=most)
+    return block
 
 
 def _zstd(data: bytes, most: int) -> bytes | None:
@@ -45,10 +50,11 @@ def _zstd(data: bytes, most: int) -> bytes | None:
     return zstandard.ZstdDecompressor().decompress(data, max_output_size=most)
 
 
-_CODECS: dict[int, Callable[[bytes, int], bytes | None]] = {1: _gzip, 2: _lzma, 3: _lzo, 4: _lzma, 5: _lz4, 6: _zstd}
+_CODECS = {GZIP: _gzip, LZMA: _lzma, LZO: _lzo, XZ: _lzma, LZ4: _lz4, ZSTD: _zstd}
 
 
 def decompress(codec: int, data: bytes, most: int) -> bytes:
+    """`most` is how many bytes the block may have."""
     if codec not in _CODECS:
         raise FormatError(f"the SquashFS image has the unknown compressor {codec}")
     try:
@@ -60,6 +66,21 @@ def decompress(codec: int, data: bytes, most: int) -> bytes:
     if block is None or len(block) > most:
         raise damaged("a block does not decompress")
     return block
+
+
+def compressor(codec: int) -> Callable[[Buffer], bytes]:
+    """A function that compresses a block, for one thread. gzip is for links, so it is tight; the others are quick."""
+    if codec == LZ4:
+        import lz4.block
+
+        return partial(lz4.block.compress, store_size=False)
+    if codec == ZSTD:
+        import zstandard
+
+        return zstandard.ZstdCompressor(level=1).compress
+    import zlib
+
+    return partial(zlib.compress, level=9)
 
 
 def damaged(how: str) -> FormatError:

@@ -10,11 +10,9 @@ from itertools import accumulate
 
 from ocistore.formats.squashfs.blocks import Blocks, Cache, Superblock, stored_size
 from ocistore.formats.squashfs.codecs import damaged
-from ocistore.formats.squashfs.inodes import NONE, Inode, read_id, read_inode, read_listing, read_xattrs
+from ocistore.formats.squashfs.inodes import FRAGMENT, NONE, Inode, read_id, read_inode, read_listing, read_xattrs
 from ocistore.spec import limits
 from ocistore.tree.entry import HARD_LINK, Entry, Reader
-
-_FRAGMENT = struct.Struct("<QII")  # start, size word, unused
 
 
 class SquashFS:
@@ -147,7 +145,7 @@ class FileReader:
         if number < len(self._words):
             return self._positions[number], self._words[number], 0, length
         table = self._blocks.superblock
-        position, word, _ = self._blocks.row(table.fragment_table, table.fragments, self._inode.fragment, _FRAGMENT)
+        position, word, _ = self._blocks.row(table.fragment_table, table.fragments, self._inode.fragment, FRAGMENT)
         if not stored_size(word):
             raise damaged("a fragment is empty")
         return position, word, self._inode.fragment_offset, length

@@ -1,4 +1,4 @@
-"""Inodes, directory listings and xattrs."""
+"""Inodes, directory listings and xattrs: their layout, and reading them."""
 
 import os
 import stat
@@ -14,21 +14,22 @@ from ocistore.tree.entry import Xattrs
 
 NONE = 0xFFFFFFFF
 
-_U32 = struct.Struct("<I")
-_HEADER = struct.Struct("<4H2I")  # type, mode, uid, gid, mtime, number
-_DIRECTORY = struct.Struct("<IIHHI")  # block, links, size, offset, parent
-_LARGE_DIRECTORY = struct.Struct("<4IHHI")  # links, size, block, parent, indexes, offset, xattrs
-_FILE = struct.Struct("<4I")  # start, fragment, offset, size
-_LARGE_FILE = struct.Struct("<3Q4I")  # start, size, sparse, links, fragment, offset, xattrs
-_RUN = struct.Struct("<3I")  # count - 1, inode block, inode number
-_NAME = struct.Struct("<HhHH")  # inode offset, inode number, type, length - 1
-_XATTR_TABLE = struct.Struct("<QII")  # start, count, unused
-_XATTR_ROW = struct.Struct("<QII")  # reference, count, size
-_XATTR_KEY = struct.Struct("<HH")  # type, length
+U32 = struct.Struct("<I")
+HEADER = struct.Struct("<4H2I")  # type, mode, uid, gid, mtime, number
+DIRECTORY = struct.Struct("<IIHHI")  # block, links, size, offset, parent
+LARGE_DIRECTORY = struct.Struct("<4IHHI")  # links, size, block, parent, indexes, offset, xattrs
+FILE = struct.Struct("<4I")  # start, fragment, offset, size
+LARGE_FILE = struct.Struct("<3Q4I")  # start, size, sparse, links, fragment, offset, xattrs
+FRAGMENT = struct.Struct("<QII")  # start, size word, unused
+RUN = struct.Struct("<3I")  # count - 1, inode block, inode number
+NAME = struct.Struct("<HhHH")  # inode offset, inode number, type, length - 1
+XATTR_TABLE = struct.Struct("<QII")  # start, count, unused
+XATTR_ROW = struct.Struct("<QII")  # reference, count, size
+XATTR_KEY = struct.Struct("<HH")  # type, length
 
 # Types 1 to 7; 8 to 14 are their extended forms.
-_TYPES = stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK, stat.S_IFBLK, stat.S_IFCHR, stat.S_IFIFO, stat.S_IFSOCK
-_XATTR_PREFIXES = b"user.", b"trusted.", b"security."
+TYPES = stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK, stat.S_IFBLK, stat.S_IFCHR, stat.S_IFIFO, stat.S_IFSOCK
+XATTR_PREFIXES = b"user.", b"trusted.", b"security."
 _OUT_OF_LINE = 0x100
 
 
@@ -52,33 +53,33 @@ class Inode(NamedTuple):
 def read_inode(blocks: Blocks, reference: int) -> tuple[Inode, Cursor]:
     """The inode, and a cursor after it, where a file's list of blocks starts."""
     cursor = blocks.cursor(blocks.superblock.inode_table, reference)
-    number, mode, uid, gid, mtime, _ = cursor.unpack(_HEADER)
+    number, mode, uid, gid, mtime, _ = cursor.unpack(HEADER)
     if not 1 <= number <= 14:
         raise damaged(f"an inode has the unknown type {number}")
-    kind, extended = _TYPES[(number - 1) % 7], number > 7
+    kind, extended = TYPES[(number - 1) % 7], number > 7
     common, xattrs = (kind | mode & 0o7777, uid, gid, mtime), NONE
     if kind == stat.S_IFREG:
         if extended:
-            start, size, _, _, fragment, offset, xattrs = cursor.unpack(_LARGE_FILE)
+            start, size, _, _, fragment, offset, xattrs = cursor.unpack(LARGE_FILE)
         else:
-            start, fragment, offset, size = cursor.unpack(_FILE)
+            start, fragment, offset, size = cursor.unpack(FILE)
         return Inode(*common, xattrs, size, start, fragment, offset), cursor
     if kind == stat.S_IFDIR:
         if extended:
-            _, size, block, _, _, offset, xattrs = cursor.unpack(_LARGE_DIRECTORY)
+            _, size, block, _, _, offset, xattrs = cursor.unpack(LARGE_DIRECTORY)
         else:
-            block, _, size, offset, _ = cursor.unpack(_DIRECTORY)
+            block, _, size, offset, _ = cursor.unpack(DIRECTORY)
         return Inode(*common, xattrs, size - 3, block << 16 | offset), cursor  # The size counts "." and "..".
     link, device = b"", 0
-    cursor.unpack(_U32)
+    cursor.unpack(U32)
     if kind == stat.S_IFLNK:
-        (length,) = cursor.unpack(_U32)
+        (length,) = cursor.unpack(U32)
         if not 0 < length <= limits.PATH_LENGTH or b"\0" in (link := cursor.read(length)):
             raise damaged("a symlink has an impossible target")
     elif kind in (stat.S_IFBLK, stat.S_IFCHR):
-        (packed,) = cursor.unpack(_U32)
+        (packed,) = cursor.unpack(U32)
         device = os.makedev(packed >> 8 & 0xFFF, packed & 0xFF | packed >> 12 & 0xFFF00)
-    return Inode(*common, cursor.unpack(_U32)[0] if extended else NONE, link=link, device=device), cursor
+    return Inode(*common, cursor.unpack(U32)[0] if extended else NONE, link=link, device=device), cursor
 
 
 def read_listing(blocks: Blocks, directory: Inode) -> Iterator[tuple[bytes, int]]:
@@ -88,35 +89,35 @@ def read_listing(blocks: Blocks, directory: Inode) -> Iterator[tuple[bytes, int]
         return
     cursor = blocks.cursor(blocks.superblock.directory_table, directory.start)
     while left > 0:
-        more, block, _ = cursor.unpack(_RUN)
-        left -= _RUN.size
+        more, block, _ = cursor.unpack(RUN)
+        left -= RUN.size
         if more > 255:
             raise damaged("a directory has an impossible header")
         for _ in range(more + 1):
-            offset, _, _, length = cursor.unpack(_NAME)
+            offset, _, _, length = cursor.unpack(NAME)
             name = cursor.read(length + 1)
-            left -= _NAME.size + len(name)
+            left -= NAME.size + len(name)
             if left < 0 or len(name) > limits.NAME_LENGTH or name in (b".", b"..") or b"/" in name or b"\0" in name:
                 raise damaged(f"a directory has the impossible entry {quoted(name, 60)}")
             yield name, block << 16 | offset
 
 
 def read_id(blocks: Blocks, row: int) -> int:
-    return int(blocks.row(blocks.superblock.id_table, blocks.superblock.ids, row, _U32)[0])
+    return int(blocks.row(blocks.superblock.id_table, blocks.superblock.ids, row, U32)[0])
 
 
 def read_xattrs(blocks: Blocks, row: int) -> Xattrs:
     table = blocks.superblock.xattr_table
     if row == NONE or table == NO_TABLE:
         return ()
-    start, rows, _ = _XATTR_TABLE.unpack(blocks.raw(table, _XATTR_TABLE.size))
-    reference, count, _ = blocks.row(table + _XATTR_TABLE.size, rows, row, _XATTR_ROW)
+    start, rows, _ = XATTR_TABLE.unpack(blocks.raw(table, XATTR_TABLE.size))
+    reference, count, _ = blocks.row(table + XATTR_TABLE.size, rows, row, XATTR_ROW)
     cursor, found, total = blocks.cursor(start, reference), {}, 0
     for _ in range(count):
-        kind, length = cursor.unpack(_XATTR_KEY)
-        if kind & 0xFF >= len(_XATTR_PREFIXES):
+        kind, length = cursor.unpack(XATTR_KEY)
+        if kind & 0xFF >= len(XATTR_PREFIXES):
             raise damaged("an xattr is of an unknown kind")
-        name, value = _XATTR_PREFIXES[kind & 0xFF] + cursor.read(length), _xattr_value(cursor)
+        name, value = XATTR_PREFIXES[kind & 0xFF] + cursor.read(length), _xattr_value(cursor)
         if len(name) > limits.NAME_LENGTH or b"\0" in name:
             raise damaged("an xattr has an impossible name")
         if kind & _OUT_OF_LINE:
@@ -128,6 +129,6 @@ def read_xattrs(blocks: Blocks, row: int) -> Xattrs:
 
 
 def _xattr_value(cursor: Cursor) -> bytes:
-    (size,) = cursor.unpack(_U32)
+    (size,) = cursor.unpack(U32)
     limits.check(size, limits.XATTR_SIZE, "the size of an xattr")
     return cursor.read(size)
