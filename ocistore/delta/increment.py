@@ -5,13 +5,13 @@ from typing import BinaryIO
 
 from ocistore.delta.maker import counterpart, lineage_of
 from ocistore.errors import FormatError, StateError, quoted
-from ocistore.formats.squashfs.writer import loss, storable, write_squashfs
-from ocistore.formats.tar_writer import write_tar
+from ocistore.formats.squashfs.writer import loss, write_squashfs
 from ocistore.spec.components import trailer_offset
 from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.tree.compare import Change, compare
 from ocistore.tree.entry import Entry
+from ocistore.tree.merge import Merge
 from ocistore.tree.node import Tree
 
 
@@ -24,27 +24,24 @@ def write_increment(store: Store, old: Item, new: Item, image: Image, file: Bina
     wanted = [change for change in changes if not change.only_time]
     if not wanted:
         raise StateError(f"{old.name} and {new.name} have the same files, and an increment cannot be empty")
-    root, *entries = _entries(tree, changes)
+    entries = _entries(tree, changes)
     _refuse_inexpressible(wanted, entries)
     if left := sum(change.only_time and not (change.new and stat.S_ISDIR(change.new.mode)) for change in changes):
         store.progress.note(f"{left:,} files differ only in their time, and keep the old one")
     if any(stat.S_ISCHR(node.mode) for node in tree.nodes):
         store.progress.note(f"{new.name} has character devices; a stock AosCore unit deletes all when it applies this")
-    if root.xattrs:
-        store.progress.note("the root directory's xattrs cannot be written, and are left out")
-    tar = write_tar(map(storable, entries), lambda entry: content.checked_chunks(entry.content, entry.size))
-    file.seek(trailer_offset(write_squashfs(file.fileno(), root, tar, store.progress.note)))
+    increment = Merge()
+    increment.add_tree(entries)
+    file.seek(trailer_offset(write_squashfs(file, increment.finish(), content.checked_chunks, content.sha256)))
     file.write(lineage_of(old, image).trailer())
 
 
 def _refuse_inexpressible(changes: list[Change], entries: list[Entry]) -> None:
     """`entries` has unchanged parents too, whose attributes replace the base's."""
     problems = [(entry.path, loss(entry)) for entry in entries]
-    for path, _, new, aspects in changes:
+    for path, _, new, _ in changes:
         if new and stat.S_ISCHR(new.mode):
             problems.append((path, "a character device, which AosCore takes for a deletion"))
-        elif not path and "xattrs" in aspects:
-            problems.append((path, "the root's xattrs"))
     for path, problem in problems:
         if problem:
             raise FormatError(

@@ -42,8 +42,7 @@ def paths(store, item, tmp_path):
 
 
 def comparable(facts):
-    """An overlay does not count a merged directory's links, and mksquashfs 4.5 gives the root the present time."""
-    facts["."] = facts["."]._replace(mtime=0)
+    """An overlay does not count a merged directory's links."""
     return {path: fact._replace(links=0) if fact.mode[0] == "d" else fact for path, fact in facts.items()}
 
 
@@ -130,7 +129,8 @@ OLD = [
     hard_link("b", "a"),
 ]
 NEW = [
-    directory("."),
+    directory(".", uid=5, gid=6, mtime=7, xattrs={"user.root": b"r"}),
+    symlink("long", "/" + "x" * 150),
     file("same", "s"),
     file("changed", "2"),
     file("mode", mode=0o4755, uid=7),
@@ -168,8 +168,9 @@ def test_diff_lists_what_changed(cli, image):
     cli("import", image(tar(*OLD, file("touched"))), "os:1")
     cli("import", image(tar(*NEW, file("touched", mtime=5))), "os:2")
     assert cli("diff", "os:1", "os:2").splitlines() == [
+        "M /  (owner, xattrs, time)",
         *("M /a  (content)", "M /b  (content)", "A /caps", "M /changed  (content)", "D /gone", "D /gone/x"),
-        *("M /mode  (mode, owner)", "A /new", "A /new/link"),
+        *("A /long", "M /mode  (mode, owner)", "A /new", "A /new/link"),
     ]
     assert cli.json("diff", "os:1", "os:2", "--times")[-1] == {
         "path": "/touched",
@@ -191,11 +192,10 @@ def test_an_exported_tar_unpacks_to_the_merged_tree(cli, image, mount, tmp_path)
 def test_an_exported_squashfs_mounts_as_the_merged_tree(cli, firmware, mount, kernel_mount, tmp_path):
     cli("import", squash(every_kind(tmp_path / "tree")), "os:1")
     cli("import", firmware("inc", {"small": "new", "large": DELETED}), "os:2", "--base", "os:1")
-    assert b"a socket" in cli.attempt("export", "os:2", f"squashfs:{tmp_path}/out").stderr
-    expected = {path: fact for path, fact in snapshot(mount / "items/os/2/rootfs").items() if fact.mode[0] != "s"}
-    assert comparable(snapshot(kernel_mount("-t", "squashfs", "-o", "loop,ro", tmp_path / "out"))) == comparable(
-        expected
-    )
+    assert b"a socket" in cli.attempt("export", "os:2", f"tar:{tmp_path}/out").stderr
+    assert cli.attempt("export", "os:2", f"squashfs:{tmp_path}/out").stderr == b""
+    exported = kernel_mount("-t", "squashfs", "-o", "loop,ro", tmp_path / "out")
+    assert snapshot(exported) == snapshot(mount / "items/os/2/rootfs")
 
 
 def rot(store, image):

@@ -1,72 +1,68 @@
-"""Writing an image, by feeding a tar to mksquashfs. That needs no privilege and no unpacked tree."""
+"""Writing a tree as a SquashFS image. gzip and blocks of 128 KiB are what every kernel reads, and what AosCore uses."""
 
 import os
-import shutil
 import stat
-import subprocess
-import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import closing, suppress
+from contextlib import closing
 
-from ocistore.errors import NoSpaceError, OcistoreError
-from ocistore.formats.chunks import FileRange
-from ocistore.formats.squashfs.blocks import Blocks, Cache, Superblock
-from ocistore.formats.squashfs.inodes import read_id, read_inode
-from ocistore.tree.entry import Entry
+from ocistore.formats.squashfs.codecs import GZIP
+from ocistore.formats.squashfs.data_writer import BLOCK_SIZE, DataWriter, Output, Placement
+from ocistore.formats.squashfs.inodes import XATTR_PREFIXES
+from ocistore.formats.squashfs.table_writer import TableWriter, whole_seconds
+from ocistore.tree.entry import Content, Entry
+from ocistore.tree.node import Node, Tree
 
-_XATTR_PREFIXES = b"user.", b"trusted.", b"security."
+_PADDING = 4096  # A loop device ends at the last whole block of its file.
 
 
 def loss(entry: Entry) -> str | None:
     """What of the entry, other than its time, cannot be written."""
-    if stat.S_ISSOCK(entry.mode):
-        return "a socket"
-    lost = [name for name, _ in entry.xattrs if not entry.path or not name.startswith(_XATTR_PREFIXES)]
+    lost = [name for name, _ in entry.xattrs if not name.startswith(XATTR_PREFIXES)]
     return f"the xattr {os.fsdecode(lost[0])}" if lost else None
 
 
-def storable(entry: Entry) -> Entry:
-    """The entry with a time that SquashFS can hold: whole seconds, from 1970 to 2106."""
-    return entry._replace(mtime=min(max(entry.mtime // 10**9, 0), 2**32 - 1) * 10**9)
+def write_squashfs(
+    output: Output,
+    tree: Tree,
+    chunks: Callable[[Content, int], Iterable[bytes]],
+    sha256: Callable[[Content, int], bytes],
+) -> int:
+    """Returns the filesystem's size. `chunks` reads a file's content, and files with one `sha256` share their data."""
+    others = list({node.number: node for _, node in tree.walk() if node.children is None}.values())
+    with closing(DataWriter(output, GZIP)) as data:
+        placements = _write_files(data, [node for node in others if stat.S_ISREG(node.mode)], chunks, sha256)
+        data.finish()
+
+    tables = TableWriter(data, len(tree.nodes))
+    for node in others:
+        if node.number in placements:
+            tables.add_file(node.number + 1, tables.attributes(node.entry(b"")), placements[node.number], node.links)
+        else:
+            tables.add_special(node.number + 1, node.entry(b""), node.links)
+    for node in reversed(tree.nodes):
+        if node.children is not None:
+            children = ((name, child.number + 1) for name, child in node.children.items())
+            parent = (tree.parents[node.number] if node.number else len(tree.nodes)) + 1
+            attributes = tables.attributes(node.entry(b""))
+            tables.add_directory(node.number + 1, attributes, children, parent=parent, links=node.links)
+    size = tables.finish(root=1, time=whole_seconds(tree.root.mtime))
+    output.write(bytes(-size % _PADDING))
+    return size
 
 
-def write_squashfs(fd: int, root: Entry, tar: Iterable[bytes], note: Callable[[str], None]) -> int:
-    """Write to an open file, and return the filesystem's size."""
-    _run_mksquashfs(fd, root, tar)
-    with closing(FileRange(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), 0, 2**62)) as file:
-        blocks = Blocks(file, Superblock.read(file), Cache(0), None)
-        inode, _ = read_inode(blocks, blocks.superblock.root)
-        if (read_id(blocks, inode.uid_row), read_id(blocks, inode.gid_row)) != (root.uid, root.gid):
-            note(f"this mksquashfs could not give the root directory its owner, {root.uid}:{root.gid}")
-    return blocks.superblock.size
-
-
-def _run_mksquashfs(fd: int, root: Entry, tar: Iterable[bytes]) -> None:
-    """gzip and 128 KiB blocks are what every kernel reads, and what AosCore's builds use."""
-    program = shutil.which("mksquashfs")
-    if program is None:
-        raise OcistoreError("writing SquashFS needs mksquashfs 4.5 or later; install the package squashfs-tools")
-    time = str(storable(root).mtime // 10**9)
-    command = [
-        *(program, "-", f"/proc/self/fd/{fd}", "-tar", "-noappend", "-quiet", "-no-progress", "-exit-on-error"),
-        *("-comp", "gzip", "-mem", "128M", "-mkfs-time", time, "-root-time", time),
-        *("-root-mode", f"{stat.S_IMODE(root.mode):o}", "-root-uid", str(root.uid), "-root-gid", str(root.gid)),
-    ]
-    environment = {name: value for name, value in os.environ.items() if name != "SOURCE_DATE_EPOCH"}
-    with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=log, stderr=log, pass_fds=[fd], env=environment
-        )
-        assert process.stdin is not None
-        try:
-            with suppress(BrokenPipeError), process.stdin:
-                process.stdin.writelines(tar)
-        except BaseException:
-            process.kill()
-            raise
-        finally:
-            process.wait()
-        if process.returncode:
-            log.seek(0)
-            said = " ".join(log.read().decode(errors="replace").split())[-300:]
-            raise (NoSpaceError if "No space left" in said else OcistoreError)(f"mksquashfs failed: {said}")
+def _write_files(
+    data: DataWriter,
+    files: list[Node],
+    chunks: Callable[[Content, int], Iterable[bytes]],
+    sha256: Callable[[Content, int], bytes],
+) -> dict[int, Placement]:
+    """Returns where each file is, by its node's number."""
+    sizes, written, placements = Counter(node.size for node in files), dict[bytes | int, Placement](), {}
+    for node in files:
+        key = sha256(node.content, node.size) if sizes[node.size] > 1 else node.number
+        if key not in written:
+            content = chunks(node.content, node.size)
+            written[key] = data.add(b"".join(content)) if node.size < BLOCK_SIZE else data.add_stream(content)
+        placements[node.number] = written[key]
+    return placements
