@@ -12,6 +12,7 @@ from ocistore.formats.chunks import CHUNK
 from ocistore.formats.pax import Extents
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
+from ocistore.store.content.numbering import Numbering
 from ocistore.tree.entry import Entry
 
 _SHA256 = 32
@@ -58,19 +59,24 @@ class LayerIndex(NamedTuple):
         objects = self.objects()
         return {objects[row[9] - 1]: row[5] for row in self._rows() if row[9]}
 
+    def sparse_objects(self) -> list[bytes]:
+        return [self._object(row[9]) for row in self._rows() if row[9] and row[11] is not None]
+
     def entries(self) -> list[Entry]:
         contents = [b"", *self.objects()]
         make = tuple.__new__  # Entry's own constructor is slow, and a container waits for this.
         return [make(Entry, (*row[:9], contents[row[9]])) for row in self._rows()]
 
     def splices(self) -> Iterator[Splice]:
-        contents = [b"", *self.objects()]
         for row in self._rows():
             if row[9]:
-                yield Splice(row[10], Entry._make((*row[:9], contents[row[9]])), row[11])
+                yield Splice(row[10], Entry._make((*row[:9], self._object(row[9]))), row[11])
 
     def framing(self) -> Iterator[bytes]:
         return zstandard.ZstdDecompressor().read_to_iter(self.packed_framing, write_size=CHUNK)
+
+    def _object(self, number: int) -> bytes:
+        return self.object_table[(number - 1) * _SHA256 : number * _SHA256]
 
     def _rows(self) -> Iterator[Any]:
         stream = zstandard.ZstdDecompressor().stream_reader(self.packed_entries)
@@ -83,7 +89,7 @@ class IndexBuilder:
 
     def __init__(self) -> None:
         self._entries, self._framing = Section(), Section()
-        self._numbers: dict[bytes, int] = {b"": 0}
+        self._objects = Numbering()
         self._pack = msgpack.Packer().pack
         self._gap = 0
 
@@ -92,15 +98,14 @@ class IndexBuilder:
         self._framing.add(data)
 
     def add_entry(self, entry: Entry, content: bytes, extents: Extents | None) -> None:
-        number = self._numbers.setdefault(content, len(self._numbers))
         if content:
-            self._entries.add(self._pack((*entry[:9], number, self._gap, extents)))
+            self._entries.add(self._pack((*entry[:9], self._objects.add(content), self._gap, extents)))
             self._gap = 0
         else:
-            self._entries.add(self._pack((*entry[:9], number)))
+            self._entries.add(self._pack((*entry[:9], 0)))
 
     def finish(self, diff_id: Digest, size: int) -> LayerIndex:
-        return LayerIndex(diff_id, size, b"".join(self._numbers), self._entries.finish(), self._framing.finish())
+        return LayerIndex(diff_id, size, bytes(self._objects.digests), self._entries.finish(), self._framing.finish())
 
 
 class Section:
