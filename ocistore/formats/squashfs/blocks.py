@@ -13,6 +13,7 @@ from ocistore.tree.entry import Reader
 MAGIC = b"hsqs"
 METADATA_SIZE = 8192
 NO_TABLE = 2**64 - 1
+EXPORTABLE, NO_XATTRS, HAS_OPTIONS = 0x80, 0x200, 0x400
 
 SUPERBLOCK = struct.Struct("<4s4I6H8Q")
 STORED_METADATA, STORED_DATA = 1 << 15, 1 << 24

@@ -48,8 +48,13 @@ class Placement(NamedTuple):
         return range(self.number, self.number + (-(-self.size // BLOCK_SIZE) if self.offset == NONE else 0))
 
 
+def codec_options(codec: int) -> bytes:
+    """What follows the superblock."""
+    return _LZ4_OPTIONS if codec == LZ4 else b""
+
+
 def data_start(codec: int) -> int:
-    return SUPERBLOCK.size + len(_LZ4_OPTIONS) * (codec == LZ4)
+    return SUPERBLOCK.size + len(codec_options(codec))
 
 
 def block_positions(codec: int, words: Iterable[int]) -> "array[int]":
@@ -66,12 +71,12 @@ class DataWriter:
         """For each block that has been written: its size on the disk, and whether it is stored as it is."""
         self.fragments = array("I")
         """The number of each fragment's block."""
-        self._blocks = 0
+        self._blocks = self._stream_start = 0
         self._batch: list[Buffer] = []
         self._fragment = bytearray()
         self._threads = ThreadPoolExecutor(_THREADS, "compress")
         self._jobs: deque[Future[tuple[list[int], bytes]]] = deque()
-        output.write(bytes(SUPERBLOCK.size) + _LZ4_OPTIONS * (codec == LZ4))
+        output.write(bytes(data_start(codec)))
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
@@ -87,7 +92,7 @@ class DataWriter:
 
     def add_stream(self, pieces: Iterable[Buffer | int]) -> Placement:
         """Add a file in blocks of its own. A number among the pieces stands for that many zeros."""
-        first, size, partial = self._blocks, 0, bytearray()
+        self._stream_start, size, partial = self._blocks, 0, bytearray()
         for piece in pieces:
             for chunk in zeros(piece) if isinstance(piece, int) else [piece]:
                 view, size = memoryview(chunk), size + len(chunk)
@@ -104,13 +109,13 @@ class DataWriter:
                 partial = bytearray(view[whole:])
         if partial:
             self._add_own_block(partial)
-        return Placement(size, first)
+        return Placement(size, self._stream_start)
 
-    def take_back(self, last: Placement) -> None:
-        """Undo the `add_stream` that has just been made."""
+    def take_back(self) -> None:
+        """Undo the `add_stream` that has just ended, or failed."""
         self._drain()
-        del self.words[last.number :]
-        self._blocks, end = last.number, data_start(self.codec) + sum(map(stored_size, self.words))
+        del self.words[self._stream_start :]
+        self._blocks, end = self._stream_start, data_start(self.codec) + sum(map(stored_size, self.words))
         self.output.truncate(end)
         self.output.seek(end)
 

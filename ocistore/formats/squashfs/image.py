@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from itertools import accumulate
 
-from ocistore.formats.squashfs.blocks import Blocks, Cache, Superblock, stored_size
-from ocistore.formats.squashfs.codecs import damaged
+from ocistore.formats.squashfs.blocks import HAS_OPTIONS, SUPERBLOCK, Blocks, Cache, Superblock, stored_size
+from ocistore.formats.squashfs.codecs import XZ, damaged
 from ocistore.formats.squashfs.inodes import FRAGMENT, NONE, Inode, read_id, read_inode, read_listing, read_xattrs
 from ocistore.spec import limits
 from ocistore.tree.entry import HARD_LINK, Entry, Reader
@@ -30,6 +30,13 @@ class SquashFS:
         """All entries, each directory before what is in it."""
         with self._blocks() as blocks:
             return list(self._walk(blocks))
+
+    def has_xz_filters(self) -> bool:
+        """A kernel that lacks one of these mounts the image all the same, and then fails to read some of it."""
+        if self.superblock.codec != XZ or not self.superblock.flags & HAS_OPTIONS:
+            return False
+        with self._blocks() as blocks:
+            return any(blocks.metadata(SUPERBLOCK.size)[0][4:8])
 
     def check_contents(self, advance: Callable[[int], None]) -> list[Entry]:
         """Decompress every block once, so that damage shows now and not in a running system. Returns the entries."""

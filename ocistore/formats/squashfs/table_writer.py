@@ -8,15 +8,24 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from ocistore.formats.squashfs import inodes
-from ocistore.formats.squashfs.blocks import MAGIC, METADATA_SIZE, NO_TABLE, STORED_METADATA, SUPERBLOCK, Superblock
-from ocistore.formats.squashfs.codecs import LZ4, compressor
-from ocistore.formats.squashfs.data_writer import BLOCK_SIZE, DataWriter, Placement, block_positions
+from ocistore.formats.squashfs.blocks import (
+    EXPORTABLE,
+    HAS_OPTIONS,
+    MAGIC,
+    METADATA_SIZE,
+    NO_TABLE,
+    NO_XATTRS,
+    STORED_METADATA,
+    SUPERBLOCK,
+    Superblock,
+)
+from ocistore.formats.squashfs.codecs import compressor
+from ocistore.formats.squashfs.data_writer import BLOCK_SIZE, DataWriter, Placement, block_positions, codec_options
 from ocistore.formats.squashfs.inodes import NONE, XATTR_PREFIXES
 from ocistore.spec import limits
 from ocistore.tree.entry import Entry, Xattrs
 
 _EXTENDED = 7
-_EXPORTABLE, _NO_XATTRS, _HAS_OPTIONS = 0x80, 0x200, 0x400
 _INDEX = struct.Struct("<3I")  # offset in the listing, metadata block, length of the name - 1
 _RUN_LENGTH = 256
 
@@ -119,7 +128,7 @@ class TableWriter:
             fragments=len(data.fragments),
             codec=data.codec,
             block_log=BLOCK_SIZE.bit_length() - 1,
-            flags=_EXPORTABLE | _NO_XATTRS * (not self._xattrs) | _HAS_OPTIONS * (data.codec == LZ4),
+            flags=EXPORTABLE | NO_XATTRS * (not self._xattrs) | HAS_OPTIONS * bool(codec_options(data.codec)),
             ids=len(self._ids),
             major=4,
             minor=0,
@@ -133,7 +142,7 @@ class TableWriter:
             export_table=export_table,
         )
         data.output.seek(0)
-        data.output.write(SUPERBLOCK.pack(*superblock))
+        data.output.write(SUPERBLOCK.pack(*superblock) + codec_options(data.codec))
         data.output.seek(self._end)
         return self._end
 

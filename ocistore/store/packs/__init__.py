@@ -1,0 +1,1 @@
+"""Packs: SquashFS images that each hold the objects of one import, compressed."""
