@@ -44,11 +44,16 @@ class Layout:
         self.catalog_copy = f"{self.catalog}-copy"
         self.journal = f"{self.catalog}-journal"
         self.ballast = f"{self.catalog}-ballast"
+        self.packs = f"{self.root}/packs"
+        self.locator = f"{self.packs}/locator"
         self.locks = f"{self.root}/locks"
         self.staging = f"{self.root}/staging"
 
     def directory(self, kind: Kind) -> str:
         return f"{self.root}/{_DIRECTORIES[kind]}"
+
+    def blob(self, raw: bytes) -> str:
+        return f"{self.directory(Kind.BLOB)}/{raw.hex()}"
 
     def erofs_image(self, raw: bytes) -> str:
         return f"{self.directory(Kind.EROFS)}/{raw.hex()}"
