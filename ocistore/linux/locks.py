@@ -42,6 +42,9 @@ class LockFile:
             os.close(self._fd)
             self._fd = -1
 
+    def fileno(self) -> int:
+        return self._fd
+
     def acquire(self, start: int, length: int = 1, *, shared: bool = False, wait: bool = True) -> bool:
         """Lock a range. Returns False if that would take waiting and `wait` is off."""
         if not shared and not self._is_writable:

@@ -1,11 +1,11 @@
 """Making many writes durable at once, and hearing of any that failed on its way to the disk."""
 
 import os
-import re
 import threading
 from collections.abc import Iterable
 from typing import Self
 
+from ocistore.linux import kernel
 from ocistore.linux.files import opened
 
 _STEP = 16 << 20
@@ -78,7 +78,7 @@ def _is_syncfs_enough(device: int) -> bool:
     """It reports no failure before Linux 5.8, and is not passed on to the daemon of a FUSE filesystem."""
     from ocistore.linux.mounts import mount_table
 
-    if [int(number) for number in re.findall(r"\d+", os.uname().release)[:2]] < [5, 8]:
+    if kernel.is_before(5, 8):
         return False
     name = f"{os.major(device)}:{os.minor(device)}"
     return not any(entry.device == name and entry.filesystem.startswith("fuse") for entry in mount_table())
