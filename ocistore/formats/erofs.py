@@ -3,11 +3,12 @@
 import os
 import stat
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from ocistore.errors import LimitError, quoted
-from ocistore.tree.entry import Xattrs
+from ocistore.tree.entry import Entry, Xattrs
+from ocistore.tree.merge import OPAQUE_XATTR
 from ocistore.tree.node import Node, Tree
 
 _BLOCK_BITS = 12
@@ -48,12 +49,36 @@ class _Plan(NamedTuple):
     """How much of that stands right after the inode."""
 
 
-def metadata_image(tree: Tree, redirect: Callable[[Node], bytes]) -> bytearray:
-    """`redirect` gives the path of a file's content in the overlay's data layer.
+def metadata_image(tree: Tree, redirect: Callable[[Node], bytes], hidden: Collection[bytes] = ()) -> bytearray:
+    """`redirect` gives the path of a file's content in the overlay's data layers.
 
-    Character devices 0:0 are left out, since the overlay would take them for deletions.
+    `hidden` are names in the roots of those layers, for an overlay that would show them. Each is covered by a whiteout,
+    or by the tree's own entry, which is made opaque if it is a directory.
+
+    The tree's own character devices 0:0 are left out, since the overlay would take them for deletions.
     """
-    plans = [_plan(tree, node, redirect) for node in tree.nodes if not node.is_whiteout]
+    own = {name: node for name, node in (tree.root.children or {}).items() if name in hidden and not node.is_whiteout}
+    whiteout = Node(Entry(b"", stat.S_IFCHR))
+    whiteouts = [(name, whiteout) for name in hidden if name not in own]
+    whiteout.number, whiteout.links = len(tree.nodes), len(whiteouts)
+    opaque = {node.number for node in own.values() if node.children is not None}
+
+    def overlay_xattrs(node: Node) -> Xattrs:
+        if stat.S_ISREG(node.mode) and node.size:
+            return (b"trusted.overlay.metacopy", b""), (b"trusted.overlay.redirect", redirect(node))
+        return ((OPAQUE_XATTR, b"y"),) if node.number in opaque else ()
+
+    def listing(node: Node) -> _Page:
+        if node.children is None:
+            return []
+        names = [(b".", node), (b"..", tree.nodes[tree.parents[node.number]]), *node.children.items()]
+        return [pair for pair in names if not pair[1].is_whiteout] + whiteouts * (node is tree.root)
+
+    nodes = [node for node in tree.nodes if not node.is_whiteout] + [whiteout] * bool(whiteouts)
+    return _lay_out([_plan(node, node.xattrs + overlay_xattrs(node), listing(node)) for node in nodes])
+
+
+def _lay_out(plans: list[_Plan]) -> bytearray:
     offsets, end = {}, _SUPERBLOCK_AT + _SUPERBLOCK.size
     for plan in plans:
         length = _INODE.size + len(plan.xattrs) + max(plan.inline, len(_HOLE))
@@ -74,14 +99,9 @@ def metadata_image(tree: Tree, redirect: Callable[[Node], bytes]) -> bytearray:
     return image
 
 
-def _plan(tree: Tree, node: Node, redirect: Callable[[Node], bytes]) -> _Plan:
-    pairs = node.xattrs
-    if stat.S_ISREG(node.mode) and node.size:
-        pairs += (b"trusted.overlay.metacopy", b""), (b"trusted.overlay.redirect", redirect(node))
-    xattrs, pages, size = _xattrs(pairs) if pairs else b"", list[_Page](), len(node.link)
-    if node.children is not None:
-        names = [(b".", node), (b"..", tree.nodes[tree.parents[node.number]]), *node.children.items()]
-        pages, size = _pages(sorted((pair for pair in names if not pair[1].is_whiteout), key=lambda pair: pair[0]))
+def _plan(node: Node, pairs: Xattrs, names: _Page) -> _Plan:
+    xattrs = _xattrs(pairs) if pairs else b""
+    pages, size = _pages(sorted(names, key=lambda pair: pair[0])) if names else ([], len(node.link))
     tail = size % _BLOCK
     # The root comes first, in the superblock's block, so no inode may count on more room than it has.
     fits = _SUPERBLOCK_AT + _SUPERBLOCK.size + _INODE.size + len(xattrs) + tail <= _BLOCK
