@@ -184,7 +184,7 @@ class View:
 
     def forget_content(self) -> None:
         """After a repair: drop all that may have come from a damaged file."""
-        self._store.content.cache.clear()
+        self._store.content.forget()
         if self.proven:
             self.proven.clear()
         for file in self._files.values():

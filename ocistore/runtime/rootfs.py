@@ -1,25 +1,22 @@
 """A bundle's rootfs: an overlay on the item's tree, which either the kernel or the FUSE daemon serves."""
 
-import errno
 import os
-import re
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 
-from ocistore.errors import NoSpaceError, OcistoreError, StateError, UsageError
+from ocistore.errors import NoSpaceError, OcistoreError, StateError
 from ocistore.linux import mounts
 from ocistore.linux.files import opened
 from ocistore.runtime.accounts import User
 from ocistore.runtime.instance import Instance
+from ocistore.runtime.kernel_engine import kernel_layers
+from ocistore.runtime.overlay import Layers, mount_overlay
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
-from ocistore.store.erofs import erofs_image
-from ocistore.store.records import Bundle, Form
+from ocistore.store.records import Bundle
 from ocistore.store.store import Store
 from ocistore.teardown.bundle import DAEMON, OWN_MOUNT, ROOTFS, SCRATCH
 
-_INERT = mounts.READ_ONLY | mounts.NO_SUID | mounts.NO_DEV
 # The kernel may take a name in the mount for its earlier content this long.
 _NAME_TIMEOUT = 2.0
 
@@ -60,10 +57,7 @@ class Rootfs:
 
     def mount(self, engine: str) -> str:
         """Mount the rootfs, and return the engine that was used."""
-        only_objects = all(layer.form is Form.TAR for layer in self._instance.image.stack)
-        if engine == "kernel" and not only_objects:
-            raise UsageError(f"{self._instance.item.name} is read from SquashFS, which needs --engine fuse")
-        if engine != "fuse" and only_objects:
+        if engine != "fuse":
             try:
                 self._through_kernel()
                 return "kernel"
@@ -74,26 +68,19 @@ class Rootfs:
                 elif isinstance(error, NoSpaceError):
                     raise
                 else:
-                    needs = "It needs EROFS, and overlayfs of Linux 6.5 or later; try --engine fuse"
-                    raise OcistoreError(f"the kernel engine failed ({reason}). {needs}") from None
+                    raise OcistoreError(f"the kernel engine failed ({reason}); try --engine fuse") from None
         self._through_fuse()
         return "fuse"
 
     def _through_kernel(self) -> None:
-        image = erofs_image(self._store, self._instance.image.stack, f"{self._scratch}/metadata.erofs")
-        metadata = self._directory("metadata")
-        try:
-            mounts.mount("erofs", image, metadata, _INERT)
-        except OSError as error:
-            if error.errno != errno.ENOTBLK:  # Before Linux 6.12 it takes only a device.
+        alone = self._mount_points is None
+        with kernel_layers(self._store, self._instance, self._bundle, self._scratch, alone=alone) as layers:
+            self._overlay(layers)
+            try:
+                _read_any_file(self._point)
+            except OSError:
+                mounts.unmount(self._point, lazy=True)
                 raise
-            mounts.mount_file("erofs", image, metadata, "ro,nosuid,nodev")
-        self._overlay(metadata, self._store.content.objects.overlay_layers())
-        try:
-            _read_any_file(self._point)
-        except OSError:
-            mounts.unmount(self._point, lazy=True)
-            raise
 
     def _through_fuse(self) -> None:
         from ocistore.daemon import launch
@@ -115,26 +102,12 @@ class Rootfs:
             if time.monotonic() > deadline:
                 raise StateError(f"{item.name} has just been replaced or removed; try again")
             time.sleep(0.05)
-        self._overlay(f"{directory}/rootfs")
+        self._overlay(Layers([f"{directory}/rootfs"]))
 
-    def _overlay(self, lower: str, data: Sequence[str] = ()) -> None:
-        """Mount the rootfs over `lower`, whose files may redirect to the data-only layers in `data`."""
-        with ExitStack() as stack:
-
-            def name(path: str) -> str:
-                """A path that could mean something else in a mount option is given by a descriptor."""
-                is_plain = re.fullmatch(r"[\w/.%@+-]{1,500}", path, re.ASCII)
-                return path if is_plain else f"/proc/self/fd/{stack.enter_context(opened(path, os.O_PATH))}"
-
-            options = "lowerdir=" + ":".join(map(name, filter(None, [lower, self._mount_points])))
-            options += "".join(f"::{name(layer)}" for layer in data) + (",metacopy=on" if data else "")
-            options += ",redirect_dir=on"  # Without it, no directory of the image could be renamed.
-            if not self._mount_points:
-                upper, work = self._directory("upper"), self._directory("work")
-                _copy_attributes(lower, upper)  # An overlay's root has those of its top layer.
-                options += f",upperdir={name(upper)},workdir={name(work)}"
-            flags = mounts.NO_DEV | (mounts.READ_ONLY if self._mount_points else 0)
-            mounts.mount("overlay", self._bundle.source, self._point, flags, options)
+    def _overlay(self, layers: Layers) -> None:
+        if self._mount_points:
+            layers = layers._replace(lowers=[*layers.lowers, self._mount_points])
+        mount_overlay(self._bundle.source, self._point, layers, None if self._mount_points else self._scratch)
 
     def _directory(self, name: str) -> str:
         os.makedirs(f"{self._scratch}/{name}", exist_ok=True)
@@ -153,13 +126,3 @@ def _read_any_file(root: str) -> None:
                     with opened(entry.path) as fd:
                         os.read(fd, 1)
                     return
-
-
-def _copy_attributes(source: str, target: str) -> None:
-    status = os.stat(source)
-    os.chown(target, status.st_uid, status.st_gid)
-    for name in os.listxattr(source):
-        with suppress(OSError):  # tmpfs takes user.* only since Linux 6.6.
-            os.setxattr(target, name, os.getxattr(source, name))
-    os.chmod(target, status.st_mode)
-    os.utime(target, ns=(status.st_mtime_ns, status.st_mtime_ns))

@@ -91,6 +91,10 @@ class Allocator:
             raise
         return reservation
 
+    def reserve_blocks(self, size: int, inodes: int = 1, evictor: Evictor | None = None) -> "Reservation":
+        """What a file of this size takes."""
+        return self.reserve(Amount(self.blocks(size), inodes), evictor)
+
     def make_room(self, need: Amount, evictor: Evictor | None) -> Amount:
         """Evict just enough, or nothing if all would not be enough. Returns the headroom. Call it while deciding."""
         while not (headroom := self.headroom()).covers(need):

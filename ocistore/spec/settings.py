@@ -60,6 +60,8 @@ class Settings(NamedTuple):
     verify_period: float
     verify_on_prepare: bool
     keep_layer_blobs: bool
+    compression: str
+    """Of new packs: `lz4` or `zstd`; or `none`, for plain objects."""
     unit_config_file: str
     node: NodeSettings
     downloader: DownloaderSettings
@@ -120,6 +122,7 @@ class _File:
             verify_period=self._period("verifyPeriod") or 30 * DAY,
             verify_on_prepare=self._having("verifyOnPrepare").flag("verifyOnPrepare"),
             keep_layer_blobs=self._having("keepLayerBlobs").flag("keepLayerBlobs"),
+            compression=self._having("compression").choice("compression", ("lz4", "zstd", "none")),
             unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
             node=NodeSettings.read(self._top, self._path_in, directories),
             downloader=DownloaderSettings.read(self._top.section("downloader")),

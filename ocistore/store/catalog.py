@@ -20,6 +20,8 @@ USAGE = "usage"
 """A counter of the bytes of disk that the stored files take."""
 REPAIRS = "repairs"
 """A counter that tells the mount daemon when the kernel may have cached damaged bytes."""
+LINGERING = "lingering"
+"""A counter of the files that stay only for running containers, since their objects have been moved."""
 AWAITED = "awaited downloads"
 """A note of the downloads that an update under way needs."""
 

@@ -1,25 +1,25 @@
 """The metadata image of a merged tree. It is made when first needed, and goes with the last item that has the tree."""
 
-from functools import partial
-
-from ocistore.store.content.objects import Objects
+from ocistore.formats.squashfs.image import SquashFile
+from ocistore.store.content.image_paths import ImagePaths
+from ocistore.store.content.plain import SHARD_NAMES, object_path
+from ocistore.store.data_layers import images_of
 from ocistore.store.layout import Kind
-from ocistore.store.records import Stack, chain_digest
+from ocistore.store.records import Stack, metadata_name
 from ocistore.store.store import Store
-from ocistore.tree.node import Node
+from ocistore.tree.node import Node, Tree
 
 
-def erofs_image(store: Store, stack: Stack, fallback: str) -> str:
-    """The path of a stack's image, made if it is missing or damaged. The stack must be of tars, and its item in use.
+def erofs_image(store: Store, stack: Stack, tree: Tree, fallback: str, *, masking: bool) -> str:
+    """The path of a stack's image, made if it is missing or damaged. Its item must be in use.
 
-    If the store is read-only, it is made at `fallback`.
+    With `masking` it hides the layers under it. If the store is read-only, it is made at `fallback`.
     """
-    name = chain_digest(stack).raw
+    name = metadata_name(stack, masking=masking)
     if not store.content.is_intact(Kind.EROFS, name):
-        from ocistore.formats.erofs import metadata_image
         from ocistore.store.ingest import Ingest
 
-        image = metadata_image(store.content.tree(stack), partial(_redirect, store.content.objects))
+        image = _build(stack, tree, masking)
         if store.layout.is_read_only():
             with open(fallback, "wb") as file:
                 file.write(image)
@@ -33,6 +33,16 @@ def erofs_image(store: Store, stack: Stack, fallback: str) -> str:
     return store.layout.erofs_image(name)
 
 
-def _redirect(objects: Objects, node: Node) -> bytes:
-    assert isinstance(node.content, bytes)
-    return objects.redirect(node.content)
+def _build(stack: Stack, tree: Tree, masking: bool) -> bytearray:
+    from ocistore.formats.erofs import metadata_image
+
+    has_objects = any(node.content and isinstance(node.content, bytes) for node in tree.nodes)
+    paths = ImagePaths(images_of(stack, tree), above=[name.encode() for name in SHARD_NAMES if has_objects])
+
+    def redirect(node: Node) -> bytes:
+        if isinstance(node.content, SquashFile):
+            return paths.path(node.content)
+        assert isinstance(node.content, bytes)
+        return object_path(node.content).encode()
+
+    return metadata_image(tree, redirect, paths.root_names if masking else ())

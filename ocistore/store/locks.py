@@ -63,10 +63,16 @@ class Leases(LockFile):
 
     def serve(self, mount_number: int) -> None:
         """Mark this process as the daemon behind a mount, until it ends."""
+        self.set_flag(_reads_packs(mount_number), True)
         self.acquire(_DAEMONS + mount_number, shared=True)
 
     def is_served(self, mount_number: int) -> bool:
         return self.taken(_DAEMONS + mount_number) is not None
+
+    def is_served_by_older_release(self) -> bool:
+        """Whether a daemon is running that cannot read packs."""
+        numbers = (place - _DAEMONS for lock in self.all_taken(_DAEMONS, _ITEMS) for place in lock)
+        return any(not self.has_flag(_reads_packs(number)) and self.is_served(number) for number in numbers)
 
     def set_flag(self, flag: str, is_set: bool) -> None:
         """Let other owners see a flag, for as long as this one lives."""
@@ -129,6 +135,10 @@ def _named(name: str) -> int:
     import hashlib
 
     return _NAMED + int.from_bytes(hashlib.sha256(os.fsencode(name)).digest()[:7])
+
+
+def _reads_packs(mount_number: int) -> str:
+    return f"mount {mount_number} reads packs"
 
 
 def _open(item_id: int) -> int:

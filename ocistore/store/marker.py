@@ -10,42 +10,62 @@ from ocistore.store.catalog import Catalog
 from ocistore.store.database.copy import format_of, load_copy
 from ocistore.store.layout import Layout
 
-FORMAT = 1
+FORMAT = 2
+"""That of a new store. One of format 1, which has no packs, stays so until it is upgraded."""
+_MARKERS = {b"1\n": 1, b"2\n": 2}
 
 
 def open_store(layout: Layout, catalog: Catalog, progress: Progress) -> None:
     """Check that the root is a store that we can read, after making it one if it is missing or empty."""
-    if _read(layout) != _text(FORMAT):
+    if _read(layout) not in _MARKERS:
         recorded, marker = _recorded_format(layout), _read(layout)  # In this order, since it may just have been made.
         if recorded is None and not marker:
             _create(layout, catalog)
-        elif (stated := _believed_format(marker or b"", recorded)) > FORMAT:
-            raise StateError(f"{layout.root} is a store of format {stated}; this ocistore reads {FORMAT}. Upgrade it")
-        elif marker != _text(FORMAT):
+        elif (stated := _believed_format(marker or b"", recorded or _evident_format(layout))) > FORMAT:
+            raise StateError(
+                f"{layout.root} is a store of format {stated}; this ocistore reads up to {FORMAT}. Upgrade ocistore"
+            )
+        elif marker not in _MARKERS:
             with suppress(OSError):  # The disk may be full or read-only. The store works without it.
-                _write(layout)
+                _write(layout, recorded or _evident_format(layout))
                 # An empty one may also belong to a store that another process is making.
                 (progress.note if marker != b"" else progress.detail)(f"{layout.marker} was damaged, and is mended")
     with suppress(OSError):
         layout.complete()
 
 
-def _believed_format(marker: bytes, recorded: int | None) -> int:
-    """The marker's, unless it is no number, or is one flipped bit away from what the catalog says."""
+def store_format(layout: Layout) -> int:
+    """The format of an open store, as it is now: another process may have upgraded it."""
+    return _MARKERS.get(_read(layout) or b"") or _evident_format(layout)
+
+
+def raise_format(layout: Layout) -> None:
+    """Make a store one of the present format. The marker goes first, so that no older release ever meets a pack."""
+    if _read(layout) != _text(FORMAT):
+        _write(layout, FORMAT)
+    make_directories(layout.packs)
+
+
+def _evident_format(layout: Layout) -> int:
+    return 2 if os.path.isdir(layout.packs) else 1
+
+
+def _believed_format(marker: bytes, recorded: int) -> int:
+    """The marker's, unless it is no number, or is one flipped bit away from what the store shows."""
     if not marker.strip().isdigit():
-        return recorded or FORMAT
-    if recorded and (int.from_bytes(marker) ^ int.from_bytes(_text(recorded))).bit_count() == 1:
         return recorded
-    return max(int(marker), recorded or 0)
+    if (int.from_bytes(marker) ^ int.from_bytes(_text(recorded))).bit_count() == 1:
+        return recorded
+    return max(int(marker), recorded)
 
 
 def _recorded_format(layout: Layout) -> int | None:
-    """The format that the catalog has; None if there is no catalog of ours."""
+    """The format that the catalog and the directories show; None if there is no catalog of ours."""
     if copy := load_copy(layout.catalog_copy):
-        return format_of(copy)
+        return max(format_of(copy), _evident_format(layout))
     with suppress(OSError), open(layout.catalog, "rb") as file:
         if (start := file.read(4096)).startswith(b"SQLite format 3") and b"idle_since" in start:
-            return format_of(start)
+            return max(format_of(start), _evident_format(layout))
     return None
 
 
@@ -59,9 +79,10 @@ def _create(layout: Layout, catalog: Catalog) -> None:
     sync_directory(layout.root)
     os.chmod(layout.root, 0o700)
     layout.complete()
+    make_directories(layout.packs)
     catalog.check(afresh=True)
     catalog.replenish()
-    _write(layout)
+    _write(layout, FORMAT)
 
 
 def _read(layout: Layout) -> bytes | None:
@@ -78,9 +99,9 @@ def _read(layout: Layout) -> bytes | None:
         return b"unreadable"
 
 
-def _write(layout: Layout) -> None:
+def _write(layout: Layout, number: int) -> None:
     with replacing(layout.marker, 0o600) as file:
-        file.write(_text(FORMAT))
+        file.write(_text(number))
 
 
 def _text(number: int) -> bytes:

@@ -63,6 +63,12 @@ def chain_digest(stack: Stack) -> Digest:
     return digest
 
 
+def metadata_name(stack: Stack, *, masking: bool) -> bytes:
+    """The name of a stack's metadata image. Before Linux 6.5 it takes one that masks the layers under it."""
+    digest = chain_digest(stack)
+    return (Digest.of(f"{digest} masking".encode()) if masking else digest).raw
+
+
 class Image(NamedTuple):
     """An item for one platform."""
 
@@ -136,7 +142,7 @@ class Record(NamedTuple):
         """Also those that are made when they are first needed, and so may not be there."""
         yield from self.refs()
         for image in self.images:
-            yield Kind.EROFS, chain_digest(image.stack).raw
+            yield from ((Kind.EROFS, metadata_name(image.stack, masking=each)) for each in (False, True))
 
     def over(self, old: "Record") -> "Record":
         """What installing this gives where `old` has the name. Another platform of the same image adds to the item."""
@@ -173,6 +179,10 @@ class Item(NamedTuple):
     """When its TTL started, by the store's own clock."""
 
 
+ONLY_PACKS = "-packed-"
+"""In the source of a bundle whose objects were all in packs when it was prepared."""
+
+
 class Bundle(NamedTuple):
     """A runtime bundle. It holds its item for as long as its rootfs is mounted."""
 
@@ -182,6 +192,10 @@ class Bundle(NamedTuple):
     """What the mount table gives as the source of its rootfs, and of no other mount."""
     instance: str
     """The id of the instance that it is for."""
+
+    @property
+    def may_read_plain_objects(self) -> bool:
+        return ONLY_PACKS not in self.source
 
 
 class Changes(NamedTuple):

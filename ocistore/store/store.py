@@ -3,21 +3,22 @@
 The modules that read and write content are imported late, so that listing items stays quick.
 """
 
+import os
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-from ocistore.errors import NotFoundError
+from ocistore.errors import NoSpaceError, NotFoundError
 from ocistore.progress import Progress
 from ocistore.spec.settings import Settings
 from ocistore.store.bundle_records import BundleRecords
-from ocistore.store.catalog import AWAITED, USAGE, Catalog
+from ocistore.store.catalog import AWAITED, LINGERING, USAGE, Catalog
 from ocistore.store.clock import Clock, system_clock
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leases
-from ocistore.store.marker import open_store
+from ocistore.store.marker import open_store, store_format
 from ocistore.store.records import Item
 
 if TYPE_CHECKING:
@@ -74,13 +75,14 @@ class Store:
         space.add("states", settings.state_dir)
         return space
 
+    def writes_packs(self) -> bool:
+        return self.settings.compression != "none" and store_format(self.layout) > 1
+
     def reserve(self, name: str, size: int, inodes: int = 1, keep: Collection[Ref] = ()) -> "Reservation":
         """From one of the allocators. Outdated items make room for it, if they are on its partition."""
-        from ocistore.space.partition import Amount
-
         allocator = self.space[name]
         shares = allocator.device == self.space["images"].device
-        return allocator.reserve(Amount(allocator.blocks(size), inodes), self.evictor(keep) if shares else None)
+        return allocator.reserve_blocks(size, inodes, self.evictor(keep) if shares else None)
 
     def evictor(self, keep: Collection[Ref] = ()) -> "Evictor":
         """What makes room for one write. `keep` is what that write will reuse."""
@@ -90,7 +92,10 @@ class Store:
 
     def usage(self) -> int:
         """The bytes of disk that the images take. Each sweep counts them afresh."""
-        return self.catalog.disk_bytes() + self.catalog.counter(USAGE)
+        used = self.catalog.disk_bytes() + self.catalog.counter(USAGE)
+        with suppress(OSError):
+            used += os.stat(self.layout.locator).st_blocks * 512
+        return used
 
     def leases(self) -> Leases:
         return Leases(self.layout)
@@ -113,7 +118,9 @@ class Store:
     def remove(self, items: list[Item]) -> Deleted:
         """Delete all of the items, or none if one is held."""
         deleted = self.lifecycle.delete(lambda: self.lifecycle.unheld(items))
-        return Deleted(deleted, self.collector.collect(deleted))
+        freed = self.collector.collect(deleted)
+        self.update_locator()
+        return Deleted(deleted, freed)
 
     def gc(self, *, dry_run: bool = False) -> Deleted:
         if dry_run:
@@ -137,5 +144,15 @@ class Store:
         overflow = self.lifecycle.overflow() and self.lifecycle.delete(self.lifecycle.overflow)
         for item in overflow:
             self.progress.note(f"deleted {item.name}, the oldest of too many outdated items")
-        if self.collector.forget_removed() or overflow:
+        if self.collector.forget_removed() or overflow or self.catalog.counter(LINGERING):
             self.collector.collect(overflow)
+        self.update_locator()
+
+    def update_locator(self) -> None:
+        """It is only a hint, with a checksum. So it is written in place, unsynced, and only if there is room."""
+        with suppress(OSError, NoSpaceError):
+            if locator := self.content.objects.packs.new_locator():
+                with self.space["images"].reserve_blocks(len(locator)), open(self.layout.locator, "wb") as file:
+                    file.write(locator)
+            elif locator is not None:
+                os.unlink(self.layout.locator)

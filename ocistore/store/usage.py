@@ -18,7 +18,10 @@ class Sharing(NamedTuple):
 
 def sharing(store: Store) -> Sharing:
     with store.leases() as leases, leases.no_sweep():
-        sizes = {kind: dict(directory.scan()) for kind, directory in store.content.directories.items()}
+        content = store.content
+        sizes = {
+            kind: dict((content.objects if kind is Kind.OBJECT else content.directories[kind]).scan()) for kind in Kind
+        }
         counted: dict[Kind, set[bytes]] = {kind: set() for kind in Kind}
         weights: dict[Ref, int] = {}
 

@@ -1,13 +1,15 @@
 """The program that `TarHash` starts. It hashes the bytes that it is sent, and the objects that it is told of.
 
-Its argument is the directory of objects. It imports little, since its caller is waiting.
+Its argument is the store's root. It imports little, since its caller is waiting.
 """
 
 import hashlib
 import struct
 import sys
 
+from ocistore.formats.squashfs.blocks import Cache
 from ocistore.store.content.objects import Objects
+from ocistore.store.layout import Layout
 
 FRAME = struct.Struct("<qq")
 """The length of what follows; and -1 if that is bytes to hash, or else the size of the object whose sha256 it is."""
@@ -15,7 +17,7 @@ _CHUNK = 1 << 20
 
 
 def main() -> None:
-    objects, digest, source = Objects(sys.argv[1]), hashlib.sha256(), sys.stdin.buffer
+    objects, digest, source = Objects(Layout(sys.argv[1]), Cache(8 << 20)), hashlib.sha256(), sys.stdin.buffer
     while len(header := source.read(FRAME.size)) == FRAME.size:
         length, size = FRAME.unpack(header)
         if size < 0:

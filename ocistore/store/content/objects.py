@@ -1,101 +1,87 @@
-"""Where an object's bytes are. No other module knows, so another way to keep them would change only this one.
+"""Reading objects, wherever they are: in a pack, or plain. If one is in both places, the pack's copy counts.
 
-An object is a plain file, `objects/<2>/<62>`. The first byte of its sha256 is its *shard*, and names its directory.
+Compacting and upgrading move objects while they are read. They add the new copy before they delete the old, so whoever
+misses an object looks at the packs once more.
 """
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
+from itertools import compress
 
-from ocistore.linux.files import entries_of
-from ocistore.store.content.files import Directory, NewFiles, scan
+from ocistore.errors import IntegrityError
+from ocistore.formats.squashfs.blocks import Cache
+from ocistore.linux.files import opened
+from ocistore.store.content.files import StoredFile
+from ocistore.store.content.plain import PlainObjects
+from ocistore.store.layout import Kind, Layout
+from ocistore.store.packs.directory import Packs, Place
 
-_SHARD_NAMES = {f"{shard:02x}" for shard in range(256)}
 
-
-class Objects(Directory):
+class Objects:
     """The objects of a store."""
 
+    def __init__(self, layout: Layout, cache: Cache) -> None:
+        self.plain, self.packs = PlainObjects(layout.directory(Kind.OBJECT)), Packs(layout, cache)
+
+    def open(self, raw: bytes, size: int | None = None) -> "StoredFile | PackedFile":
+        with suppress(IntegrityError):
+            if (place := self.packs.find(raw)) is None:
+                return self.plain.open(raw, size)
+            if not place.pack.follow_marks():
+                return PackedFile(self.packs, place, size)
+        self.packs.refresh()
+        if (place := self.packs.find(raw)) is None:
+            return self.plain.open(raw, size)
+        return PackedFile(self.packs, place, size)
+
+    def sizes(self, raws: Collection[bytes]) -> list[int | None]:
+        """The length of each; None for one that is not there."""
+        names = self.packs.refresh()
+        while True:
+            places = zip(raws, map(self.packs.find, raws), strict=True)
+            sizes = [at.pack.table.placement(at.row).size if at else self.plain.size(raw) for raw, at in places]
+            if None not in sizes or names == (names := self.packs.refresh()):
+                return sizes
+
     def scan(self) -> Iterator[tuple[bytes, int]]:
-        for name in self._shard_names():
-            yield from scan(f"{self._top}/{name}", name)
+        """Each object's sha256, with the bytes of disk that it takes. One that is stored twice comes twice."""
+        yield from self.plain.scan()
+        self.packs.refresh()
+        for pack in self.packs:
+            shares = zip(pack.table.digests(), pack.table.shares(), strict=True)
+            yield from compress(shares, (not is_dead for is_dead in pack.dead))
 
-    def trim(self) -> int:
-        taken = 0
-        for name in self._shard_names():
+
+class PackedFile:
+    """An object in a pack, open for reading. It follows the object into another pack."""
+
+    def __init__(self, packs: Packs, place: Place, size: int | None) -> None:
+        self._packs, self._place = packs, place
+        self._placement = place.pack.table.placement(place.row)
+        self.size = self._placement.size
+        if size not in (None, self.size):
+            raise IntegrityError(f"{place.pack.path} has an object of the wrong size")
+
+    def read(self, offset: int, size: int) -> bytes:
+        while True:
+            pack, row = self._place
             try:
-                os.rmdir(f"{self._top}/{name}")
-            except OSError:  # It is not empty.
-                taken += os.stat(f"{self._top}/{name}").st_blocks * 512
-        return taken
+                return pack.read(self._placement, offset, size)
+            except IntegrityError:
+                self._packs.refresh()
+                place = self._packs.find(pack.table.digest(row))
+                if place is None or place.pack.path == pack.path:
+                    raise
+                self._place, self._placement = place, place.pack.table.placement(place.row)
 
-    def overlay_layers(self) -> list[str]:
-        """The data-only layers in which overlayfs finds the objects."""
-        return [self._top]
+    def drop_cache(self) -> None:
+        """Have the next read of its blocks come from the disk."""
+        start, end = self._place.pack.table.span(self._place.row)
+        with suppress(OSError), opened(self._place.pack.path) as fd:
+            # The kernel drops only what lies wholly in the range, and caches in pieces of up to 2 MiB.
+            start -= start % (2 << 20)
+            os.posix_fadvise(fd, start, end - start + (2 << 20), os.POSIX_FADV_DONTNEED)
 
-    def redirect(self, raw: bytes) -> bytes:
-        """An object's path within those layers."""
-        return _within(raw).encode()
-
-    def _shard_names(self) -> list[str]:
-        return [entry.name for entry in entries_of(self._top) if entry.name in _SHARD_NAMES and entry.is_dir()]
-
-    def _path(self, raw: bytes) -> str:
-        return self._top + _within(raw)
-
-
-class Placement:
-    """What adding objects to a store takes beyond their own blocks. A dry run needs to know that too."""
-
-    def __init__(self, stored: Objects) -> None:
-        self._old_shards = {int(name, 16) for name in stored._shard_names()}
-        self.new_shards: set[int] = set()
-
-    def may_be_stored(self, raw: bytes) -> bool:
-        """False where that is known with no system call, as for every object of a new store."""
-        return raw[0] in self._old_shards
-
-    def add(self, raw: bytes) -> int:
-        """Make a place for an object. Returns how many new directories that takes."""
-        if raw[0] in self._old_shards or raw[0] in self.new_shards:
-            return 0
-        self.new_shards.add(raw[0])
-        return 1
-
-
-class NewObjects(NewFiles):
-    """The objects that a transaction has written. A shard that the store lacks is filled here, and moved whole."""
-
-    def __init__(self, staging: str, destination: Objects, placement: Placement) -> None:
-        super().__init__(staging, "object-", destination)
-        self._placement = placement
-        self._made: set[int] = set()
-
-    def create(self, raw: bytes) -> int:
-        self._make_shard(raw[0])
-        return super().create(raw)
-
-    def adopt(self, draft: str, raw: bytes) -> None:
-        self._make_shard(raw[0])
-        super().adopt(draft, raw)
-
-    def publish(self, raws: Iterable[bytes]) -> None:
-        moved = set()
-        for shard in self._made:
-            with suppress(OSError):  # Another import has made it meanwhile.
-                os.rename(f"{self._top}/{shard:02x}", f"{self._destination._top}/{shard:02x}")
-                moved.add(shard)
-        super().publish(raw for raw in raws if raw[0] not in moved)
-
-    def _make_shard(self, shard: int) -> None:
-        if shard not in self._made and shard in self._placement.new_shards:
-            os.mkdir(f"{self._top}/{shard:02x}")
-            self._made.add(shard)
-
-    def _path(self, raw: bytes) -> str:
-        return self._top + _within(raw) if raw[0] in self._made else super()._path(raw)
-
-
-def _within(raw: bytes) -> str:
-    name = raw.hex()
-    return f"/{name[:2]}/{name[2:]}"
+    def close(self) -> None:
+        pass

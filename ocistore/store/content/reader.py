@@ -1,6 +1,6 @@
 """Reading what is stored. Callers keep it from being collected meanwhile, with a lease or a transaction."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from functools import cache, partial
 from itertools import chain
@@ -13,13 +13,15 @@ from ocistore.formats.squashfs.image import SquashFile, SquashFS
 from ocistore.spec.digest import Digest
 from ocistore.store.content.files import Directory, StoredFile
 from ocistore.store.content.layer_index import LayerIndex
-from ocistore.store.content.objects import Objects
+from ocistore.store.content.objects import Objects, PackedFile
 from ocistore.store.content.tree_index import decode_tree
 from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.records import Form, Layer, Record, Stack
 from ocistore.tree.entry import Content, Entry, Reader
 from ocistore.tree.merge import Merge
 from ocistore.tree.node import Node, Tree
+
+OpenFile = StoredFile | PackedFile
 
 _CACHE_SIZE = 16 << 20
 
@@ -30,7 +32,7 @@ class BlobContent:
     def __init__(self, store: "ContentStore", digest: Digest) -> None:
         self.blob, self._store = digest.raw, store
 
-    def open(self) -> StoredFile:
+    def open(self) -> "OpenFile":
         return self._store.open_file(Kind.BLOB, self.blob)
 
 
@@ -46,16 +48,26 @@ class ContentStore:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.cache = layout, Cache(_CACHE_SIZE)
-        self.objects = Objects(layout.directory(Kind.OBJECT))
+        self.objects = Objects(layout, self.cache)
         self.directories = {
-            kind: self.objects if kind is Kind.OBJECT else Directory(layout.directory(kind)) for kind in Kind
+            kind: self.objects.plain if kind is Kind.OBJECT else Directory(layout.directory(kind)) for kind in Kind
         }
+        """Where the stored files are that are not in packs."""
 
-    def open_file(self, kind: Kind, raw: bytes, size: int | None = None) -> StoredFile:
-        return self.directories[kind].open(raw, size)
+    def forget(self) -> None:
+        """Drop all that has been kept in memory, so that the next read shows what is on the disk."""
+        self.cache.clear()
+        self.objects.packs.reload()
+
+    def open_file(self, kind: Kind, raw: bytes, size: int | None = None) -> OpenFile:
+        return (self.objects if kind is Kind.OBJECT else self.directories[kind]).open(raw, size)
+
+    def sizes(self, kind: Kind, raws: Collection[bytes]) -> list[int | None]:
+        """The length of each file; None for one that is not there."""
+        return self.objects.sizes(raws) if kind is Kind.OBJECT else list(map(self.directories[kind].size, raws))
 
     def has_file(self, kind: Kind, raw: bytes) -> bool:
-        return self.directories[kind].size(raw) is not None
+        return self.sizes(kind, [raw]) != [None]
 
     def file_chunks(self, kind: Kind, raw: bytes) -> Iterator[bytes]:
         with closing(self.open_file(kind, raw)) as file:
@@ -78,12 +90,15 @@ class ContentStore:
         """Whether every file of a layer is there, at its size. This is the cheap check: no content is hashed."""
         kind, raw = layer.ref
         if kind is not Kind.LAYER:
-            return self.directories[kind].size(raw) == layer.size
+            return self.sizes(kind, [raw]) == [layer.size]
         try:
-            sizes = self.layer(layer.digest).object_sizes()
+            return self.has_objects_of(self.layer(layer.digest))
         except IntegrityError:
             return False
-        return all(self.objects.size(raw) == size for raw, size in sizes.items())
+
+    def has_objects_of(self, index: LayerIndex) -> bool:
+        sizes = index.object_sizes()
+        return self.objects.sizes(sizes) == list(sizes.values())
 
     def has_all_of(self, record: Record) -> bool:
         """The cheap check for a whole item. Only its documents are hashed."""

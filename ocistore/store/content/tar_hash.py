@@ -14,7 +14,7 @@ from typing import Self
 from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
 from ocistore.store.content import hasher
-from ocistore.store.layout import Kind, Layout
+from ocistore.store.layout import Layout
 
 _PIPE_SIZE = 1 << 20
 _PACKAGES = os.path.abspath(f"{hasher.__file__}/../../../..")
@@ -26,12 +26,12 @@ class TarHash:
 
     def __init__(self, layout: Layout) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-S", "-P", "-m", hasher.__name__, layout.directory(Kind.OBJECT)],
+            [sys.executable, "-S", "-P", "-m", hasher.__name__, layout.root],
             bufsize=1 << 16,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": _PACKAGES},
+            env=os.environ | {"PYTHONPATH": os.pathsep.join([_PACKAGES, *filter(None, sys.path)])},
         )
         assert self._process.stdin and self._process.stdout
         self._input, self._output = self._process.stdin, self._process.stdout

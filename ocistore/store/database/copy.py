@@ -56,7 +56,7 @@ def is_later(image: bytes, other: bytes) -> bool:
 
 
 def format_of(image: bytes) -> int:
-    """The format of a catalog's store. Format 1 leaves SQLite's `user_version` at 0, and later ones set it."""
+    """The least format of a catalog's store. Formats 1 and 2 leave SQLite's `user_version` at 0; later ones set it."""
     return int.from_bytes(image[_USER_VERSION]) or 1
 
 

@@ -8,11 +8,11 @@ import os
 
 from ocistore.linux.mounts import all_mounts, mount_table
 from ocistore.linux.vantage import Vantage
-from ocistore.store.records import Bundle
+from ocistore.store.records import ONLY_PACKS, Bundle
 
 
-def new_mount_source() -> str:
-    return f"ocistore-{os.urandom(8).hex()}-{Vantage.own()}"
+def new_mount_source(reads_plain_objects: bool) -> str:
+    return f"ocistore-{os.urandom(8).hex()}{'-' if reads_plain_objects else ONLY_PACKS}{Vantage.own()}"
 
 
 def is_in_sight(bundle: Bundle) -> bool:

@@ -1,16 +1,17 @@
 """Freeing space: garbage, the leftovers of dead processes, and the data of deleted items."""
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from ocistore.progress import Progress
 from ocistore.space.partition import Amount
-from ocistore.store.catalog import USAGE, Catalog
+from ocistore.store.catalog import LINGERING, USAGE, Catalog
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.gc.lifecycle import Lifecycle
-from ocistore.store.gc.mark import KEPT, Reachability
+from ocistore.store.gc.mark import GARBAGE, KEPT, Reachability
+from ocistore.store.gc.sweep import Sweeper
 from ocistore.store.health.marks import damage_to, load_marks, save_marks
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leasable, Leases, sweeping
@@ -87,25 +88,25 @@ class Collector:
             # Claims first: a transaction drops them only after it has committed its rows.
             claims, dead = staging.survey(self._layout)
             reachable = self._mark([*claims, *keep], candidates)
-            garbage = used = 0
-            sizes, counts = [0] * len(candidates), [0] * len(candidates)
-            for (kind, raw), size, claimant in reachable.files():
-                if claimant is None:
-                    garbage += size
-                    if not dry_run:
-                        self._content.directories[kind].delete(raw)
-                    continue
-                used += size
-                if claimant != KEPT:
-                    sizes[claimant] += size
-                    counts[claimant] += 1
-            garbage += sum(map(staging.size, dead))
+            sweeper = Sweeper(self._content, reachable, self.read_as_plain, dry_run=dry_run)
+            sweeper.run()
+            garbage = sweeper.sizes.pop(GARBAGE, 0) + sum(map(staging.size, dead))
             if not dry_run:
                 self._report(reachable.unreadable)
-                self._recount(used)
+                self._recount(sweeper.sizes.total(), sweeper.lingering)
                 for directory in dead:  # Last, since a dead directory is what tells the next import to sweep.
                     staging.discard(directory)
-        return Sweep(garbage, list(map(Amount, sizes, counts)))
+        self._content.forget()
+        return Sweep(
+            garbage, [Amount(sweeper.sizes[number], sweeper.files[number]) for number in range(len(candidates))]
+        )
+
+    def read_as_plain(self) -> Container[bytes]:
+        """The objects of the items that containers may be reading from `objects/`, with no pack under them."""
+        reachable = Reachability(self._content)
+        for item in self._lifecycle.over_plain_objects():
+            reachable.mark_item(item.record, KEPT)
+        return reachable
 
     def _mark(self, claims: list[Ref], candidates: Sequence[Item]) -> Reachability:
         reachable, going = Reachability(self._content), {item.id for item in candidates}
@@ -124,10 +125,11 @@ class Collector:
         for item in found:
             self._progress.note(f"{item.name} is damaged, and until it is mended or removed no file's content is freed")
 
-    def _recount(self, used: int) -> None:
+    def _recount(self, used: int, lingering: int) -> None:
         used += sum(directory.trim() for directory in self._content.directories.values())
-        if change := used - self._catalog.counter(USAGE):
-            self._catalog.count(USAGE, change)
+        for name, value in ((USAGE, used), (LINGERING, lingering)):
+            if change := value - self._catalog.counter(name):
+                self._catalog.count(name, change)
 
     def _unheld_removed(self) -> list[Item]:
         return [

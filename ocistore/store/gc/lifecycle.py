@@ -61,6 +61,11 @@ class Lifecycle:
             found.append(Retention(item, holds, not holds and idle > self._ttl))
         return found
 
+    def over_plain_objects(self) -> list[Item]:
+        """The items whose bundles may be reading plain objects."""
+        bundles = _live([bundle for bundle in self._bundles.all() if bundle.may_read_plain_objects])
+        return list(filter(None, map(self._catalog.by_id, {bundle.item_id for bundle in bundles})))
+
     def drop_lapsed(self) -> None:
         """Forget the bundles whose mounts are gone, as after a reboot. Their items' TTL starts now."""
         bundles = self._bundles.all()

@@ -1,6 +1,6 @@
 """Which stored files are wanted, and by whom. It changes nothing, and knows nothing of why an item stays or goes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
@@ -8,7 +8,8 @@ from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import LOST_RECORD, Record
 
-KEPT = -1
+GARBAGE, KEPT = -1, 2**31 - 1
+"""Claimants are in the order in which they go: garbage first, then the items that may go, by their numbers."""
 
 
 class Reachability:
@@ -47,8 +48,15 @@ class Reachability:
             marked = self._claimants[Kind.OBJECT]
             marked.update(dict.fromkeys(objects.difference(marked), self._of_the_rest.get(Kind.OBJECT, claimant)))
 
-    def files(self) -> Iterator[tuple[Ref, int, int | None]]:
-        """Every stored file, its bytes of disk, and its claimant: None for garbage. Objects come last."""
-        for kind in reversed(Kind):
-            for raw, size in self._content.directories[kind].scan():
-                yield (kind, raw), size, self._claimants[kind].get(raw, self._of_the_rest.get(kind))
+    def __contains__(self, raw: object) -> bool:
+        """Whether an object is wanted."""
+        return raw in self._claimants[Kind.OBJECT] or Kind.OBJECT in self._of_the_rest
+
+    def claimant(self, kind: Kind, raw: bytes) -> int:
+        return self._claimants[kind].get(raw, self._of_the_rest.get(kind, GARBAGE))
+
+    def claimant_of_missing_objects(self) -> int:
+        """The last to go of those that want an object which is not there, or may."""
+        marked = self._claimants[Kind.OBJECT]
+        sizes = zip(marked.values(), self._content.objects.sizes(marked), strict=True)
+        return max([self._of_the_rest.get(Kind.OBJECT, GARBAGE), *(each for each, size in sizes if size is None)])

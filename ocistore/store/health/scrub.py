@@ -21,9 +21,10 @@ def scrub(store: Store, *, at_least_one: bool = False) -> None:
     `at_least_one` is for a device whose clock does not count the time for which it is off.
     """
     with named_lock(store.layout, "scrub"):
+        store.content.forget()
         review_marks(store)
         sizes = _expected_files(store)
-        _mark(store, [ref for ref, size in sizes.items() if not _is_there(store, ref, size)])
+        _mark(store, _not_there(store, sizes))
         parts: dict[int, list[Ref]] = {}
         for ref in sorted(sizes, key=lambda ref: ref[1]):
             parts.setdefault(ref[1][0], []).append(ref)
@@ -49,7 +50,7 @@ class _Walk:
         self.cursor = self._saved = Cursor.load(store.catalog)
 
     def check(self, ref: Ref) -> None:
-        is_large = (self._store.content.directories[ref[0]].size(ref[1]) or 0) > _LARGE
+        is_large = (self._store.content.sizes(ref[0], [ref[1]])[0] or 0) > _LARGE
         if is_large:
             self.cursor = self.cursor._replace(tries=self.cursor.tries + 1)
             self.save()
@@ -87,9 +88,13 @@ def _expected_files(store: Store) -> dict[Ref, int | None]:
     return sizes
 
 
-def _is_there(store: Store, ref: Ref, size: int | None) -> bool:
-    found = store.content.directories[ref[0]].size(ref[1])
-    return found is not None and size in (None, found)
+def _not_there(store: Store, sizes: dict[Ref, int | None]) -> list[Ref]:
+    lacking = []
+    for kind in Kind:
+        raws = [raw for of, raw in sizes if of is kind]
+        found = zip(raws, store.content.sizes(kind, raws), strict=True)
+        lacking += [(kind, raw) for raw, size in found if size is None or sizes[kind, raw] not in (None, size)]
+    return lacking
 
 
 def _is_intact_on_disk(store: Store, ref: Ref) -> bool:
@@ -104,4 +109,6 @@ def _is_intact_on_disk(store: Store, ref: Ref) -> bool:
 
 def _mark(store: Store, suspects: list[Ref]) -> None:
     """Each is looked at again, since an import may have replaced it. One whose item has gone concerns nobody."""
+    if suspects:
+        store.content.forget()
     mark_users(store, {ref for ref in suspects if not store.content.is_intact(*ref)})

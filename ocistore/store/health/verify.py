@@ -7,7 +7,9 @@ from functools import cache
 from ocistore.errors import FormatError, IntegrityError, OcistoreError, explained
 from ocistore.formats.chunks import counted, sha256_of
 from ocistore.store.catalog import REPAIRS
+from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.reader import ContentStore
+from ocistore.store.health.discard import discard
 from ocistore.store.health.marks import RECORD_IS_LOST, Damage, damage_to, load_marks, save_marks
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.locks import sweeping
@@ -20,6 +22,7 @@ Findings = list[tuple[Item, Damage]]
 def verify(store: Store, items: list[Item]) -> Findings:
     """Hash every file of the items, and rebuild each layer's tar to check its diff_id."""
     layers = {layer for item in items for layer in item.record.layers}
+    store.content.forget()
     with store.progress.task("verifying", sum(layer.size for layer in layers)) as advance:
         found = _check(store, items, _Verifier(store.content, lambda ref: store.content.is_intact(*ref), advance))
     save_marks(store.catalog, {item.id: None for item in items} | _first_of_each(found))
@@ -36,9 +39,7 @@ def repair(store: Store, items: list[Item]) -> Findings:
     refs, checked = {damage.ref for _, damage in found}, {item.id for item in items}
     others = [(item, damage) for item, damage in mark_users(store, refs) if item.id not in checked]
     with sweeping(store.layout):
-        for kind, raw in refs:
-            if not store.content.is_intact(kind, raw):  # An import may have repaired it since.
-                store.content.directories[kind].delete(raw)
+        discard(store.content, refs)
     store.catalog.count(REPAIRS, 1)
     return found + others
 
@@ -62,6 +63,7 @@ def review_marks(store: Store) -> None:
 def require_intact(store: Store, item: Item, *, hashing: bool) -> None:
     """Refuse an item that is damaged. Unless it is marked, or `hashing` is set, only the sizes are looked at."""
     content, record = store.content, item.record
+    content.forget()
     damage = load_marks(store.catalog).get(item.id)
     if damage is None or content.is_intact(*damage.ref):
         if not (hashing or damage) and content.has_all_of(record):
@@ -134,16 +136,20 @@ class _Verifier:
         except IntegrityError:
             yield damage_to(layer.ref)
             return
-        damaged = {raw for raw in index.objects() if not self._is_intact((Kind.OBJECT, raw))}
-        if damaged:
+        is_tar = layer.form is Form.TAR and self._advance is not None
+        is_whole = is_tar and self._content.has_objects_of(index) and self._rebuilds(index)
+        # The diff_id proves all that is in the tar. That leaves the holes of sparse files.
+        unproven = index.sparse_objects() if is_whole else index.objects()
+        if damaged := {raw for raw in unproven if not self._is_intact((Kind.OBJECT, raw))}:
             for entry in index.entries():
                 if isinstance(entry.content, bytes) and entry.content in damaged:
                     yield Damage((Kind.OBJECT, entry.content), b"/" + entry.path, "its content is missing or damaged")
-        if damaged or layer.form is not Form.TAR or not self._advance:
-            return
-        try:
-            whole = sha256_of(counted(self._content.tar(index), self._advance)) == layer.digest.raw
-        except IntegrityError:
-            whole = False
-        if not whole:
+        elif is_tar and not is_whole:
             yield Damage(layer.ref, b"", f"layer {layer.digest} does not rebuild to its diff_id")
+
+    def _rebuilds(self, index: LayerIndex) -> bool:
+        assert self._advance is not None
+        try:
+            return sha256_of(counted(self._content.tar(index), self._advance)) == index.diff_id.raw
+        except IntegrityError:
+            return False

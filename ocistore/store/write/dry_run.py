@@ -36,7 +36,11 @@ class DryRun(Writer):
 
     @property
     def need(self) -> Amount:
+        """So far. It is complete after `finish`."""
         return Amount(self._bytes, self._inodes)
+
+    def finish(self) -> None:
+        self._finish_pack()
 
     def can_read(self, ref: Ref) -> bool:
         return ref not in self.added or ref[0] is Kind.LAYER
@@ -46,6 +50,9 @@ class DryRun(Writer):
         self._inodes += inodes
         if self._bytes > self._ceiling:
             raise OverBudget
+
+    def _create_pack(self) -> None:
+        return None
 
     def _claim(self, refs: list[Ref]) -> None:
         pass

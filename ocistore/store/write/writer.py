@@ -13,11 +13,12 @@ from ocistore.linux.files import Buffer
 from ocistore.space.partition import Amount
 from ocistore.spec.digest import Digest
 from ocistore.store.content.layer_index import LayerIndex
-from ocistore.store.content.objects import Placement
+from ocistore.store.content.plain import Shards
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.record_codec import encode_record
 from ocistore.store.records import Layer, Record
+from ocistore.store.write.new_pack import NewPack
 
 Pieces = Iterable[Buffer | int]
 """A file's content, in order. A number is a hole of that size."""
@@ -36,6 +37,10 @@ class WriteOptions(NamedTuple):
     verify_stored: bool
     """Whether a file that is already stored is hashed, and replaced if damaged. Otherwise the right size will do."""
     cancellation: Cancellation
+    codec: int | None
+    """Of the pack that new objects go into; None if they are to be plain."""
+    most_unpacked: float
+    """How many bytes the objects of that pack may add up to."""
 
 
 class Writer(ABC):
@@ -48,21 +53,31 @@ class Writer(ABC):
         self._layout, self._block, self._verify_stored = layout, options.block, options.verify_stored
         self.cancellation = options.cancellation
         self._stored = ContentStore(layout)
-        self._placement = Placement(self._stored.objects)
+        self._stored.objects.packs.refresh()
+        self._shards = Shards(self._stored.objects.plain)
+        self._codec, self._most_unpacked = options.codec, options.most_unpacked
+        self._pack: NewPack | None = None
         self.added: set[Ref] = set()
+        """The new files, other than the objects in the pack."""
         self.found: set[Ref] = set()
         self.streams: dict[Hashable, bytes] = {}
         """The sha256 of each stream, by its key. Knowing it beforehand spares writing one that is stored already."""
-        self.repairs = False
+        self.damaged: set[Ref] = set()
+        """The stored files that have been found damaged."""
         self._overhead = OVERHEAD.bytes
         """What has been paid for that is no stored file."""
 
     @abstractmethod
     def can_read(self, ref: Ref) -> bool:
-        """Whether `content` can read a file that has been added or found."""
+        """Whether `content` can read a blob or a layer index that has been added or found."""
 
     @abstractmethod
-    def _pay(self, size: int, inodes: int = 0) -> None: ...
+    def _pay(self, size: int, inodes: int = 0) -> None:
+        """A negative size is given back."""
+
+    @abstractmethod
+    def _create_pack(self) -> int | None:
+        """A descriptor to write the pack through, if it is really to be written."""
 
     @abstractmethod
     def _claim(self, refs: list[Ref]) -> None: ...
@@ -75,7 +90,7 @@ class Writer(ABC):
 
     def has(self, kind: Kind, raw: bytes, size: int | None = None) -> bool:
         """Whether the file is there. If so, it stays until the transaction ends."""
-        return not self._lacking({(kind, raw): size})
+        return not self._lacking(kind, {raw: size})
 
     def stored_layer(self, diff_id: Digest) -> LayerIndex | None:
         """The layer, if it is there with all of its objects."""
@@ -84,8 +99,8 @@ class Writer(ABC):
             return None
         index = self.content.layer(diff_id)
         sizes = {} if ref in self.added else index.object_sizes()  # The claim on the index covers its objects.
-        stored = {raw: size for raw, size in sizes.items() if (Kind.OBJECT, raw) not in self.added}
-        return index if all(self._is_usable(Kind.OBJECT, raw, size) for raw, size in stored.items()) else None
+        stored = {raw: size for raw, size in sizes.items() if not self._is_added(Kind.OBJECT, raw)}
+        return index if len(self._usable(Kind.OBJECT, stored)) == len(stored) else None
 
     def has_layer(self, layer: Layer) -> bool:
         """As `has`, for a layer of any form with all that belongs to it."""
@@ -106,8 +121,8 @@ class Writer(ABC):
 
     def add_objects(self, contents: Mapping[bytes, bytes]) -> None:
         """As `add` for each, by its sha256, with one claim for them all."""
-        for ref in self._lacking({(Kind.OBJECT, raw): len(data) for raw, data in contents.items()}):
-            self._add(ref, contents[ref[1]])
+        for raw in self._lacking(Kind.OBJECT, {raw: len(data) for raw, data in contents.items()}):
+            self._add((Kind.OBJECT, raw), contents[raw])
 
     def add_document(self, data: bytes) -> Digest:
         return Digest.from_raw(self.add(Kind.BLOB, data))
@@ -127,38 +142,81 @@ class Writer(ABC):
             deque(stream, maxlen=0)
             if stream.tally.digest.raw != known:
                 raise IntegrityError("the source has changed while it was being read")
+        elif kind is Kind.OBJECT and self._codec:
+            pack = self._open_pack()
+            placement = pack.add_stream(pack.counting(stream))
+            if self.has(kind, stream.tally.digest.raw, placement.size):
+                pack.take_back()
+            else:
+                pack.keep(stream.tally.digest.raw, placement)
         else:
             self._write_stream(kind, stream)
         raw = self.streams[key] = stream.tally.digest.raw
         return raw
 
-    def _lacking(self, sizes: Mapping[Ref, int | None]) -> list[Ref]:
+    def close(self) -> None:
+        if self._pack is not None:
+            self._pack.close()
+
+    def _lacking(self, kind: Kind, sizes: Mapping[bytes, int | None]) -> list[bytes]:
         """The files that are not there. The others are claimed before they are looked at, so no gc comes between."""
         self.cancellation.check()
-        unknown = [ref for ref in sizes if ref not in self.added and ref not in self.found]
-        if possible := [ref for ref in unknown if ref[0] is not Kind.OBJECT or self._placement.may_be_stored(ref[1])]:
+        unknown = [raw for raw in sizes if not self._is_added(kind, raw) and (kind, raw) not in self.found]
+        if possible := {raw: sizes[raw] for raw in unknown if kind is not Kind.OBJECT or self._may_be_stored(raw)}:
             self._pay(_CLAIM_COST * len(possible))
-            self._claim(possible)
-            self.found.update(ref for ref in possible if self._is_usable(*ref, sizes[ref]))
-        return [ref for ref in unknown if ref not in self.found]
+            self._claim([(kind, raw) for raw in possible])
+            self.found.update((kind, raw) for raw in self._usable(kind, possible))
+        return [raw for raw in unknown if (kind, raw) not in self.found]
+
+    def _is_added(self, kind: Kind, raw: bytes) -> bool:
+        return raw in self._pack.objects if self._pack and kind is Kind.OBJECT else (kind, raw) in self.added
+
+    def _may_be_stored(self, raw: bytes) -> bool:
+        """False where that is known with no system call, as for every object of a new store."""
+        return self._shards.may_have(raw) or self._stored.objects.packs.newest_place(raw) is not None
+
+    def _usable(self, kind: Kind, sizes: Mapping[bytes, int | None]) -> list[bytes]:
+        usable = []
+        for (raw, size), found in zip(sizes.items(), self._stored.sizes(kind, sizes), strict=True):
+            if found is None:
+                continue
+            if self._stored.is_intact(kind, raw) if self._verify_stored or size is None else found == size:
+                usable.append(raw)
+            else:
+                self.damaged.add((kind, raw))
+        return usable
 
     def _add(self, ref: Ref, data: Buffer) -> None:
+        if ref[0] is Kind.OBJECT and self._codec:
+            pack = self._open_pack()
+            pack.count(len(data))
+            pack.add(ref[1], data)
+            return
         self._pay_for_file(ref, len(data) + -len(data) % self._block)
         self._write(ref, data)
         self.added.add(ref)
 
     def _pay_for_file(self, ref: Ref, size: int) -> None:
         self._pay(size + _NAME_COST, 1)
-        if ref[0] is Kind.OBJECT and (directories := self._placement.add(ref[1])):
+        if ref[0] is Kind.OBJECT and (directories := self._shards.add(ref[1])):
             self._pay(directories * self._block, directories)
 
-    def _is_usable(self, kind: Kind, raw: bytes, size: int | None) -> bool:
-        found = self._stored.directories[kind].size(raw)
-        if found is None:
+    def _open_pack(self) -> NewPack:
+        if self._pack is None:
+            assert self._codec is not None
+            self._pay(_NAME_COST + self._block, 1)  # The block is for the list of its extents.
+            self._pack = NewPack(self._create_pack(), self._codec, self._block, self._pay, self._most_unpacked)
+        return self._pack
+
+    def _finish_pack(self) -> bool:
+        """Returns whether there is one. It may have been begun only for a stream that was stored already."""
+        if self._pack is None:
             return False
-        is_usable = self._stored.is_intact(kind, raw) if self._verify_stored or size is None else found == size
-        self.repairs |= not is_usable
-        return is_usable
+        if not self._pack.objects:
+            self._pack.file.truncate(0)
+            return False
+        self._pack.finish()
+        return True
 
 
 class MeasuredPieces:

@@ -1,0 +1,89 @@
+"""The sweep of the packs: which of their blocks would be freed, and when; and freeing those that are garbage.
+
+A pack that no wanted object needs is unlinked. In another, the unwanted objects are marked dead, and then the blocks
+that only they had are punched out. Neither takes free space, or touches what a running container reads.
+"""
+
+import os
+from array import array
+from collections import Counter
+from collections.abc import Iterator
+from itertools import groupby
+
+from ocistore.linux.files import opened
+from ocistore.linux.holes import can_punch, data_ranges, punch
+from ocistore.linux.loop import is_attached
+from ocistore.space.partition import disk_bytes
+from ocistore.store.gc.mark import GARBAGE, Reachability
+from ocistore.store.layout import Kind
+from ocistore.store.packs.pack import Pack
+
+# ext4 needs a block of its own for about this many pieces of a file, at worst.
+_EXTENTS_IN_A_BLOCK = 128
+
+
+class PackSweep:
+    """One pack in one sweep. Each of its blocks goes with the last claimant that has an object in it."""
+
+    def __init__(self, pack: Pack, reachable: Reachability, in_newer_packs: set[bytes], block: int) -> None:
+        self._pack, self._block, self.is_mounted = pack, block, is_attached(pack.path)
+        self._unwanted: list[int] = []
+        self._claimants = array("i")
+        """For each row, until whose end its bytes must stay. A container may still read a copy that is dead."""
+        self.claimant = GARBAGE
+        """With whose end the whole pack can go."""
+        for row, (raw, is_dead) in enumerate(zip(pack.table.digests(), pack.dead, strict=True)):
+            claimant = reachable.claimant(Kind.OBJECT, raw)
+            if claimant == GARBAGE and not is_dead:
+                self._unwanted.append(row)
+            self._claimants.append(GARBAGE if is_dead and not self.is_mounted else claimant)
+            if claimant > self.claimant and not is_dead and raw not in in_newer_packs:
+                self.claimant = claimant
+        self.is_lingering = self.is_mounted and self.claimant == GARBAGE < max(self._claimants)
+        """Whether it stays only for a running container, since all that is wanted of it has been moved."""
+        if self.is_mounted:
+            self.claimant = max(self._claimants)
+        self._runs = list(self._early_runs())
+
+    def weigh(self) -> Counter[int]:
+        """The bytes of disk that the end of each claimant would free."""
+        sizes, holes = Counter[int](), Counter[int]()
+        for claimant, _, length in self._runs:
+            sizes[claimant] += length
+            holes[claimant] += 1
+        for claimant in holes.keys() - {GARBAGE}:  # Nothing is evicted for room that the holes' records then take.
+            sizes[claimant] -= self._block * (1 + holes[claimant] // _EXTENTS_IN_A_BLOCK)
+        sizes[self.claimant] += disk_bytes(os.stat(self._pack.path)) - sizes.total()
+        return sizes
+
+    def free_garbage(self) -> None:
+        pack = self._pack
+        runs = [(start, length) for claimant, start, length in self._runs if claimant == GARBAGE]
+        if self.claimant == GARBAGE:
+            os.unlink(pack.path)
+        elif runs or self._unwanted or pack.has_damaged_marks:
+            pack.mark_dead(self._unwanted)  # Even if there are none: earlier marks may not have reached the disk.
+            with opened(pack.path, os.O_RDWR) as fd:
+                for start, length in runs:
+                    punch(fd, start, length)
+
+    def _early_runs(self) -> Iterator[tuple[int, int, int]]:
+        """The parts of the file that can go before all of it does: each one's claimant, start and length."""
+        table, block, path = self._pack.table, self._block, self._pack.path
+        if min(self._claimants) >= self.claimant or self.claimant == GARBAGE or not can_punch(path):
+            return
+        spans = {(min(claimant, self.claimant), table.span(row)) for row, claimant in enumerate(self._claimants)}
+        size = os.path.getsize(path)
+        spans |= {(self.claimant, (0, table.positions[0])), (self.claimant, (table.positions[-1], size))}
+        claimants = array("i", [GARBAGE]) * -(-size // block)
+        for claimant, (start, end) in sorted(spans):
+            if start < end:
+                first, after = start // block, -(-end // block)
+                claimants[first:after] = array("i", [claimant]) * (after - first)
+        for start, end in data_ranges(path):
+            position = start - start % block
+            for claimant, run in groupby(claimants[start // block : -(-end // block)]):
+                length = block * sum(1 for _ in run)
+                if claimant < self.claimant:
+                    yield claimant, position, length
+                position += length
