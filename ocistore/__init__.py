@@ -38,6 +38,7 @@ if TYPE_CHECKING:
         UnitConfig,
         UnitStatus,
         Update,
+        Upgrade,
         Usage,
         Written,
     )
@@ -69,6 +70,7 @@ __all__ = [
     "UnitConfig",
     "UnitStatus",
     "Update",
+    "Upgrade",
     "Usage",
     "UsageError",
     "Written",

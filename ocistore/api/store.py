@@ -135,15 +135,26 @@ class Store:
 
     @system_errors()
     def gc(self, *, dry_run: bool = False) -> values.Freed:
-        """Delete expired items, all that nothing refers to, and what killed processes have left."""
+        """Delete expired items, all that nothing refers to, and what killed processes have left. Compact packs."""
         from ocistore.api import describe
         from ocistore.mount.control import clear_dead_mounts
+        from ocistore.store.repack.collect import collect_and_compact
         from ocistore.teardown.reaper import reap
 
-        if not dry_run:
-            reap(self._store)
-            clear_dead_mounts(self._store)
-        return describe.freed(self._store.gc(dry_run=dry_run))
+        if dry_run:
+            return describe.freed(self._store.gc(dry_run=True))
+        reap(self._store)
+        clear_dead_mounts(self._store)
+        return describe.freed(collect_and_compact(self._store))
+
+    @system_errors()
+    def upgrade(self) -> values.Upgrade:
+        """Bring the store to the present disk format, in place. The first release cannot open it afterwards."""
+        from ocistore.api import values
+        from ocistore.store.marker import FORMAT
+        from ocistore.store.repack.upgrade import upgrade
+
+        return values.Upgrade(format=FORMAT, **upgrade(self._store)._asdict())
 
     @system_errors()
     def usage(self) -> values.Usage:

@@ -54,6 +54,20 @@ class Freed:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Upgrade:
+    """What `upgrade` has done."""
+
+    format: int
+    former_format: int
+    packed: int
+    """How many files it has moved into packs."""
+    freed: int
+    """In bytes of disk."""
+    in_use: int
+    """How many plain files stay until the containers that are running have ended."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Damage:
     """One missing or damaged part of an item."""
 

@@ -13,7 +13,7 @@ from ocistore.cli.output import plural, report, size, table
 if TYPE_CHECKING:
     from ocistore.api.item import Item
     from ocistore.api.store import Store
-    from ocistore.api.values import PartitionAlert, PartitionUsage, Usage
+    from ocistore.api.values import PartitionAlert, PartitionUsage, Upgrade, Usage
 
 _items = item_argument("items", metavar="ITEM...", nargs=-1, required=True)
 
@@ -77,7 +77,7 @@ def retire(store: Store, items: tuple[str, ...], as_json: bool) -> None:
 @json_option
 @pass_store
 def gc(store: Store, dry_run: bool, as_json: bool) -> None:
-    """Delete expired items, and all that nothing refers to.
+    """Delete expired items and all that nothing refers to; compact packs.
 
     \b
     Example:
@@ -86,6 +86,33 @@ def gc(store: Store, dry_run: bool, as_json: bool) -> None:
     result = store.gc(dry_run=dry_run)
     deleted, freed = ("Would delete", "Would free") if dry_run else ("Deleted", "Freed")
     report(result, as_json, [*(f"{deleted} {item}" for item in result.items), f"{freed} {size(result.freed)}"])
+
+
+@click.command(short_help="Compress a store of the first release, in place.")
+@json_option
+@pass_store
+def upgrade(store: Store, as_json: bool) -> None:
+    """Bring the store to the present disk format, which compresses its files into packs.
+
+    It can be interrupted, and containers keep running. The first release cannot open the store afterwards.
+
+    \b
+    Example:
+      ocistore upgrade
+    """
+    result = store.upgrade()
+    report(result, as_json, _upgrade_lines(result))
+
+
+def _upgrade_lines(result: Upgrade) -> Iterator[str]:
+    if result.former_format == result.format:
+        yield f"The store is of format {result.format} already"
+    else:
+        yield f"Upgraded the store from format {result.former_format} to {result.format}"
+    if result.packed:
+        yield f"Packed {plural(result.packed, 'file')}, and freed {size(result.freed)}"
+    if result.in_use:
+        yield f"Kept {plural(result.in_use, 'plain file')} until the containers that are running have ended"
 
 
 @click.command()
@@ -129,4 +156,4 @@ def _partition_row(partition: PartitionUsage) -> tuple[str, ...]:
     return partition.mount_point, *sizes, ", ".join(partition.directories)
 
 
-COMMANDS = pin, unpin, retire, gc, df
+COMMANDS = pin, unpin, retire, gc, upgrade, df

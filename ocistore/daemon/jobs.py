@@ -45,9 +45,10 @@ def main() -> None:
 
 def _gc(store: Store) -> None:
     from ocistore.node.unit_config import write_staged_unit_config
+    from ocistore.store.repack.collect import collect_and_compact
 
     os.nice(10)
-    items, freed = store.gc()
+    items, freed = collect_and_compact(store)
     write_staged_unit_config(store)
     if items or freed:
         print(f"gc deleted {', '.join(str(item.name) for item in items) or 'no item'}, and freed {freed:,} bytes")

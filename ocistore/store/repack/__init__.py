@@ -1,0 +1,1 @@
+"""Moving stored objects into new packs: compacting packs, and upgrading a store of plain objects."""
