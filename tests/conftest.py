@@ -45,6 +45,8 @@ def pytest_runtest_setup(item):
             lacking.append("root and /dev/fuse")
         if marker.name in ("privileged", "needs"):
             lacking += [program for program in marker.args if not shutil.which(program)]
+        if marker.name == "needs_file":
+            lacking += [str(path) for path in marker.args if not path.exists()]
     if lacking:
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs {', '.join(lacking)}")
 
@@ -153,3 +155,10 @@ def testdata():
     if not path.is_dir():
         pytest.skip("other projects' test files are not beside this checkout")
     return path
+
+
+@pytest.fixture(params=["lz4", "none"])
+def compression(request, cli, tmp_path, monkeypatch):
+    """Runs a test with packs and with plain objects. Name it before `store`."""
+    monkeypatch.setenv("OCISTORE_CONFIG", str(cli.configure(compression=request.param).config))
+    return request.param

@@ -13,8 +13,9 @@ import pytest
 
 import ocistore
 from tests.kit.cloud import service_package
-from tests.kit.commands import next_line, object_path
+from tests.kit.commands import next_line
 from tests.kit.images import digest
+from tests.kit.objects import has_object
 from tests.kit.tars import file, tar
 from tests.kit.units import has_service, reported, states
 
@@ -115,7 +116,7 @@ def test_the_most_items_that_a_status_may_have_need_few_descriptors(protocol, cl
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48)),
     )
     assert len(result["install"]) == len(cli.names()) == 1024 and os.listdir(cli.root / "download") == []
-    assert object_path(cli.root, b"1023").read_bytes() == b"1023"
+    assert has_object(cli.root, b"1023")
 
 
 @pytest.mark.parametrize("protocol", [5, 7])

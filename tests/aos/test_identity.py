@@ -8,8 +8,9 @@ import pytest
 
 from tests.kit import keys
 from tests.kit.cloud import service_package
-from tests.kit.commands import next_line, object_path, overwrite
+from tests.kit.commands import next_line
 from tests.kit.images import HOST, busybox_layer
+from tests.kit.objects import replace_object
 from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
 from tests.kit.units import has_service, reported
@@ -73,12 +74,10 @@ def test_a_desired_item_that_has_lost_a_file_is_fetched_again(damage, cloud, app
     shared = tar(file("lib", "shared"))
     sections = {"services": [cloud.service("app", 1, None, shared)], "layers": [cloud.layer("lib", shared)]}
     apply(**sections)
-    victim = object_path(store.root, b"shared" if "shared" in damage else b"secret of app 1")
-    overwrite(victim, b"s" if damage == "cut short" else bytes(victim.stat().st_size))
+    victim = b"shared" if "shared" in damage else b"secret of app 1"
+    replace_object(store.root, victim, {"cut short": b"s", "found by verify": bytes(len(victim))}.get(damage))
     if damage == "found by verify":
         store.verify(repair=True)
-    elif damage != "cut short":
-        victim.unlink()
     assert apply(**sections).install == (("lib:1", "app:1") if "shared" in damage else ("app:1",))
     assert store.verify() == [] and files_of(store, "app") == {"lib": b"shared", "version": b"secret of app 1"}
 

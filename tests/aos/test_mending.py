@@ -1,13 +1,13 @@
 """Desired items that are damaged show as failed, and are fetched again."""
 
 import json
-import random
 
 import pytest
 
-from tests.kit.commands import eventually, object_path, overwrite
+from tests.kit.commands import eventually, overwrite
 from tests.kit.firmware import squash, write_tree
 from tests.kit.harm import HARMS
+from tests.kit.objects import harm_object, replace_object
 from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
 from tests.kit.units import has_service, reported, states
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.needs("openssl")
 
 
 def spoil(store, content):
-    overwrite(object_path(store.root, content), content.upper())
+    replace_object(store.root, content, content.upper())
     assert store.verify()
 
 
@@ -29,7 +29,7 @@ def fetched(web):
 def test_status_shows_the_damage_and_the_same_desired_status_mends_it(harm, repair, cloud, apply, cli, store, web):
     services = [cloud.service(name, 1) for name in ("app", "other")]
     apply(services=services)
-    HARMS[harm](object_path(store.root, b"secret of app 1"), random.Random(0))
+    harm_object(store.root, b"secret of app 1", HARMS[harm])
     store.verify(repair=repair)
     entry = cli.json("status")["services"][0]
     assert (entry["status"], entry["errorInfo"]["aosCode"]) == ("error", 10) and "damaged" in cli("status")
@@ -107,7 +107,7 @@ def test_the_daemon_finds_a_flipped_bit_and_fetches_the_item_when_the_link_is_ba
     cli.configure(verifyPeriod="1s")("mount", point)
     cleanup.callback(store.unmount, point, lazy=True)
     web.log.clear()
-    overwrite(object_path(store.root, b"secret of app 1"), b"secret of app 3")
+    replace_object(store.root, b"secret of app 1", b"secret of app 3")
     assert (point / "items/app/1/rootfs/version").read_text() == "secret of app 3"
     eventually(lambda: web.log and reported(store) == {"app:1": "error"}, 30)
     web.fault = lambda *_: False

@@ -9,9 +9,10 @@ import pytest
 
 import ocistore
 from tests.kit import servers
-from tests.kit.commands import Cli, object_path, overwrite
+from tests.kit.commands import Cli
 from tests.kit.firmware import RAW, component, squash, write_tree
 from tests.kit.images import Layout
+from tests.kit.objects import has_object, replace_object
 from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
 from tests.kit.units import reported
@@ -98,7 +99,7 @@ def test_deltas_are_sealed_like_packages_and_change_nothing_else(rig):
 
 
 def spoil_base(rig, _):
-    overwrite(object_path(rig.unit.root, content("app", 1)), bytes(len(content("app", 1))))
+    replace_object(rig.unit.root, content("app", 1), bytes(len(content("app", 1))))
 
 
 def swap_in_another(rig, delta):
@@ -116,7 +117,7 @@ TROUBLES = {
     "of another version": (swap_in_another, "another package"),
     "from a damaged base": (spoil_base, "diff_id"),
     "from a base that has lost a file": (
-        lambda rig, _: object_path(rig.unit.root, content("app", 1)).unlink(),
+        lambda rig, _: replace_object(rig.unit.root, content("app", 1), None),
         "missing",
     ),
 }
@@ -154,7 +155,7 @@ def test_components_follow_a_chain_of_deltas(form, rig, tmp_path):
         sent, said = rig.apply(rig.publish(f"os:{new}", f"app:{new}", bases=[f"os:{old}", f"app:{old}"]))
         assert sent < 8000 and not said and rig.has(f"os:{new}") and rig.has(f"app:{new}")
     if form == "raw":
-        assert object_path(rig.unit.root, content("os", 3)).read_bytes() == content("os", 3)
+        assert has_object(rig.unit.root, content("os", 3))
     else:
         assert files_of(rig.unit, "os:3") == files_of(rig.builder, "os:3")
 
@@ -190,10 +191,11 @@ def test_protocol_7_takes_a_registrys_delta(is_damaged, rig, serve, tmp_path):
 
 @pytest.mark.privileged("mkfs.ext4", "mksquashfs")
 def test_a_component_whose_delta_would_not_fit_comes_whole(store, cloud, web, disk, tmp_path):
-    for version in "12":  # A delta's changed files are stored uncompressed.
+    for version in "12":
         tree = {"same": content(0, 0), "large": b"a line of text\n" * 700_000 + version.encode()}
         store.import_image(squash(write_tree(tmp_path / version, tree)), f"os:{version}")
-    with ocistore.Store(disk(8) / "unit") as unit:
+    (tmp_path / "plain.json").write_text('{"compression": "none"}')  # A delta's changed files then take far more.
+    with ocistore.Store(disk(8) / "unit", config=tmp_path / "plain.json") as unit:
         rig = Rig(store, unit, cloud, web)
         rig.apply(rig.publish("os:1"))
         assert "fetching os:2 whole" in rig.apply(rig.publish("os:2", bases=["os:1"]))[1] and rig.has("os:2")

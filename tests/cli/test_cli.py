@@ -6,7 +6,8 @@ import sys
 import pytest
 
 from ocistore.cli import ocistore
-from tests.kit.commands import object_path, overwrite, run
+from tests.kit.commands import run
+from tests.kit.objects import replace_object
 from tests.kit.tars import file, hard_link, tar
 
 
@@ -37,7 +38,7 @@ def test_each_failure_has_one_message_and_its_exit_code(cli, image, tmp_path):
     assert "does not exist" in cli.fails(3, "import", f"oci:{tmp_path}/absent:1")
     assert "no item" in cli.fails(3, "inspect", "absent")
     cli("import", image(tar(file("a", "x"))), "a:1")
-    overwrite(object_path(cli.root, b"x"), b"y")
+    replace_object(cli.root, b"x", b"y")
     assert "import again" in cli.fails(4, "verify")
 
 
@@ -45,7 +46,7 @@ def test_an_images_text_never_reaches_the_terminal_raw(cli, image):
     evil = "\x1b]0;title\x07\n\udcff"
     assert r"\x1b]0;title\x07\n\xff" in cli.fails(1, "import", image(tar(hard_link(evil, "absent"))))
     cli("import", image(tar(file(evil, "x")), config={"config": {"\x1b[2J": ["\x9b"]}}), "a:1")
-    overwrite(object_path(cli.root, b"x"), b"y")
+    replace_object(cli.root, b"x", b"y")
     for output in (cli("inspect", "a"), cli.attempt("verify").stdout.decode()):
         assert "x1b" in output and output.replace("\n", "").isprintable()
 

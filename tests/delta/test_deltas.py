@@ -16,9 +16,10 @@ import ocistore
 from ocistore.delta import patch
 from ocistore.formats.chunks import Bytes, ChunkReader
 from ocistore.store.content.layer_index import LayerIndex
-from tests.kit.commands import Cli, object_path, overwrite, run
+from tests.kit.commands import Cli, overwrite, run
 from tests.kit.firmware import INCREMENT, RAW, component, every_kind, prose, squash, write_tree
 from tests.kit.images import Layout, digest
+from tests.kit.objects import has_object, replace_object
 from tests.kit.snapshot import snapshot, stored_files
 from tests.kit.tars import directory, file, hard_link, symlink, tar
 
@@ -81,8 +82,8 @@ def test_a_missing_wrong_or_damaged_base_installs_nothing(cli, image, make_delta
     assert "has other content" in cli.fails(3, "import", delta)
     assert "wrong base" in cli.fails(6, "import", delta, "--base", "app:1")
     cli("import", old, "renamed:1")
+    replace_object(cli.root, noise(0), noise(1))
     before = stored_files(cli.root)
-    overwrite(object_path(cli.root, noise(0)), noise(1))
     assert "diff_id" in cli.fails(4, "import", delta)
     assert cli.names() == ["app:1", "renamed:1"] and stored_files(cli.root) == before
 
@@ -147,7 +148,7 @@ def test_a_raw_image_is_patched(after, store, make_delta, tmp_path):
     delta = make_delta(old, component(Layout(tmp_path / "new"), RAW, gzip.compress(after)))
     store.import_image(old, "boot:1")
     store.import_image(delta)
-    assert delta.stat().st_size < 3000 and object_path(store.root, after).read_bytes() == after
+    assert delta.stat().st_size < 3000 and has_object(store.root, after)
 
 
 @pytest.mark.privileged("mkfs.ext4")

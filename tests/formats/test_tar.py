@@ -13,6 +13,7 @@ from ocistore.formats.chunks import ChunkReader
 from ocistore.formats.tar import TarReader
 from ocistore.spec import limits
 from tests.kit.commands import run
+from tests.kit.objects import has_object, packs, plain_objects, replace_object
 from tests.kit.tars import TIME, directory, file, member, symlink, tar, with_checksum
 
 
@@ -86,7 +87,7 @@ def test_each_format_of_gnu_tar_is_read(tmp_path, format):
 @pytest.mark.parametrize(
     "format", ["--format=gnu", *(f"--format=posix --sparse-version={v}" for v in ("0.0", "0.1", "1.0"))]
 )
-def test_sparse_files_read_as_zeros_and_take_no_disk(tmp_path, store, image, format):
+def test_sparse_files_read_as_zeros_and_take_no_disk(tmp_path, compression, store, image, format):
     with open(tmp_path / "sparse", "wb") as sparse:
         for number in range(60):  # Enough runs to need further blocks for the map.
             sparse.seek(number * 200_000 + 8192)
@@ -96,9 +97,11 @@ def test_sparse_files_read_as_zeros_and_take_no_disk(tmp_path, store, image, for
     data, expected = (tmp_path / "t.tar").read_bytes(), (tmp_path / "sparse").read_bytes()
     assert len(data) < 1_000_000 and contents(data) == {b"sparse": expected}
     store.import_image(image(data), "sparse:1")
-    (stored,) = (tmp_path / "store/objects").glob("*/*")
-    assert stored.read_bytes() == expected and stored.stat().st_blocks * 512 < 1_000_000
+    (stored,) = packs(store.root) or plain_objects(store.root)
+    assert has_object(store.root, expected) and stored.stat().st_blocks * 512 < 1_000_000
     assert store.verify() == []
+    replace_object(store.root, expected, expected[:-1] + b"!")  # In a hole, which the diff_id does not cover.
+    assert [found.path for found in store.verify()] == ["/sparse"]
 
 
 def test_a_global_header_sets_defaults_but_no_names():

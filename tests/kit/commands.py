@@ -1,6 +1,5 @@
 """Running ocistore as a user does, and the other tools."""
 
-import hashlib
 import json
 import os
 import select
@@ -88,11 +87,6 @@ class Cli:
 
     def names(self):
         return [f"{item['name']}:{item['version']}" for item in self.json("ls")]
-
-
-def object_path(root, content):
-    name = hashlib.sha256(content).hexdigest()
-    return Path(root, "objects", name[:2], name[2:])
 
 
 def overwrite(path, data):

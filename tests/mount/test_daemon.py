@@ -7,8 +7,9 @@ import sys
 import pytest
 
 from ocistore import StateError
-from tests.kit.commands import eventually, next_line, object_path, overwrite, run
+from tests.kit.commands import eventually, next_line, overwrite, run
 from tests.kit.images import digest
+from tests.kit.objects import has_object, replace_object
 from tests.kit.snapshot import outline, stored_files
 from tests.kit.tars import file, tar
 
@@ -46,7 +47,7 @@ def test_a_tree_in_use_stays_the_same_when_its_name_moves_on(store, image, mount
     store.remove("other")
     assert outline(in_use) == {"d": "/", "d/f": "old", "unread": "also old"}
     run("umount", in_use)
-    eventually(lambda: not object_path(store.root, b"old").exists(), 30)
+    eventually(lambda: not has_object(store.root, b"old"), 30)
     assert store.verify() == []
 
 
@@ -67,7 +68,7 @@ def test_a_damaged_item_gives_eio_for_itself_alone(cli, store, image, mount):
     for name, source in sources.items():
         store.import_image(source, f"{name}:1")
     overwrite(cli.root / "layers/sha256" / digest(layers["index"])[7:], b"junk")
-    overwrite(object_path(cli.root, b"two"), b"t")
+    replace_object(cli.root, b"two", b"t")
     for name in ("index", "object"):
         assert "rootfs" in os.listdir(mount / "items" / name / "1")
         with pytest.raises(OSError) as failure:
@@ -80,7 +81,7 @@ def test_a_damaged_item_gives_eio_for_itself_alone(cli, store, image, mount):
 def test_a_repair_also_replaces_what_the_kernel_has_cached(cli, store, image, mount):
     source = image(tar(file("f", "right")))
     store.import_image(source, "a:1")
-    overwrite(object_path(cli.root, b"right"), b"wrong")
+    replace_object(cli.root, b"right", b"wrong")
     assert (mount / "items/a/1/rootfs/f").read_text() == "wrong"
     store.import_image(source, "a:1")
     eventually(lambda: (mount / "items/a/1/rootfs/f").read_text() == "right")
@@ -154,7 +155,7 @@ def test_an_open_file_that_items_share_keeps_its_data_and_holds_no_name(place, c
     with path.open("rb") as opened:
         assert [item.holds for item in store.items()] == [(), ()]
         store.remove("b")
-        assert not object_path(cli.root, b"b" * 9).exists()
+        assert not has_object(cli.root, b"b" * 9)
         store.remove("a")
         store.gc()
         os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

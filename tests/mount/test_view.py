@@ -9,8 +9,8 @@ import pytest
 from ocistore import IntegrityError
 from ocistore.mount.inodes import ROOT
 from ocistore.mount.view import FOREVER, View, Wait
-from tests.kit.commands import object_path, overwrite
 from tests.kit.images import digest
+from tests.kit.objects import has_object, replace_object
 from tests.kit.tars import file, hard_link, symlink, tar
 
 LAYER = tar(file("d/f", "content", 0o640, uid=7), hard_link("d/again", "d/f"), symlink("link", "d/f"))
@@ -91,7 +91,7 @@ def test_a_replaced_tree_keeps_its_inodes_and_its_data_until_it_is_forgotten(sto
     mount.call("close", handle)
     mount.forget_all()
     store.gc()
-    assert not object_path(store.root, b"content").exists()
+    assert not has_object(store.root, b"content")
 
 
 @pytest.mark.parametrize(("names", "holds"), [("a", [("open",)]), ("ab", [(), ()])])
@@ -107,7 +107,7 @@ def test_a_file_of_a_layer_holds_its_item_unless_several_share_it(names, holds, 
 
 def test_a_damaged_file_is_not_opened_when_reads_are_verified(store, image, kernel):
     store.import_image(image(LAYER), "a:1")
-    overwrite(object_path(store.root, b"content"), b"CONTENT")
+    replace_object(store.root, b"content", b"CONTENT")
     mount = kernel(verify_reads=True)
     with pytest.raises(IntegrityError, match="damaged"):
         mount.call("open", mount.find("items/a/1/rootfs/d/f").inode)

@@ -4,8 +4,9 @@ import random
 
 import pytest
 
-from tests.kit.commands import object_path, overwrite, run
+from tests.kit.commands import run
 from tests.kit.harm import HARMS, zero_page
+from tests.kit.objects import harm_object, replace_object
 from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.privileged("runc", "busybox", "mkfs.ext4")
@@ -17,7 +18,7 @@ LAYER = tar(file("data", "content"))
 @pytest.mark.parametrize("harm", ["cut short", "cut to nothing", "deleted"])
 def test_a_lost_or_short_file_is_found_with_no_flag(harm, engine, cli, service, tmp_path):
     service(LAYER)
-    HARMS[harm](object_path(cli.root, b"content"), random.Random(0))
+    harm_object(cli.root, b"content", HARMS[harm])
     for command in (["run", "app"], ["prepare", "app", tmp_path / "bundle"]):
         message = cli.fails(4, *command, "--engine", engine, "--", "cat", "/data")
         assert "app:1 is damaged (/data:" in message and "import" in message
@@ -29,18 +30,18 @@ def test_a_lost_or_short_file_is_found_with_no_flag(harm, engine, cli, service, 
 @pytest.mark.parametrize("how", ["flag", "setting"])
 def test_a_flipped_bit_is_found_by_hashing_first_and_then_remembered(how, cli, service):
     service(LAYER)
-    overwrite(object_path(cli.root, b"content"), b"Content")
+    replace_object(cli.root, b"content", b"Content")
     assert cli("run", "app", "--", "cat", "/data") == "Content"
     cli.configure(verifyOnPrepare=how == "setting")
     assert "damaged" in cli.fails(4, "run", "app", *(["--verify"] if how == "flag" else []), "--", "true")
     assert "damaged" in cli.configure(verifyOnPrepare=False).fails(4, "run", "app", "--", "true")
-    overwrite(object_path(cli.root, b"content"), b"content")  # As the first release's import would, with no word.
+    replace_object(cli.root, b"content", b"content")  # As the first release's import would, with no word.
     assert cli("run", "app", "--", "cat", "/data") == "content" and not cli.json("ls")[0]["damaged"]
 
 
 def test_a_mount_serves_no_byte_that_it_cached_before_a_repair(cli, store, service, mount, tmp_path):
     service(LAYER)
-    overwrite(object_path(cli.root, b"content"), b"Content")
+    replace_object(cli.root, b"content", b"Content")
     with open(mount / "items/app/1/rootfs/data") as still_open:
         assert still_open.read() == "Content"
         service(LAYER)

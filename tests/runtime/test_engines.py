@@ -9,9 +9,11 @@ import pytest
 
 from ocistore import StateError
 from ocistore.linux import mounts
+from ocistore.runtime import kernel_engine
 from tests.kit.cases import CASES
-from tests.kit.commands import Cli, eventually, next_line, object_path, overwrite, run
-from tests.kit.firmware import squash, write_tree
+from tests.kit.commands import Cli, eventually, next_line, overwrite, run
+from tests.kit.firmware import write_tree
+from tests.kit.objects import object_path
 from tests.kit.snapshot import outline, snapshot, stored_files
 from tests.kit.tars import device, directory, file, symlink, tar
 
@@ -39,7 +41,7 @@ def metadata_images(store):
 
 
 @pytest.mark.parametrize("name", [*CASES, "awkward"])
-def test_both_engines_give_the_mounts_tree(name, store, image, mount, tmp_path, cleanup):
+def test_both_engines_give_the_mounts_tree(name, store, image, mount, tmp_path, cleanup, monkeypatch):
     store.import_image(image(*(CASES[name].tars if name in CASES else [AWKWARD])), "case:1")
     for engine in ("kernel", "fuse"):
         assert store.prepare("case", tmp_path / engine, engine=engine).engine == engine
@@ -47,13 +49,19 @@ def test_both_engines_give_the_mounts_tree(name, store, image, mount, tmp_path, 
         assert visible(tmp_path / engine / "rootfs") == visible(mount / "items/case/1/rootfs")
     (erofs,) = metadata_images(store)
     run("fsck.erofs", "--extract", erofs)
+    monkeypatch.setattr(kernel_engine, "has_data_only_layers", lambda: False)
+    store.prepare("case", tmp_path / "masked", engine="kernel")
+    cleanup.callback(store.release, tmp_path / "masked")
+    assert visible(tmp_path / "masked/rootfs") == visible(mount / "items/case/1/rootfs")
+    (masking,) = set(metadata_images(store)) - {erofs}
+    run("fsck.erofs", "--extract", masking)
 
 
 @ENGINES
 def test_an_image_cannot_steer_the_overlay(engine, store, image, prepare):
-    store.import_image(image(tar(file("secret", "of another image"))), "other:1")
-    (victim,) = [path for path in stored_files(store.root) if path.startswith("objects/")]
-    steering = {"trusted.overlay.redirect": victim.removeprefix("objects").encode(), "trusted.overlay.metacopy": b""}
+    store.import_image(image(tar(file("secret", "of another image"), file("own", "sixteen bytes .."))), "other:1")
+    victim = object_path("/", b"of another image").relative_to("/objects")
+    steering = {"trusted.overlay.redirect": f"/{victim}".encode(), "trusted.overlay.metacopy": b""}
     layer = tar(
         directory(".", xattrs={"trusted.overlay.opaque": b"x"}),
         file("empty", xattrs=steering),
@@ -112,20 +120,16 @@ def test_the_metadata_image_is_made_once_mended_and_collected(store, service, tm
     assert stored_files(store.root) == set()
 
 
-@pytest.mark.needs("mksquashfs")
-def test_auto_falls_back_to_fuse_and_says_so(cli, image, prepare, tmp_path):
+def test_auto_falls_back_to_fuse_and_says_so(cli, image, tmp_path):
     cli("import", image(tar(file("a", "x", xattrs={"user.too-large": bytes(65536)}))), "app:1")
     assert "--engine fuse" in cli.fails(1, "prepare", "app", tmp_path / "bundle", "--engine", "kernel")
     result = cli.attempt("prepare", "app", tmp_path / "bundle")
     assert b"using the FUSE engine" in result.stderr and (tmp_path / "bundle/rootfs/a").read_text() == "x"
     cli("release", tmp_path / "bundle")
-    cli("import", squash(write_tree(tmp_path / "tree", {"a": "y"})), "firmware:1")
-    bundle, config = prepare("firmware")
-    assert outline(bundle / "rootfs") == {"a": "y"} and config["annotations"]["io.ocistore.engine"] == "fuse"
 
 
 def test_a_kernel_rootfs_that_mounts_but_cannot_be_read_is_not_handed_out(cli, image, tmp_path):
-    cli("import", image(tar(file("d/a", "x"))), "app:1")
+    cli.configure(compression="none")("import", image(tar(file("d/a", "x"))), "app:1")
     object_path(cli.root, b"x").rename(tmp_path / "x")
     object_path(cli.root, b"x").symlink_to(tmp_path / "x")  # It is whole for us, and overlayfs does not follow it.
     assert "the kernel engine failed" in cli.fails(1, "prepare", "app", tmp_path / "bundle", "--engine", "kernel")
@@ -188,7 +192,7 @@ def test_a_bundle_that_is_out_of_sight_keeps_its_item(
 ):
     service(quotas={"stateLimit": 100})
     if is_of_the_first_release:  # Its mounts' names do not say where they were made.
-        monkeypatch.setattr("ocistore.runtime.bundle.new_mount_source", lambda: f"ocistore-{os.urandom(8).hex()}")
+        monkeypatch.setattr("ocistore.runtime.bundle.new_mount_source", lambda _: f"ocistore-{os.urandom(8).hex()}")
     store.prepare("app", bundle := tmp_path / "bundle")
     cleanup.callback(store.release, bundle)
 

@@ -7,9 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.kit.commands import Cli, eventually, next_line, object_path, overwrite, run
+from tests.kit.commands import Cli, eventually, next_line, run
 from tests.kit.firmware import squash, write_tree
 from tests.kit.images import busybox_layer
+from tests.kit.objects import replace_object
 from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.privileged("runc", "busybox", "mkfs.ext4", "mksquashfs")
@@ -84,7 +85,7 @@ def test_the_daemon_serves_quietly_and_ends_well(cli, point, tmp_path):
 
 
 def test_damage_is_still_refused_and_a_damaged_catalog_is_read_from_its_copy(cli, point):
-    overwrite(object_path(cli.root, b"content"), b"Content")
+    replace_object(cli.root, b"content", b"Content")
     for name in ("catalog.db", "ocistore.format"):
         (cli.root / name).write_bytes(bytes(100))
     remount(point, "ro")

@@ -61,7 +61,7 @@ def test_nothing_is_lost_with_any_one_of_its_own_files(name, harm, cli, store, f
     HARMS[harm](cli.root / name, random.Random(0))
     assert store.gc().items == () and known(cli.root) == filled
     (cli.root / "catalog.db").unlink()  # The protection is back too.
-    assert known(cli.root) == filled and (cli.root / "ocistore.format").read_text() == "1\n"
+    assert known(cli.root) == filled and (cli.root / "ocistore.format").read_text() == "2\n"
 
 
 def test_no_flipped_bit_in_the_catalog_changes_what_it_says(cli, filled):
@@ -78,7 +78,7 @@ def test_no_flipped_bit_in_the_catalog_changes_what_it_says(cli, filled):
 def test_no_flipped_bit_in_the_marker_makes_it_a_newer_format(cli, filled):
     for bit in range(16):
         flip_bit(cli.root / "ocistore.format", bit)
-        assert known(cli.root) == filled and (cli.root / "ocistore.format").read_text() == "1\n"
+        assert known(cli.root) == filled and (cli.root / "ocistore.format").read_text() == "2\n"
 
 
 def test_the_damaged_file_is_set_aside_and_named_but_they_do_not_pile_up(cli, filled):

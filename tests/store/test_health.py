@@ -15,9 +15,16 @@ from ocistore.store.health import scrub as scrubbing
 from ocistore.store.health.cursor import PARTS, Cursor
 from ocistore.store.store import Store
 from tests.kit import servers
-from tests.kit.commands import eventually, next_line, object_path, overwrite
-from tests.kit.harm import HARMS
+from tests.kit.commands import eventually, next_line
+from tests.kit.harm import HARMS, flip_bit
 from tests.kit.images import HOST, Layout, digest
+from tests.kit.objects import (
+    harm_object,
+    has_object,
+    packs,
+    plain_objects,
+    replace_object,
+)
 from tests.kit.snapshot import files_of, stored_files
 from tests.kit.tars import file, tar
 
@@ -40,7 +47,7 @@ def damaged(store):
 
 
 def test_verify_marks_all_that_share_a_bad_file_and_one_import_clears_them(cli, store, sources):
-    overwrite(object_path(cli.root, b"shared"), b"SHARED")
+    replace_object(cli.root, b"shared", b"SHARED")
     assert damaged(store) == [] and cli.attempt("verify", "a").returncode == 4
     assert [item["damaged"] for item in cli.json("ls")] == [True, True, False] and cli.json("inspect", "b")["damaged"]
     assert cli("ls").count("damaged") == 2 and cli.json("ls")[0]["state"] == "installed"
@@ -49,14 +56,14 @@ def test_verify_marks_all_that_share_a_bad_file_and_one_import_clears_them(cli, 
 
 def test_an_item_stays_marked_until_all_of_it_is_whole(cli, store, sources):
     for content in (b"shared", b"own"):
-        overwrite(object_path(cli.root, content), content.upper())
+        replace_object(cli.root, content, content.upper())
     store.verify()
     store.import_image(sources["b"], "b:1")
     assert damaged(store) == ["a"]
 
 
 def test_a_new_image_does_not_inherit_known_damage(cli, store, image, sources):
-    overwrite(object_path(cli.root, b"shared"), b"SHARED")
+    replace_object(cli.root, b"shared", b"SHARED")
     store.verify()
     store.import_image(image(tar(file("new", "shared"))), "d:1")
     assert files_of(store, "d") == {"new": b"shared"} and damaged(store) == []
@@ -68,7 +75,7 @@ def test_pull_mends(harm, cli, store, sources, tmp_path):
     with servers.registry(tmp_path / "registry") as host:
         store.export("a", f"docker://{host}/a")
         store.import_image(f"docker://{host}/a:1", "a:1")
-        HARMS[harm](object_path(cli.root, b"own"), random.Random(0))
+        harm_object(cli.root, b"own", HARMS[harm])
         assert store.verify() and damaged(store) == ["a"]
         store.import_image(f"docker://{host}/a:1", "a:1")
     assert damaged(store) == [] and store.verify() == []
@@ -76,7 +83,7 @@ def test_pull_mends(harm, cli, store, sources, tmp_path):
 
 @pytest.mark.parametrize("command", ["export a tar:out", "export a oci:out", "delta c a out"])
 def test_a_command_whose_read_fails_marks_the_item_and_names_it(command, cli, store, sources, tmp_path):
-    overwrite(object_path(cli.root, b"own"), b"OWN")
+    replace_object(cli.root, b"own", b"OWN")
     assert "a:1 is damaged (/etc/own" in cli.fails(4, *command.split(), cwd=tmp_path) and damaged(store) == ["a"]
 
 
@@ -84,7 +91,7 @@ def test_a_delta_on_a_damaged_base_marks_the_base(cli, store, image, sources, tm
     store.import_image(image(tar(file("etc/own", "own"), file("shared", "changed"))), "a:2")
     store.delta("a:1", "a:2", tmp_path / "delta")
     store.remove("a:2")
-    overwrite(object_path(cli.root, b"own"), b"OWN")
+    replace_object(cli.root, b"own", b"OWN")
     assert "a:1 is damaged" in cli.fails(4, "import", tmp_path / "delta") and damaged(store) == ["a"]
 
 
@@ -99,7 +106,7 @@ def test_gc_sweeps_no_object_that_an_unreadable_index_may_name(harm, cli, store,
     store.pin("a")
     HARMS[harm](index, random.Random(0))
     assert "a:1 is damaged" in cli.attempt("rm", "b", "c").stderr.decode() and damaged(store) == ["a"]
-    assert all(object_path(cli.root, content).exists() for content in (b"own", b"shared"))
+    assert all(has_object(cli.root, content) for content in (b"own", b"shared"))
     store.unpin("a")
     store.remove("a")
     assert stored_files(cli.root) == set()
@@ -116,7 +123,10 @@ def test_a_reader_that_runs_out_of_descriptors_finds_no_damage(cli, store, sourc
 @pytest.mark.privileged
 @pytest.mark.parametrize("victim", ["object", "index"])
 def test_a_failed_read_through_the_mount_marks_the_item(victim, cli, store, sources, mount):
-    (object_path(cli.root, b"own") if victim == "object" else cli.root / "layers/sha256" / digest(LAYER)[7:]).unlink()
+    if victim == "object":
+        replace_object(cli.root, b"own", None)
+    else:
+        (cli.root / "layers/sha256" / digest(LAYER)[7:]).unlink()
     with pytest.raises(OSError, match="Input/output error"):
         (mount / "items/a/1/rootfs/etc/own").read_bytes()
     eventually(lambda: damaged(store) == ["a"])
@@ -125,6 +135,8 @@ def test_a_failed_read_through_the_mount_marks_the_item(victim, cli, store, sour
 
 class Device:
     """A store with a clock that the test moves, and a log of the files that the scrub has hashed."""
+
+    FILES = 200 + 4  # With the documents and the layer index.
 
     def __init__(self, root, monkeypatch):
         self.root, self.days, self.hashed, self.power_lasts = root, 0, [], None
@@ -156,12 +168,12 @@ def device(cli, store, image, monkeypatch):
 
 
 def test_the_scrub_spreads_one_pass_over_each_period(device, cli, store):
-    overwrite(object_path(cli.root, b"7"), b"8")
+    replace_object(cli.root, b"7", b"8")
     counts = []
     for device.days in (0, 10, 20, 30.01, 1000):
         device.scrub()
         counts.append(len(device.hashed))
-    total = len(stored_files(cli.root))
+    total = Device.FILES
     assert counts[0] == 0 and total / 5 < counts[1] < total / 2 and counts[3:] == [total, 2 * total]
     assert len(set(device.hashed[:total])) == total and damaged(store) == ["many"]
 
@@ -173,13 +185,13 @@ def test_a_device_that_is_never_up_for_long_gets_through_the_scrub(device, cli):
             device.scrub()
     device.power_lasts = None
     device.scrub()
-    assert len(set(device.hashed)) == len(stored_files(cli.root)) and len(set(device.hashed[:200])) == 200
+    assert len(set(device.hashed)) == Device.FILES and len(set(device.hashed[:200])) == 200
 
 
 def test_a_device_whose_clock_stands_still_does_a_part_at_each_start(device, cli):
     for _ in range(PARTS):
         device.scrub(at_least_one=True)
-    assert len(set(device.hashed)) == len(device.hashed) == len(stored_files(cli.root))
+    assert len(set(device.hashed)) == len(device.hashed) == Device.FILES
 
 
 def test_a_file_that_the_power_never_lasts_for_does_not_hold_up_the_rest(device, cli, monkeypatch):
@@ -190,11 +202,11 @@ def test_a_file_that_the_power_never_lasts_for_does_not_hold_up_the_rest(device,
             device.scrub()
     device.power_lasts = None
     device.scrub()
-    assert len(set(device.hashed)) == len(stored_files(cli.root)) - 1
+    assert len(set(device.hashed)) == Device.FILES - 1
 
 
 def test_every_scrub_finds_a_lost_file_whichever_part_is_due(device, cli, store):
-    object_path(cli.root, b"7").unlink()
+    replace_object(cli.root, b"7", None)
     device.scrub()
     assert device.hashed == [] and damaged(store) == ["many"]
 
@@ -210,7 +222,7 @@ def test_the_daemon_scrubs_at_idle_priority_and_logs_what_it_finds(cli, store, s
         except OSError:  # It has just ended.
             return set()
 
-    overwrite(object_path(cli.root, b"c"), b"C")
+    replace_object(cli.root, b"c", b"C")
     arguments = "mount", "--foreground", tmp_path / "mount"
     with cli.configure(verifyPeriod="1s").start(
         *arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
@@ -252,18 +264,19 @@ def test_an_import_mends_every_platform_that_the_item_has(cli, store, tmp_path):
     source = Layout(tmp_path / "both")
     source.tag(source.index(*(source.for_platform(f"linux/{each}") for each in (HOST, "s390x"))))
     cli("import", source, "app:1", "--all-platforms")
-    overwrite(object_path(cli.root, b"linux/s390x"), b"")
+    replace_object(cli.root, b"linux/s390x", b"")
     assert store.verify()
     assert not cli.json("import", source, "app:1")["damaged"] and store.verify() == []
 
 
 @pytest.mark.privileged("mkfs.ext4")
-def test_a_bad_file_gives_way_where_there_is_no_room_for_both(disk, image):
+def test_a_bad_file_gives_way_where_there_is_no_room_for_both(compression, disk, image):
     content = random.Random(0).randbytes(8 << 20)
     source = image(tar(file("large", content)))
     with ocistore.Store(disk(16) / "store") as store:
         store.import_image(str(source), "app:1")
-        overwrite(object_path(store.root, content), content[::-1])
+        (stored,) = packs(store.root) or plain_objects(store.root)
+        flip_bit(stored, 8_000_000)
         store.import_image(str(source), "app:1")
         assert store.verify() == []
 

@@ -15,8 +15,9 @@ from ocistore import NoSpaceError, StateError
 from ocistore.spec.settings import load_settings
 from ocistore.store import store as core
 from ocistore.store.clock import Reading
-from tests.kit.commands import eventually, object_path, overwrite
+from tests.kit.commands import eventually
 from tests.kit.disks import fill
+from tests.kit.objects import has_object, replace_object, stored_objects
 from tests.kit.snapshot import stored_files
 from tests.kit.tars import file, tar
 
@@ -172,7 +173,7 @@ def test_random_lives_on_a_small_disk_agree_with_a_model(disk, image, seed):
             store.remove(name)
             drop(name)
         assert machine.states() == {name: "outdated" if name in queue() else "installed" for name in since}
-        assert len(list(partition.glob("store/objects/*/*"))) == len(set().union(*map(contents.get, since)))
+        assert len(stored_objects(partition / "store")) == len(set().union(*map(contents.get, since)))
     assert seen == {"no space", "evicted", "fits"} and store.verify() == []
     store.close()
 
@@ -199,9 +200,9 @@ def test_repair_drops_damaged_content_and_names_every_item_that_needs_it(cli, st
     sources = {name: image(tar(file(name, "shared"))) for name in "ab"}
     for name, source in sources.items():
         store.import_image(source, f"{name}:1")
-    overwrite(object_path(cli.root, b"shared"), b"SHARED")
+    replace_object(cli.root, b"shared", b"SHARED")
     assert "import again: a:1, b:1" in cli.fails(4, "verify", "--repair", "a")
-    assert not object_path(cli.root, b"shared").exists()
+    assert not has_object(cli.root, b"shared")
     store.import_image(sources["a"], "a:1")
     assert store.verify() == []
 
@@ -271,7 +272,7 @@ def test_use_is_recorded_without_a_write_for_each_open(store, image, mount):
 @pytest.mark.privileged
 def test_verified_reads_give_eio_for_a_damaged_file(cli, store, image, tmp_path, cleanup):
     store.import_image(image(tar(file("bad", "right"), file("good", "good"))), "a:1")
-    overwrite(object_path(cli.root, b"right"), b"wrong")
+    replace_object(cli.root, b"right", b"wrong")
     cli("mount", "--verify-reads", tmp_path / "mount")
     cleanup.callback(cli, "umount", tmp_path / "mount")
     with pytest.raises(OSError, match="Input/output error"):

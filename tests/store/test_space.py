@@ -39,7 +39,7 @@ def names(store):
     return [item.name for item in store.items()]
 
 
-def test_outdated_items_are_evicted_oldest_first_and_only_as_needed(cli, store, image, partition):
+def test_outdated_items_are_evicted_oldest_first_and_only_as_needed(compression, cli, store, image, partition):
     for name in "abcde":
         store.import_image(image(tar(noise(name))), f"{name}:1")
     store.pin("e")
@@ -51,7 +51,7 @@ def test_outdated_items_are_evicted_oldest_first_and_only_as_needed(cli, store, 
     assert names(store) == ["b", "d", "e", "new"] and store.verify() == []
 
 
-def test_an_import_that_cannot_fit_evicts_nothing_and_states_the_figures(cli, store, image, partition):
+def test_an_import_that_cannot_fit_evicts_nothing_and_states_the_figures(compression, cli, store, image, partition):
     store.import_image(image(tar(noise("shared"))), "kept:1")
     store.import_image(image(tar(noise("shared"), noise("own"))), "old:1")
     store.retire("old")
@@ -64,14 +64,14 @@ def test_an_import_that_cannot_fit_evicts_nothing_and_states_the_figures(cli, st
 
 
 @pytest.mark.parametrize("size", [6 * MB, 20 * MB], ids=["hashed-first", "streamed"])
-def test_an_update_that_fits_only_by_sharing_succeeds(store, image, partition, size):
+def test_an_update_that_fits_only_by_sharing_succeeds(compression, store, image, partition, size):
     store.import_image(image(tar(noise("large", size))), "a:1")
     fill(partition, leave=MB)
     store.import_image(image(tar(file("new", "new"), noise("large", size))), "a:2")
     assert len(store.items()) == 2 and store.verify() == []
 
 
-def test_an_update_keeps_what_it_shares_with_the_item_that_it_evicts(store, image, partition):
+def test_an_update_keeps_what_it_shares_with_the_item_that_it_evicts(compression, store, image, partition):
     store.import_image(image(tar(noise("shared", 12 * MB), noise("old"))), "old:1")
     store.retire("old")
     fill(partition, leave=MB // 2)
@@ -79,12 +79,14 @@ def test_an_update_keeps_what_it_shares_with_the_item_that_it_evicts(store, imag
     assert names(store) == ["new"] and store.verify() == []
 
 
-def test_the_percentage_limit_holds_in_real_blocks(cli, image, partition):
-    cli.configure(imageManager={"imagesPartLimit": 13})
+@pytest.mark.parametrize("compression", ["lz4", "none"])
+def test_the_percentage_limit_holds_in_real_blocks(compression, cli, image, partition):
+    cli.configure(imageManager={"imagesPartLimit": 13, "compression": compression})
     limit = os.statvfs(partition).f_blocks * 4096 * 13 // 100
     for name in "ab":
         cli("import", image(tar(noise(name))), f"{name}:1")
-    small_files = image(tar(*(file(f"f{n}", str(n)) for n in range(300))))  # 790 bytes, in 300 blocks and more.
+    size = 3 if compression == "none" else 6000  # Plain ones take a block each, and more.
+    small_files = image(tar(*(noise(n, size) for n in range(300))))
     assert "within its limit of 13%" in cli.fails(5, "import", small_files, "c:1")
     cli("retire", "a")
     cli("import", small_files, "c:1")
@@ -93,7 +95,8 @@ def test_the_percentage_limit_holds_in_real_blocks(cli, image, partition):
     assert used <= limit and usage["used"] == pytest.approx(used, rel=0.05)
 
 
-def test_running_out_of_inodes_is_noticed_and_evicted_for(store, image):
+@pytest.mark.parametrize("compression", ["none"], indirect=True)
+def test_running_out_of_inodes_is_noticed_and_evicted_for(compression, store, image):
     def many(seed):
         return image(tar(*(file(f"f{n}", f"{seed} {n}") for n in range(250))))
 
@@ -105,7 +108,7 @@ def test_running_out_of_inodes_is_noticed_and_evicted_for(store, image):
     assert names(store) == ["b"]
 
 
-def test_a_layer_that_inflates_without_end_is_stopped(cli, layout, partition):
+def test_a_layer_that_inflates_without_end_is_stopped(compression, cli, layout, partition):
     header = file("bomb")[0]
     header.size = 1 << 40
     bomb = zstandard.compress(header.tobuf()) + zstandard.compress(bytes(64 * MB)) * 1000
@@ -140,7 +143,7 @@ def test_with_no_free_byte_ls_rm_gc_and_the_mount_work(cli, store, image, partit
     eventually(lambda: os.listdir(mount / "items") == ["a"])
 
 
-def test_with_no_free_byte_an_import_still_evicts(store, image, partition):
+def test_with_no_free_byte_an_import_still_evicts(compression, store, image, partition):
     store.import_image(image(tar(noise("old"))), "old:1")
     store.retire("old")
     fill(partition)

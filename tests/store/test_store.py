@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ocistore import NotFoundError, StateError, Store, UsageError
-from tests.kit.commands import object_path, overwrite
+from tests.kit.commands import overwrite
 from tests.kit.images import digest
+from tests.kit.objects import harm_object, packs, plain_objects, sha256, stored_objects
 from tests.kit.snapshot import stored_files
 from tests.kit.tars import file, tar
 
@@ -15,12 +16,12 @@ LARGE = random.Random(0).randbytes(9 << 20)
 BASE = tar(file("shared", "shared"), file("twin", "shared", 0o4755), file("empty"), file("large", LARGE))
 
 
-def test_each_content_is_stored_once_read_only_and_never_setuid(cli, store, image):
+def test_each_content_is_stored_once_read_only_and_never_setuid(compression, cli, store, image):
     store.import_image(image(BASE), "a:1")
     store.import_image(image(tar(file("moved/large", LARGE), file("own", "own"))), "a:2")
-    objects = set(cli.root.glob("objects/*/*"))
-    assert objects == {object_path(cli.root, content) for content in (b"shared", LARGE, b"own")}
-    assert not any(path.stat().st_mode & 0o7333 for path in objects)
+    assert stored_objects(cli.root) == sorted(map(sha256, (b"shared", LARGE, b"own")))
+    assert [len(packs(cli.root)), len(plain_objects(cli.root))] == ([0, 3] if compression == "none" else [2, 0])
+    assert not any(path.stat().st_mode & 0o7333 for path in plain_objects(cli.root))
     assert stat.S_IMODE(cli.root.stat().st_mode) == 0o700
 
 
@@ -47,7 +48,7 @@ def test_a_layers_blob_is_dropped_by_default(cli, store, image):
     assert not (cli.root / "blobs/sha256" / source.layers[0]["digest"][7:]).exists()
 
 
-def test_removing_frees_only_what_nothing_else_uses(cli, store, image):
+def test_removing_frees_only_what_nothing_else_uses(compression, cli, store, image):
     store.import_image(image(tar(file("shared", "shared"))), "a:1")
     before = stored_files(cli.root)
     store.import_image(image(BASE), "a:2")
@@ -57,10 +58,10 @@ def test_removing_frees_only_what_nothing_else_uses(cli, store, image):
     assert stored_files(cli.root) == set()
 
 
-def test_new_content_under_an_old_name_replaces_the_old(cli, store, image):
+def test_new_content_under_an_old_name_replaces_the_old(compression, cli, store, image):
     store.import_image(image(BASE), "a:1")
     store.import_image(image(tar(file("new", "new"))), "a:1")
-    assert list(cli.root.glob("objects/*/*")) == [object_path(cli.root, b"new")]
+    assert stored_objects(cli.root) == [sha256(b"new")]
 
 
 def test_items_are_found_by_name_and_listed_in_natural_order(store, image):
@@ -82,17 +83,16 @@ def flip(path):
 
 @pytest.mark.parametrize("spoil", [flip, os.unlink, lambda path: overwrite(path, b"")], ids=["flip", "unlink", "empty"])
 @pytest.mark.parametrize("victim", ["object", "index", "manifest"])
-def test_verify_names_the_damage_and_importing_again_repairs_it(cli, store, image, spoil, victim):
+def test_verify_names_the_damage_and_importing_again_repairs_it(compression, cli, store, image, spoil, victim):
     layer = tar(file("etc/a", "content"), file("b", "other"))
     source = image(layer)
     store.import_image(source, "a:1")
     store.import_image(image(tar(file("b", "other"))), "sound:1")
     paths = {
-        "object": object_path(cli.root, b"content"),
         "index": cli.root / "layers/sha256" / digest(layer)[7:],
         "manifest": cli.root / "blobs/sha256" / source.entries[0]["digest"][7:],
     }
-    spoil(paths[victim])
+    spoil(paths[victim]) if victim in paths else harm_object(cli.root, b"content", lambda path, _: spoil(path))
     assert [(found.item, found.path) for found in store.verify()] == [("a:1", "/etc/a" if victim == "object" else None)]
     assert store.verify("sound") == []
     store.import_image(source, "a:1")
@@ -116,8 +116,8 @@ def test_a_foreign_directory_is_refused_untouched(tmp_path):
 
 def test_a_newer_format_is_refused(cli):
     cli("ls")
-    (cli.root / "ocistore.format").write_text("2\n")
-    assert "format 2" in cli.fails(6, "ls")
+    (cli.root / "ocistore.format").write_text("4\n")
+    assert "format 4" in cli.fails(6, "ls")
 
 
 def test_a_creation_that_was_cut_off_is_taken_up(cli):

@@ -8,9 +8,10 @@ import pytest
 
 import ocistore
 from tests.kit.cases import CASES
-from tests.kit.commands import Cli, object_path, overwrite, run
+from tests.kit.commands import Cli, run
 from tests.kit.firmware import RAW, component, squash, write_tree
 from tests.kit.images import HOST, busybox_layer
+from tests.kit.objects import replace_object
 from tests.kit.snapshot import snapshot, without_directory_times
 from tests.kit.tars import file, tar
 
@@ -97,7 +98,7 @@ def test_damage_and_a_foreign_directory_stop_an_export(store, image, tmp_path):
     store.import_image(image(tar(file("a", "x"))), "app:1")
     with pytest.raises(ocistore.StateError, match="not an OCI layout"):
         store.export("app", f"oci:{write_tree(tmp_path / 'mine', {'file': ''})}")
-    overwrite(object_path(store.root, b"x"), b"y")
+    replace_object(store.root, b"x", b"y")
     with pytest.raises(ocistore.IntegrityError, match="store is damaged"):
         store.export("app", f"oci-archive:{tmp_path}/out")
     assert not (tmp_path / "out").exists() and os.listdir(tmp_path / "mine") == ["file"]

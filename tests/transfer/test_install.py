@@ -9,8 +9,8 @@ import pytest
 
 import ocistore
 from ocistore.transfer.downloads import DownloadRequest, Downloads
-from tests.kit.commands import object_path
 from tests.kit.images import HOST
+from tests.kit.objects import has_object
 from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
 
@@ -85,7 +85,7 @@ def test_rm_at_any_step_of_an_import_that_finds_its_data_stored_leaves_it_whole_
         import_with_rm_before_query(step)
         for remover in removers:
             remover.join(30)
-        assert store.verify() == [] and object_path(cli.root, b"2").exists() == bool(store.items())
+        assert store.verify() == [] and has_object(cli.root, b"2") == bool(store.items())
         store.import_image(new, "a:2")
     assert len(removed) >= 2
 

@@ -15,9 +15,10 @@ import pytest
 import ocistore
 from ocistore.spec.reference import Reference
 from tests.kit import keys, servers
-from tests.kit.commands import Cli, object_path, overwrite, run
+from tests.kit.commands import Cli, run
 from tests.kit.firmware import squash, write_tree
 from tests.kit.images import HOST, digest
+from tests.kit.objects import replace_object
 from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.needs("docker-registry", "skopeo", "openssl")
@@ -247,7 +248,7 @@ def test_a_pull_falls_back_to_the_missing_layers(fault, registry, serve, cli, tm
     cli("push", "app:2", f"docker://{registry}/app", "--delta-from", "app:1")
     cli("rm", "app:2")
     if fault == "damaged base":
-        overwrite(object_path(cli.root, NOISE), NOISE[::-1])
+        replace_object(cli.root, NOISE, NOISE[::-1])
     front = serve(answer)
     assert b"fetching the layers" in cli.attempt("pull", f"docker://{front.host}/app:2", "app:2").stderr
     assert 300_000 < front.sent < 320_000 and cli.json("verify", "app:2") == []

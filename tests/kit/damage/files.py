@@ -17,7 +17,11 @@ def faults(specimen):
 def trial(specimen, fault, choose):
     """Returns whether the store came back whole with no command."""
     path, harm = fault
-    at_stake = set() if path.startswith("erofs") else specimen.users.get(path.replace("/", "")[-64:], set())
+    at_stake = (
+        set()
+        if path.startswith("erofs")
+        else specimen.users.get(path.removeprefix("packs/").replace("/", "")[-64:], set())
+    )
     for meet in (_by_commands, _by_the_daemon):
         specimen.reset()
         HARMS[harm](specimen.root / path, choose)

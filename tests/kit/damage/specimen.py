@@ -42,7 +42,8 @@ def noise(seed, version=""):
 class Specimen:
     """`app:2` is desired and came as a delta, over two shared layers. So is the component `os:1`.
 
-    `tool:1` has storage and state, and is pinned. So is `os:2`, which a delta made. `app:1` is retired.
+    `tool:1` has storage and state, and is pinned. So is `os:2`, which a delta made. `app:1` is retired, and
+    gc compacts its pack once it has gone. `plain:1` is not in a pack yet.
     """
 
     def __init__(self, directory):
@@ -113,6 +114,9 @@ class Specimen:
         shared, work = {f"lib/{number}": noise(number) for number in range(3)}, self.directory
         for version in "123":
             own = {"app": noise("app", version), "same": noise("same")}
+            if version == "1":  # The large file is punched out. The others share blocks with files that stay.
+                old = [random.Random(number).randbytes(100_000) for number in range(2)]
+                own = {"old/0": old[0], "old/1": old[1], **own, "large": noise("large") * 30}
             builder.import_image(self._image(f"app:{version}", shared, {"etc": b"etc"}, own), f"app:{version}")
         for version in "12":
             self.trees[f"os:{version}"] = tree = {"kernel": noise("kernel", version), "same": noise("os")}
@@ -134,7 +138,10 @@ class Specimen:
         )
         store.import_image(builder.delta("os:1", "os:2", work / "delta").destination)
         store.import_image(component(Layout(work / "boot"), RAW, gzip.compress(noise("boot"))), "boot:1")
-        store.pin("tool:1", "os:2")
+        (plain := work / "plain.json").write_text('{"compression": "none"}')
+        with ocistore.Store(self.root, config=plain) as uncompressed:
+            uncompressed.import_image(self._image("plain:1", {"plain": noise("plain"), "lib/1": noise(1)}), "plain:1")
+        store.pin("tool:1", "os:2", "plain:1")
         self.new_image = self._image("new:1", shared, {f"new/{number}": noise(f"new {number}") for number in range(4)})
         for item in ("app:2", "tool:1"):
             store.prepare(item, work / "bundle", ["true"])
@@ -144,10 +151,15 @@ class Specimen:
 
     @staticmethod
     def _users(store):
-        """For each stored file's sha256, the items whose content is in it."""
+        """For each stored file's sha256, and each pack's name, the items whose content is in it."""
         users = {}
         for item in store.catalog.items():
             layers = (store.content.layer(layer.digest) for layer in item.record.layers if layer.ref[0] is Kind.LAYER)
             for raw in (*(raw for _, raw in item.record.refs()), *(raw for each in layers for raw in each.objects())):
                 users.setdefault(raw.hex(), set()).add(str(item.name))
+        store.content.forget()
+        for pack in store.content.objects.packs:
+            users[os.path.basename(pack.path)] = set().union(
+                *(users.get(raw.hex(), ()) for raw in pack.table.digests())
+            )
         return users

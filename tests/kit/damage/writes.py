@@ -1,4 +1,4 @@
-"""Each error in each write of an import, `rm`, `gc` and `apply`: in that write alone, and in all from there on."""
+"""Each error in each write of an import, `rm`, `gc`, `upgrade` and `apply`: in that one, and from there on."""
 
 import ctypes
 import errno
@@ -26,6 +26,7 @@ def _actions(specimen):
         "import": (("import", specimen.new_image, "new:1"), {"new:1"}, set()),
         "rm": (("rm", "app:1"), set(), {"app:1"}),
         "gc": (("--config", expiring, "gc"), set(), {"app:1", "boot:1"}),
+        "upgrade": (("upgrade",), set(), set()),
         "apply": (("apply", specimen.next_status, *specimen.pki.flags), {"app:3"}, set()),
     }
 
