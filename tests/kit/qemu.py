@@ -15,8 +15,8 @@ _FOR_OCISTORE = "loop", "overlay", "erofs", "squashfs", "fuse"
 # A container's runtime needs a root that can be pivoted from, which the initramfs is not.
 _INIT = """#!/bin/busybox sh
 /bin/busybox --install -s /bin
+for module in /modules/*; do insmod $module; done  # One that is for another processor fails.
 set -e
-for module in /modules/*; do insmod $module; done
 mkdir /host /guest
 mount -t 9p -o ro,trans=virtio,msize=512000,cache=loose host /host
 mount -t tmpfs tmpfs /guest
