@@ -67,6 +67,10 @@ class LayerIndex(NamedTuple):
         make = tuple.__new__  # Entry's own constructor is slow, and a container waits for this.
         return [make(Entry, (*row[:9], contents[row[9]])) for row in self._rows()]
 
+    def bare_entries(self) -> Iterator[Entry]:
+        """One at a time, and without their contents."""
+        return (tuple.__new__(Entry, (*row[:9], b"")) for row in self._rows())
+
     def splices(self) -> Iterator[Splice]:
         for row in self._rows():
             if row[9]:

@@ -18,8 +18,9 @@ from ocistore.store.content.tree_index import decode_tree
 from ocistore.store.layout import Kind, Layout, Ref
 from ocistore.store.records import Form, Layer, Record, Stack
 from ocistore.tree.entry import Content, Entry, Reader
-from ocistore.tree.merge import Merge
+from ocistore.tree.merge import Merge, merge
 from ocistore.tree.node import Node, Tree
+from ocistore.tree.skeleton import skeletons
 
 OpenFile = StoredFile | PackedFile
 
@@ -134,12 +135,19 @@ class ContentStore:
                 return self.squashfs(layer.digest.raw).entries()
 
     def tree(self, stack: Stack) -> Tree:
-        merge = Merge()
-        steps = {Form.TAR: merge.add_layer, Form.INCREMENT: merge.add_overlay}
+        merged = Merge()
+        steps = {Form.TAR: merged.add_layer, Form.INCREMENT: merged.add_overlay}
         bottom = max((number for number, layer in enumerate(stack) if layer.form not in steps), default=0)
         for layer in stack[bottom:]:
-            steps.get(layer.form, merge.add_tree)(self.entries(layer))
-        return merge.finish()
+            steps.get(layer.form, merged.add_tree)(self.entries(layer))
+        return merged.finish()
+
+    def require_tree(self, stack: Stack) -> None:
+        """Fail as `tree` would. For tars that takes a fraction of its memory."""
+        if all(layer.form is Form.TAR for layer in stack):
+            merge(skeletons([self.layer(layer.digest).bare_entries for layer in stack]))
+        else:
+            self.tree(stack)
 
     def open(self, content: Content, size: int) -> Reader:
         """The content of a file in a tree."""

@@ -64,7 +64,7 @@ def checked_stack(writer: Writer, base: Stack, layers: Stack) -> Stack:
         if len(stack) > 1:
             raise FormatError("a raw partition image has no files, so it cannot be stacked with another layer")
     elif any(layer.form is Form.TAR for layer in layers) and all(writer.can_read(layer.ref) for layer in stack):
-        writer.content.tree(stack)
+        writer.content.require_tree(stack)
     return stack
 
 
