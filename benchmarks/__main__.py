@@ -25,7 +25,7 @@ BENCHMARKS = {
 parser = argparse.ArgumentParser(
     prog="scripts/bench",
     description="Run benchmarks, all by default; exit 1 on a miss. $OCISTORE_BENCH_DIR keeps the images.",
-    epilog="\n".join(f"{name:16}{run.__doc__}" for name, run in BENCHMARKS.items()),
+    epilog="\n".join(f"{name:18}{run.__doc__}" for name, run in BENCHMARKS.items()),
     formatter_class=argparse.RawDescriptionHelpFormatter,
 )
 parser.add_argument("names", nargs="*", metavar="NAME")

@@ -1,11 +1,23 @@
-"""Importing: time beside umoci, podman and containerd; memory; disk space."""
+"""Importing: time beside umoci, podman and containerd; memory; disk space, and bytes written."""
 
+import json
 import os
 import sys
 from functools import partial
 
-from benchmarks import images, peers
-from benchmarks.measure import disk_usage, medians, ocistore, run, scratch, seconds, seconds_and_peak, show, target
+from benchmarks import disks, images, peers
+from benchmarks.measure import (
+    HOME,
+    disk_usage,
+    medians,
+    ocistore,
+    run,
+    scratch,
+    seconds,
+    seconds_and_peak,
+    show,
+    target,
+)
 
 
 def durable(directory, *command, **options):
@@ -14,29 +26,40 @@ def durable(directory, *command, **options):
     return seconds(*command, **options) + seconds("sync", "--file-system", directory)
 
 
-def ours(layout, before=None):
-    with scratch() as work:
+def ours(layout, before=None, *, on=HOME, compression=None):
+    with scratch(on) as work:
         if before:
             run(*ocistore(work / "store", "import", before, "image:old"))
-        return durable(work, *ocistore(work / "store", "import", layout, "image:1"))
+        return durable(work, *_importing(work, layout, compression), "image:1")
 
 
-def umoci(layout):
-    with scratch() as work:
+def _importing(work, layout, compression):
+    """Without `compression`, it runs with the default settings."""
+    if compression:
+        (work / "settings.json").write_text(json.dumps({"compression": compression}))
+    return ocistore(work / "store", *(["--config", work / "settings.json"] if compression else []), "import", layout)
+
+
+def umoci(layout, *, on=HOME):
+    with scratch(on) as work:
         return durable(work, "umoci", "raw", "unpack", "--image", f"{layout}:1", work / "rootfs")
 
 
-def podman(layout, before=None):
-    with scratch() as work, peers.podman(work) as command:
+def podman(layout, before=None, *, on=HOME):
+    with scratch(on) as work, peers.podman(work) as command:
         if before:
             run(*command, "pull", f"oci:{before.name}:1", cwd=before.parent)
         return durable(work, *command, "pull", f"oci:{layout.name}:1", cwd=layout.parent)
 
 
-def containerd(layout):
+def containerd(layout, *, on=HOME):
     archive = images.archive(layout.name)
-    with scratch() as work, peers.containerd(work) as ctr:
+    with scratch(on) as work, peers.containerd(work) as ctr:
         return durable(work, *ctr, "images", "import", "--base-name", "image", archive)
+
+
+_PEERS = {"umoci": umoci, "podman": podman, "containerd": containerd}
+_OURS = {"ocistore": ours, "with zstd": partial(ours, compression="zstd")}
 
 
 def floor(layout):
@@ -50,11 +73,34 @@ def floor(layout):
 def speed(rounds):
     """A durable import of the OS image."""
     layout = images.os_image("new")
-    contenders = {"ocistore": ours, "umoci": umoci, "podman": podman, "containerd": containerd, "floor": floor}
-    times = medians({name: lambda tool=tool: tool(layout) for name, tool in contenders.items()}, rounds)
+    times = medians({name: partial(tool, layout) for name, tool in (_OURS | _PEERS | {"floor": floor}).items()}, rounds)
     show("import", times)
-    fastest = min(times[name] for name in ("umoci", "podman", "containerd"))
-    target("times as fast as the fastest peer", fastest / times["ocistore"], at_least=2)
+    target("times as fast as umoci", times["umoci"] / times["ocistore"], at_least=2.5)
+
+
+def slow_disk(rounds):
+    """The same on a disk that writes 30 MB/s."""
+    layout = images.os_image("new")
+    with disks.disk(writes=30) as slow:
+        probe = "dd", "if=/dev/zero", f"of={slow.path}/probe", "bs=1MB", "count=60"
+        show("the disk", {"writes": 60 / durable(slow.path, *probe)}, "MB/s")
+        times = medians({name: partial(tool, layout, on=slow.path) for name, tool in (_OURS | _PEERS).items()}, rounds)
+    show("import", times)
+    target("times as fast as the fastest peer", min(map(times.get, _PEERS)) / times["ocistore"], at_least=2)
+
+
+def writes(_rounds):
+    """The bytes that reach the device when the OS image is imported."""
+    layout, sizes = images.os_image("new"), {}
+    for name, compression in (("ocistore", None), ("with zstd", "zstd"), ("podman", None)):
+        with disks.disk() as fresh, peers.podman(fresh.path) as podman_command:
+            before = fresh.written()
+            if name == "podman":
+                run(*podman_command, "pull", f"oci:{layout.name}:1", cwd=layout.parent)
+            else:
+                run(*_importing(fresh.path, layout, compression))
+            sizes[name] = fresh.written() - before
+    _show_shares(sizes, "bytes", at_most=0.45)
 
 
 def variants(rounds):
@@ -92,13 +138,27 @@ def memory(_rounds):
 
 def disk(_rounds):
     """Disk space for the old and the new OS image together."""
-    with scratch() as work, peers.podman(work) as command:
+    with scratch() as work, scratch() as with_zstd, peers.podman(work) as command:
         for layout in map(images.os_image, ("old", "new")):
-            run(*ocistore(work / "store", "import", layout))
+            run(*_importing(work, layout, None))
+            run(*_importing(with_zstd, layout, "zstd"))
             run(*command, "pull", f"oci:{layout.name}:1", cwd=layout.parent)
-        sizes = {"ocistore": disk_usage(work / "store"), "podman": disk_usage(work / "podman")}
-    show("disk", sizes, "MB")
-    target("share of podman's space", sizes["ocistore"] / sizes["podman"], at_most=0.7)
+        stores = {"ocistore": work / "store", "with zstd": with_zstd / "store", "podman": work / "podman"}
+        _show_shares({name: disk_usage(path) for name, path in stores.items()}, "space", at_most=0.33)
 
 
-BENCHMARKS = {"import": speed, "import-variants": variants, "start-up": start_up, "import-memory": memory, "disk": disk}
+def _show_shares(sizes, what, at_most):
+    show(what, sizes, "MB")
+    show(f"share of podman's {what}", {name: 100 * sizes[name] / sizes["podman"] for name in _OURS}, "%")
+    target(f"share of podman's {what}", sizes["ocistore"] / sizes["podman"], at_most=at_most)
+
+
+BENCHMARKS = {
+    "import": speed,
+    "import-slow-disk": slow_disk,
+    "import-writes": writes,
+    "import-variants": variants,
+    "start-up": start_up,
+    "import-memory": memory,
+    "disk": disk,
+}

@@ -52,10 +52,10 @@ def medians(contenders, rounds):
 
 
 @contextmanager
-def scratch():
-    """An empty directory on the benchmarks' disk."""
-    HOME.mkdir(parents=True, exist_ok=True)
-    directory = Path(tempfile.mkdtemp(prefix="scratch-", dir=HOME))
+def scratch(parent=HOME):
+    """An empty directory, on the machine's own disk unless `parent` is on another."""
+    parent.mkdir(parents=True, exist_ok=True)
+    directory = Path(tempfile.mkdtemp(prefix="scratch-", dir=parent))
     try:
         yield directory
     finally:

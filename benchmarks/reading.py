@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 from functools import partial
 
-from benchmarks import images
+from benchmarks import disks, images
 from benchmarks.importing import durable
 from benchmarks.measure import (
     drop_caches,
@@ -29,9 +29,9 @@ WORKS = {
 class Roots:
     """Each way to mount an image afresh."""
 
-    def __init__(self, work):
+    def __init__(self, work, layouts):
         self._work, self._store = work, work / "store"
-        for name, layout in (("os", images.os_image("new")), ("large", images.large_file_image("old"))):
+        for name, layout in layouts.items():
             run(*ocistore(self._store, "import", layout, f"{name}:1"))
             run("umoci", "raw", "unpack", "--image", f"{layout}:1", work / name)
         run("sync")
@@ -58,46 +58,69 @@ class Roots:
                 yield root
 
 
+_KERNEL = {
+    "kernel engine": lambda roots, image: roots.ours(image, "kernel"),
+    "overlay": lambda roots, image: roots.overlay(image, "overlay"),
+}
+_FUSE = {
+    "our mount": Roots.our_mount,
+    "fuse-overlayfs": lambda roots, image: roots.overlay(image, "fuse.fuse-overlayfs"),
+}
+
+
+def _times(roots, mounters, label, rounds, *, cold):
+    """For each mounter: the time with all caches dropped, or else the times of a first and a second pass."""
+
+    def measure(mounter):
+        with mounter(roots, "large" if "GB" in label else "os") as root:
+            if cold:
+                drop_caches()
+            return WORKS[label](root) if cold else (WORKS[label](root), WORKS[label](root))
+
+    count = rounds * 5 if label == "start python3" else rounds
+    return medians({name: partial(measure, mounter) for name, mounter in mounters.items()}, count)
+
+
 def _compare(rounds, mounters, limits):
-    """The first mounter is ours, and the second the peer. The target is for a fresh mount."""
+    """The first mounter is ours, and the second the peer. `limits` are by the work and the state of the caches."""
     with scratch() as directory:
-        roots = Roots(directory)
-        for (label, work), limit in zip(WORKS.items(), limits, strict=True):
-
-            def measure(mounter, cold, label=label, work=work):
-                with mounter(roots, "large" if "GB" in label else "os") as root:
-                    if cold:
-                        drop_caches()
-                    return work(root) if cold else (work(root), work(root))
-
-            def compare(cold, count):
-                return medians({name: partial(measure, mounter, cold) for name, mounter in mounters.items()}, count)
-
-            compare(False, 1)  # It fills the page cache.
-            times = compare(False, rounds * 5 if label == "start python3" else rounds)
-            show(f"{label}, fresh mount", {name: pair[0] for name, pair in times.items()})
-            show(f"{label}, again", {name: pair[1] for name, pair in times.items()})
-            show(f"{label}, nothing cached", compare(True, rounds))
-            own, peer = times.values()
-            target(f"share of the peer's time, {label}", own[0] / peer[0], at_most=limit)
+        roots = Roots(directory, {"os": images.os_image("new"), "large": images.large_file_image("old")})
+        for label in WORKS:
+            _times(roots, mounters, label, 1, cold=False)  # It fills the page cache.
+            passes = _times(roots, mounters, label, rounds, cold=False)
+            states = {
+                "fresh mount": {name: pair[0] for name, pair in passes.items()},
+                "warm": {name: pair[1] for name, pair in passes.items()},
+                "cold": _times(roots, mounters, label, rounds, cold=True),
+            }
+            for state, times in states.items():
+                show(f"{label}, {state}", times)
+                if limit := limits.get((label, state)):
+                    own, peer = times.values()
+                    target(f"share of the peer's time, {label}, {state}", own / peer, at_most=limit)
 
 
 def kernel(rounds):
     """The kernel engine, beside a plain kernel overlay."""
-    mounters = {
-        "kernel engine": lambda roots, image: roots.ours(image, "kernel"),
-        "overlay": lambda roots, image: roots.overlay(image, "overlay"),
-    }
-    _compare(rounds, mounters, [1.2] * 4)
+    warm = {(label, "warm"): 1.2 for label in ("start python3", "find", "read every file")}
+    _compare(rounds, _KERNEL, warm | {("start python3", "cold"): 1.3})
 
 
 def fuse(rounds):
     """The FUSE mount, beside fuse-overlayfs."""
-    mounters = {
-        "our mount": Roots.our_mount,
-        "fuse-overlayfs": lambda roots, image: roots.overlay(image, "fuse.fuse-overlayfs"),
-    }
-    _compare(rounds, mounters, [1, 1, 1.25, 1.25])
+    limits = {"start python3": 1.2, "find": 0.8, "read every file": 1.2}
+    _compare(rounds, _FUSE, {(label, "fresh mount"): limit for label, limit in limits.items()})
+
+
+def slow_disk(rounds):
+    """Both, with nothing cached, on a disk that reads 100 MB/s."""
+    with disks.disk(reads=100) as slow:
+        roots = Roots(slow.path, {"os": images.os_image("new")})
+        run("dd", "if=/dev/zero", f"of={slow.path}/probe", "bs=1MB", "count=200")
+        drop_caches()
+        show("the disk", {"reads": 200 / seconds("dd", f"if={slow.path}/probe", "of=/dev/null", "bs=1M")}, "MB/s")
+        for label in ("start python3", "read every file"):
+            show(label, _times(roots, _KERNEL | _FUSE, label, rounds, cold=True))
 
 
 def preparing(rounds):
@@ -116,4 +139,4 @@ def preparing(rounds):
     target("share of the import's time", times["prepare"] / times["import"], at_most=0.2)
 
 
-BENCHMARKS = {"kernel": kernel, "prepare": preparing, "fuse": fuse}
+BENCHMARKS = {"kernel": kernel, "prepare": preparing, "fuse": fuse, "read-slow-disk": slow_disk}

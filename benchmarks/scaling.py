@@ -58,7 +58,8 @@ def entries(_rounds):
         growth = max(
             large / small for large, small in zip(found["1,100,000"][name], found["110,000"][name], strict=True)
         )
-        target(f"growth of {name} for 10 times the files", growth, at_most=15)
+        target(f"growth of {name} for 10 times the files", growth, at_most=11 if name in ("import", "verify") else 15)
+    target("peak MB of the import of 1,100,000 files", found["1,100,000"]["import"][1], at_most=400)
     target("the daemon's MB after a walk of 110,000 files", found["110,000"]["walk"][1], at_most=120)
 
 
