@@ -1,26 +1,27 @@
 """Applying a delta, as a stream into the store, and proving the result."""
 
+from collections import deque
 from collections.abc import Iterator
-from contextlib import closing, nullcontext
+from concurrent.futures import Future
 
 import zstandard
 
-from ocistore.delta.base import NEW, SAME, Base
+from ocistore.delta.base import Base
 from ocistore.delta.listing import decode_listing, tree_digest
-from ocistore.delta.patch import WINDOW, read_patch
-from ocistore.delta.wire import Payload, damaged, number, read_number
+from ocistore.delta.patch import read_patch
+from ocistore.delta.steps import Step, Steps
+from ocistore.delta.wire import Payload, damaged, read_number
 from ocistore.errors import IntegrityError
 from ocistore.formats.chunks import CHUNK, ZEROS, ChunkReader
 from ocistore.formats.squashfs.image import SquashFile
 from ocistore.formats.tar import Member, TarReader
-from ocistore.formats.threads import read_ahead
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.store.content.layer_index import IndexBuilder, LayerIndex, Section
 from ocistore.store.content.reader import backing
 from ocistore.store.content.tar_hash import TarHash
 from ocistore.store.content.tree_index import encode_tree
-from ocistore.store.layout import Kind
+from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import Form, Layer, Stack
 from ocistore.store.write.unpack import Contents
 from ocistore.store.write.writer import Writer
@@ -31,12 +32,15 @@ _REMEDY = "the delta or its base is damaged. `ocistore verify` checks the base"
 
 
 class Applier:
-    """The reader of a delta's payload. The base must be in use, so that its files stay."""
+    """The reader of a delta's payload. The base must be in use, so that its files stay. Close it."""
 
     def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
         self._writer, self._base, self._stream = writer, base, stream
-        self._last = self._files = self._holes = 0
-        self._steps, self._contents = bytearray(), Contents(writer)
+        self._files = self._holes = 0
+        self._steps, self._contents = Steps(writer.content, base, stream), Contents(writer)
+
+    def close(self) -> None:
+        self._steps.close()
 
     def tars(self, diff_ids: tuple[Digest, ...]) -> Stack:
         """The layers of a service. The delta holds those that the base lacks."""
@@ -47,29 +51,31 @@ class Applier:
         return tuple(Layer(Form.TAR, diff_id, indexes[diff_id].size) for diff_id in diff_ids)
 
     def component(self, payload: Payload, base_stack: Stack) -> Stack:
+        # A SquashFS is one large file, so another core hashes it meanwhile.
+        images = {layer.ref for layer in base_stack if layer.form is Form.SQUASHFS}
+        verdicts = {ref: self._steps.thread.submit(self._writer.content.is_intact, *ref) for ref in images}
         listing = b"".join(self._metadata(limits.LAYER_METADATA))
-        entries, kept, changed = list(decode_listing(listing)), [], []
-        for position, entry in enumerate(entries):
-            if entry.size:
-                how, old = self._step()
-                if how == SAME and old:
-                    kept.append(_same_size(old, entry))
-                    entries[position] = entry._replace(content=old.content)
-                else:
-                    changed.append(self._store_sparse(entry, self._chunks(old, entry.size)))
-                    entries[position] = entry._replace(content=changed[-1])
+        entries, kept, changed = [], [], []
+        for (entry, _, _), same, chunks in self._steps.read(Member(e, e.size, None) for e in decode_listing(listing)):
+            if same:
+                kept.append(same)
+            elif entry.size:
+                changed.append(self._store_sparse(entry, chunks))
+            entries.append(Entry(*entry[:9], same.content if same else changed[-1] if entry.size else b""))
         self._contents.flush()
         promised, of_kept = self._stream.exactly(32), self._stream.exactly(32)
-        if promised != tree_digest(listing + self._steps, changed) or not self._are_right(kept, of_kept, base_stack):
+        are_kept_right = self._are_right(kept, of_kept, base_stack, verdicts)
+        if promised != tree_digest(listing + self._steps.named, changed) or not are_kept_right:
             raise IntegrityError(f"the files that the delta gives are not those that it promises: {_REMEDY}")
         return self._raw(entries) if payload is Payload.RAW else self._tree(entries, base_stack)
 
-    def _are_right(self, kept: list[Entry], promised: bytes, base_stack: Stack) -> bool:
+    def _are_right(self, kept: list[Entry], promised: bytes, base: Stack, verdicts: dict[Ref, Future[bool]]) -> bool:
         content = self._writer.content
-        if any(layer.form is Form.INCREMENT for layer in base_stack):  # It only claims the base's digest.
+        if any(layer.form is Form.INCREMENT for layer in base):  # It only claims the base's digest.
             return promised == tree_digest(b"", (content.hashed(entry.content, entry.size) for entry in kept))
         # The base's digest fixes every file in it, so hashing what stores them proves them, with no inflating.
-        return all(content.is_intact(*ref) for ref in {backing(entry.content) for entry in kept} if ref)
+        refs = filter(None, {backing(entry.content) for entry in kept})
+        return all(verdicts[ref].result() if ref in verdicts else content.is_intact(*ref) for ref in refs)
 
     def _raw(self, entries: list[Entry]) -> Stack:
         if len(entries) != 1 or not isinstance(entries[0].content, bytes):
@@ -86,21 +92,18 @@ class Applier:
         return (*images, Layer(Form.TREE, index.diff_id, index.size))
 
     def _tar(self, diff_id: Digest) -> LayerIndex:
-        framing, builder = Section(), IndexBuilder()
+        section, builder = Section(), IndexBuilder()
         with TarHash(self._writer.content.layout) as tar_hash:
             # The framing comes whole before the contents, so it is set aside, compressed.
             for chunk in self._metadata(limits.DELTA_FRAMING):
-                framing.add(chunk)
-
-            def keep(data: bytes) -> None:
-                builder.add_framing(data)
-                tar_hash.add(data)
-
-            headers = ChunkReader(zstandard.ZstdDecompressor().read_to_iter(framing.finish(), write_size=CHUNK))
-            for member in TarReader(headers, keep):
-                builder.add_entry(
-                    member.entry, self._content(member, tar_hash) if member.entry.size else b"", member.extents
-                )
+                section.add(chunk)
+            framing = _Framing(section.finish())
+            for step in self._steps.read(framing.members()):
+                for data in framing.up_to_next_content():
+                    builder.add_framing(tar_hash.add(data))
+                builder.add_entry(step.member.entry, self._content(step, tar_hash), step.member.extents)
+            for data in framing.rest():
+                builder.add_framing(tar_hash.add(data))
             self._contents.flush()
             found = tar_hash.finish()
         if found != diff_id:
@@ -109,17 +112,14 @@ class Applier:
         self._writer.add_layer(index)
         return index
 
-    def _content(self, member: Member, tar_hash: TarHash) -> bytes:
-        how, old = self._step()
-        if how != SAME or old is None:
-            return self._store(member, map(tar_hash.add, self._chunks(old, member.stored)))
-        _same_size(old, member.entry)
-        if isinstance(old.content, bytes) and member.extents is None:
-            tar_hash.add_object(old.content, old.size)
-            return old.content
-        return self._store(
-            member, map(tar_hash.add, self._writer.content.chunks(old.content, old.size, member.extents))
-        )
+    def _content(self, step: Step, tar_hash: TarHash) -> bytes:
+        member, same, chunks = step
+        if same and isinstance(same.content, bytes) and member.extents is None:
+            tar_hash.add_object(same.content, same.size)
+            return same.content
+        if same:
+            chunks = self._writer.content.chunks(same.content, same.size, member.extents)
+        return self._store(member, map(tar_hash.add, chunks)) if member.entry.size else b""
 
     def _store(self, member: Member, chunks: Iterator[bytes]) -> bytes:
         self._files += 1
@@ -144,25 +144,27 @@ class Applier:
         old, old_size = self._base.metadata(read_number(self._stream, limits.LAYERS))
         return read_patch(self._stream, old, old_size, read_number(self._stream, most))
 
-    def _step(self) -> tuple[int, Entry | None]:
-        how = read_number(self._stream, NEW)
-        if how == NEW:
-            return how, None
-        self._last += read_number(self._stream, len(self._base.files) - 1 - self._last, -self._last)
-        self._steps += number(self._last)
-        return how, self._base.files[self._last]
 
-    def _chunks(self, old: Entry | None, size: int) -> Iterator[bytes]:
-        if old is None:
-            yield from map(bytes, self._stream.pieces(size))
-            return
-        with closing(self._writer.content.open(old.content, old.size)) as reader:
-            windows = read_patch(self._stream, reader, old.size, size)
-            with read_ahead(windows, depth=1) if size > WINDOW else nullcontext(windows) as chunks:
-                yield from chunks
+class _Framing:
+    """A tar's framing, read twice side by side: ahead for its members, and behind them for its bytes."""
 
+    def __init__(self, packed: bytes) -> None:
+        self._ahead, self._behind = (
+            ChunkReader(zstandard.ZstdDecompressor().read_to_iter(packed, write_size=CHUNK)) for _ in range(2)
+        )
+        self._gaps = deque[int]()
 
-def _same_size(old: Entry, new: Entry) -> Entry:
-    if old.size != new.size:
-        raise damaged("it takes a file from the base that has another size")
-    return old
+    def members(self) -> Iterator[Member]:
+        lengths: list[int] = []
+        for member in TarReader(self._ahead, lambda data: lengths.append(len(data))):
+            self._gaps.append(sum(lengths))
+            lengths.clear()
+            yield member
+
+    def up_to_next_content(self) -> Iterator[bytes]:
+        gap = self._gaps.popleft()
+        for start in range(0, gap, CHUNK):
+            yield self._behind.exactly(min(CHUNK, gap - start))
+
+    def rest(self) -> Iterator[bytes]:
+        return self._behind.rest()

@@ -1,6 +1,7 @@
 """Patching one file into another, a window at a time, so that memory does not grow with the file."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from ocistore.delta.wire import Sink, damaged, number, read_number
 from ocistore.formats.chunks import ChunkReader
@@ -33,17 +34,39 @@ def write_patch(sink: Sink, old: Reader, old_size: int, new: Iterable[bytes]) ->
             sink.write(number(_LITERAL) + window)
 
 
-def read_patch(stream: ChunkReader, old: Reader, old_size: int, size: int) -> Iterator[bytes]:
+class Window(NamedTuple):
+    """One record of a patch. It has been read from the delta, so any thread may apply it."""
+
+    size: int
+    """Of its result."""
+    data: bytes | None
+    """The result itself, or else a diff; None for a copy."""
+    source: range | None = None
+    """The part of the old file that it needs."""
+
+    def apply(self, old: Reader) -> bytes:
+        if self.source is None:
+            return self.data or b""
+        source = old.read(self.source.start, len(self.source))
+        return source if self.data is None else _apply(source, self.data, self.size)
+
+
+def read_windows(stream: ChunkReader, old_size: int, size: int) -> Iterator[Window]:
     for offset in range(0, size, WINDOW):
         length, step = min(WINDOW, size - offset), read_number(stream, _DIFF)
         if step == _LITERAL:
-            yield stream.exactly(length)
+            yield Window(length, stream.exactly(length))
         elif step == _COPY:
-            yield old.read(read_number(stream, old_size - length), length)
+            start = read_number(stream, old_size - length)
+            yield Window(length, None, range(start, start + length))
         else:
             start = read_number(stream, old_size)
-            source = old.read(start, read_number(stream, min(WINDOW + 2 * _MARGIN, old_size - start)))
-            yield _apply(source, stream.exactly(read_number(stream, length)), length)
+            end = start + read_number(stream, min(WINDOW + 2 * _MARGIN, old_size - start))
+            yield Window(length, stream.exactly(read_number(stream, length)), range(start, end))
+
+
+def read_patch(stream: ChunkReader, old: Reader, old_size: int, size: int) -> Iterator[bytes]:
+    return (window.apply(old) for window in read_windows(stream, old_size, size))
 
 
 def _apply(source: bytes, patch: bytes, size: int) -> bytes:

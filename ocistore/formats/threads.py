@@ -64,7 +64,11 @@ class Worker:
             if failure is None:
                 self.finish()
         finally:
-            self._thread.shutdown(cancel_futures=True)
+            self.close()
+
+    def close(self) -> None:
+        """End it, and drop the jobs that are waiting."""
+        self._thread.shutdown(cancel_futures=True)
 
     def submit(self, job: Callable[[], None], size: int) -> None:
         """An earlier job's error comes out here, or in `finish`."""

@@ -17,7 +17,7 @@ _CHUNK = 1 << 20
 
 
 def main() -> None:
-    objects, digest, source = Objects(Layout(sys.argv[1]), Cache(8 << 20)), hashlib.sha256(), sys.stdin.buffer
+    objects, digest, source = Objects(Layout(sys.argv[1]), Cache(8 << 20)), hashlib.sha256(), open(0, "rb", 1 << 16)  # noqa: SIM115
     while len(header := source.read(FRAME.size)) == FRAME.size:
         length, size = FRAME.unpack(header)
         if size < 0:

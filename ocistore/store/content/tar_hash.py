@@ -9,14 +9,19 @@ import os
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from typing import Self
 
 from ocistore.errors import IntegrityError
+from ocistore.formats.threads import Worker
 from ocistore.spec.digest import Digest
 from ocistore.store.content import hasher
 from ocistore.store.layout import Layout
 
 _PIPE_SIZE = 1 << 20
+_BUFFERED = 4 << 20
+"""The two take turns at being the slower, so a thread keeps this much waiting between them."""
+_FRAME_COST = 128
 _PACKAGES = os.path.abspath(f"{hasher.__file__}/../../../..")
 """Where `ocistore` is. The process starts sooner without Python's `site` module, which would find that."""
 
@@ -27,7 +32,7 @@ class TarHash:
     def __init__(self, layout: Layout) -> None:
         self._process = subprocess.Popen(
             [sys.executable, "-S", "-P", "-m", hasher.__name__, layout.root],
-            bufsize=1 << 16,
+            bufsize=_PIPE_SIZE,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -38,12 +43,16 @@ class TarHash:
         with suppress(OSError):
             fcntl.fcntl(self._input, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
         self.size = 0
+        self._batch: list[bytes] = []
+        self._batch_size = 0
+        self._sender = Worker(_BUFFERED)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_exception: object) -> None:
         self._process.kill()
+        self._sender.close()
         self._process.wait()
         self._output.close()
         with suppress(BrokenPipeError):
@@ -59,6 +68,8 @@ class TarHash:
         self.size += size
 
     def finish(self) -> Digest:
+        self._flush()
+        self._sender.finish()
         with suppress(BrokenPipeError):
             self._input.close()
         if not (raw := self._output.read()):
@@ -66,9 +77,19 @@ class TarHash:
         return Digest.from_raw(raw)
 
     def _send(self, data: bytes, size: int) -> None:
+        self._batch += hasher.FRAME.pack(len(data), size), data
+        self._batch_size += len(data) + _FRAME_COST
+        if self._batch_size >= _PIPE_SIZE // 4:
+            self._flush()
+
+    def _flush(self) -> None:
+        self._sender.submit(partial(self._write, self._batch), self._batch_size)
+        self._batch, self._batch_size = [], 0
+
+    def _write(self, batch: list[bytes]) -> None:
         try:
-            self._input.write(hasher.FRAME.pack(len(data), size))
-            self._input.write(data)
+            self._input.writelines(batch)
+            self._input.flush()
         except BrokenPipeError:
             raise _unreadable() from None
 

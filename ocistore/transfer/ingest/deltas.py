@@ -1,7 +1,7 @@
 """Building an image from a delta and its base."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from ocistore.delta import wire
 from ocistore.delta.applier import Applier
@@ -60,7 +60,8 @@ class Delta:
             header, stream = wire.reading(counted(self.source.chunks(), advance))
             if of_tars != (header.payload is wire.Payload.TARS):
                 raise wire.damaged("its payload is not of the kind that the manifest describes")
-            yield Applier(writer, Base(writer.content, self._base_image), stream)
+            with closing(Applier(writer, Base(writer.content, self._base_image), stream)) as applier:
+                yield applier
             wire.read_end(stream)
 
 
