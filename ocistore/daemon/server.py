@@ -15,6 +15,7 @@ import trio
 from ocistore.daemon.healing import Healing
 from ocistore.daemon.housekeeping import Housekeeping
 from ocistore.errors import OcistoreError
+from ocistore.linux.heap import keep_freed_buffers
 from ocistore.linux.mounts import mount_at
 from ocistore.mount.control import SUBTYPE, MountOptions, mount_number
 from ocistore.mount.fuse.adapter import Adapter
@@ -35,6 +36,7 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
     # Trees are many small objects with no cycles, which the collector would walk again and again as they load.
     gc.freeze()
     gc.set_threshold(100_000)
+    keep_freed_buffers()
     store.catalog.check()
     view = View(store, options.group, verify_reads=options.verify_reads)
     adapter = Adapter(view, store.layout.root)

@@ -11,7 +11,7 @@ GZIP, LZMA, LZO, XZ, LZ4, ZSTD = range(1, 7)
 _LZMA_MEMORY = 32 << 20
 
 
-def _gzip(data: bytes, most: int) -> bytes | None:
+def _gzip(data: Buffer, most: int) -> bytes | None:
     from isal import isal_zlib
 
     stream = isal_zlib.decompressobj()
@@ -19,7 +19,7 @@ def _gzip(data: bytes, most: int) -> bytes | None:
     return block if stream.eof else None
 
 
-def _lzma(data: bytes, most: int) -> bytes | None:
+def _lzma(data: Buffer, most: int) -> bytes | None:
     """Also xz, whose stream names its own filters."""
     import lzma
 
@@ -28,21 +28,21 @@ def _lzma(data: bytes, most: int) -> bytes | None:
     return block if stream.eof else None
 
 
-def _lzo(data: bytes, most: int) -> bytes | None:
+def _lzo(data: Buffer, most: int) -> bytes | None:
     from lzallright import LZOCompressor
 
     # This one takes no bound, but LZO cannot expand more than 255 times.
-    return LZOCompressor.decompress(data, most)
+    return LZOCompressor.decompress(bytes(data), most)
 
 
-def _lz4(data: bytes, most: int) -> bytes | None:
+def _lz4(data: Buffer, most: int) -> bytes | None:
     import lz4.block
 
     block: bytes = lz4.block.decompress(data, uncompressed_size=most)
     return block
 
 
-def _zstd(data: bytes, most: int) -> bytes | None:
+def _zstd(data: Buffer, most: int) -> bytes | None:
     import zstandard
 
     if zstandard.frame_content_size(data) > most:  # The library would allocate whatever the frame states.
@@ -53,7 +53,7 @@ def _zstd(data: bytes, most: int) -> bytes | None:
 _CODECS = {GZIP: _gzip, LZMA: _lzma, LZO: _lzo, XZ: _lzma, LZ4: _lz4, ZSTD: _zstd}
 
 
-def decompress(codec: int, data: bytes, most: int) -> bytes:
+def decompress(codec: int, data: Buffer, most: int) -> bytes:
     """`most` is how many bytes the block may have."""
     if codec not in _CODECS:
         raise FormatError(f"the SquashFS image has the unknown compressor {codec}")

@@ -28,7 +28,7 @@ class Objects:
         with suppress(IntegrityError):
             if (place := self.packs.find(raw)) is None:
                 return self.plain.open(raw, size)
-            if not place.pack.follow_marks():
+            if not place.pack.has_new_marks():
                 return PackedFile(self.packs, place, size)
         self.packs.refresh()
         if (place := self.packs.find(raw)) is None:

@@ -2,10 +2,10 @@
 
 import fcntl
 import os
+import time
 from binascii import crc32
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
-from functools import partial
 from itertools import chain
 
 from ocistore.errors import FormatError, IntegrityError
@@ -14,9 +14,11 @@ from ocistore.formats.squashfs.blocks import STORED_DATA, Cache
 from ocistore.formats.squashfs.codecs import decompress
 from ocistore.formats.squashfs.data_writer import BLOCK_SIZE, Placement
 from ocistore.formats.squashfs.inodes import NONE
-from ocistore.linux.files import opened, write_all
+from ocistore.linux.files import Buffer, opened, write_all
 from ocistore.store.content.files import StoredFile
 from ocistore.store.packs.table import CHECKSUM_SIZE, Table, checksum
+
+_MOMENT = 0.001
 
 
 class Pack:
@@ -29,7 +31,7 @@ class Pack:
         self.dead = b""
         """For each row, 1 if its object is dead. Such an object's blocks may have been punched out."""
         self.has_damaged_marks = False
-        self._marks_checksum = b""
+        self._marks_checksum, self._next_look = b"", 0.0
         self.follow_marks()
 
     def follow_marks(self) -> bool:
@@ -45,6 +47,13 @@ class Pack:
             marks = bytes(row in spoiled for row in range(count))
         self.dead, self._marks_checksum = marks, stated
         return True
+
+    def has_new_marks(self) -> bool:
+        """As `follow_marks`, for each open. It does not look again sooner than an object could die and come back."""
+        if (now := time.monotonic()) < self._next_look:
+            return False
+        self._next_look = now + _MOMENT
+        return self.follow_marks()
 
     def mark_dead(self, rows: Iterable[int]) -> None:
         """Durably, and in place, so that it takes no free space."""
@@ -66,11 +75,10 @@ class Pack:
             return b""
         if placement.offset != NONE:
             fragment = self._cached_block(self.table.fragments[placement.number])
-            parts = [fragment[placement.offset + offset : placement.offset + end]]
+            data = fragment[placement.offset + offset : placement.offset + end]
         else:
-            starts = range(offset - offset % BLOCK_SIZE, end, BLOCK_SIZE)
-            parts = [self._part(placement, start, max(0, offset - start), end - start) for start in starts]
-        if len(data := b"".join(parts)) != end - offset:
+            data = b"".join(self._parts(placement, offset, end))
+        if len(data) != end - offset:
             raise IntegrityError(f"{self.path} has a damaged block")
         return data
 
@@ -97,19 +105,32 @@ class Pack:
     def in_stored_order(self, rows: Iterable[int]) -> list[int]:
         return sorted(rows, key=lambda row: (self.table.span(row), self.table.placement(row).offset))
 
-    def _part(self, placement: Placement, start: int, skip: int, end: int) -> bytes:
-        """From the block at `start` in an object. One that is read whole is not cached, to push out no other."""
-        number, length = placement.number + start // BLOCK_SIZE, min(BLOCK_SIZE, placement.size - start)
-        if not self.table.words[number]:
-            return bytes(min(end, length) - skip)
-        return (self._block if skip == 0 and end >= length else self._cached_block)(number)[skip:end]
+    def _parts(self, placement: Placement, offset: int, end: int) -> Iterator[Buffer]:
+        """From an object's own blocks. Those that are read whole are not cached, so that they push out no other."""
+        while offset < end:
+            index, skip = divmod(offset, BLOCK_SIZE)
+            whole = (end + BLOCK_SIZE - 1 if end == placement.size else end) // BLOCK_SIZE - index
+            number, length = placement.number + index, min(end - offset, BLOCK_SIZE - skip)
+            if skip or not whole:
+                yield self._cached_block(number)[skip : skip + length]
+            else:
+                length = min(end - offset, whole * BLOCK_SIZE)
+                yield from self._blocks(number, length)
+            offset += length
 
     def _cached_block(self, number: int) -> bytes:
-        return self._cache.get((self.path, number), partial(self._block, number))
+        return self._cache.get((self.path, number), lambda: b"".join(self._blocks(number, BLOCK_SIZE)))
 
-    def _block(self, number: int) -> bytes:
-        start, end = self.table.positions[number : number + 2]
-        data = self._read(start, end - start)
+    def _blocks(self, first: int, size: int) -> Iterator[Buffer]:
+        """The blocks that hold `size` bytes, with one read."""
+        positions, numbers = self.table.positions, range(first, first - (-size // BLOCK_SIZE))
+        start = positions[first]
+        stored = memoryview(self._read(start, positions[numbers.stop] - start))
+        for number in numbers:
+            data = stored[positions[number] - start : positions[number + 1] - start]
+            yield self._unpacked(number, data) if data else bytes(min(BLOCK_SIZE, size - (number - first) * BLOCK_SIZE))
+
+    def _unpacked(self, number: int, data: memoryview) -> Buffer:
         if self.table.words[number] & STORED_DATA:
             return data
         try:
