@@ -47,7 +47,7 @@ class Base:
     def entries(self) -> list[list[Entry]]:
         """For each layer of a service; for a component, one list."""
         if self.payload is Payload.TARS:
-            return [index.entries() for index in self.layers]
+            return [list(index.entries()) for index in self.layers]
         return [entries_of(self._content, self._image)]
 
     @cached_property

@@ -23,7 +23,8 @@ def encode_listing(entries: Iterable[Entry]) -> bytes:
 
 def base_listing(entries: Iterable[Entry]) -> bytes:
     """Without what an AosCore increment does not carry, so that a base that was built from one serves too."""
-    return encode_listing(entry._replace(mtime=0) for entry in entries if entry.path)
+    pack = msgpack.Packer().pack
+    return b"".join(pack((*entry[:4], 0, *entry[5:9])) for entry in entries if entry.path)
 
 
 def tree_digest(metadata: bytes, contents: Iterable[bytes]) -> bytes:
@@ -45,18 +46,20 @@ def decode_listing(listing: bytes) -> Iterator[Entry]:
 
 
 def _is_possible(entry: Entry) -> bool:
-    kind = entry.mode & ~0o7777
+    path, mode, uid, gid, mtime, size, device, link, xattrs, _ = entry
+    kind = mode & ~0o7777
     return (
         kind in _TYPES
-        and entry.path == clean_path(entry.path)
-        and b"\0" not in entry.path + entry.link
-        and max(len(entry.path), len(entry.link)) <= limits.PATH_LENGTH
-        and max(map(len, entry.path.split(b"/"))) <= limits.NAME_LENGTH
-        and bool(entry.link) == (kind in (HARD_LINK, stat.S_IFLNK))
-        and 0 <= entry.size < (2**63 if kind == stat.S_IFREG else 1)
-        and all(0 <= value < 2**32 for value in (entry.uid, entry.gid, entry.device))
-        and abs(entry.mtime) < 2**63
-        and all(_is_xattr(pair) for pair in entry.xattrs)
+        and path == clean_path(path)
+        and 0 not in path + link
+        and len(path) <= limits.PATH_LENGTH
+        and len(link) <= limits.PATH_LENGTH
+        and (len(path) <= limits.NAME_LENGTH or max(map(len, path.split(b"/"))) <= limits.NAME_LENGTH)
+        and bool(link) == (kind in (HARD_LINK, stat.S_IFLNK))
+        and 0 <= size < (2**63 if kind == stat.S_IFREG else 1)
+        and 0 <= uid | gid | device < 2**32
+        and abs(mtime) < 2**63
+        and all(map(_is_xattr, xattrs))
     )
 
 

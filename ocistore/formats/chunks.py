@@ -163,7 +163,9 @@ class ChunkReader:
         if end <= len(self._chunk):
             self._at = end
             return self._chunk[start:end]
-        return b"".join(self._pieces(size))
+        pieces = list(self._pieces(size))
+        is_one_chunk = len(pieces) == 1 and len(pieces[0]) == len(self._chunk)
+        return self._chunk if is_one_chunk else b"".join(pieces)
 
     def exactly(self, size: int) -> bytes:
         data = self.read(size)

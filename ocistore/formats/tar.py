@@ -104,9 +104,9 @@ class TarReader:
             if not _checksum_holds(header):
                 where = f"after entry {self._entries}" if self._entries else "at its start; is it a tar at all?"
                 raise FormatError(f"the tar has a header with a bad checksum {where}")
-            flag = header[156:157]
-            if flag not in _EXTENSIONS:
+            if header[156] not in _EXTENSIONS:
                 return self._member(header, self._globals | records | long_names)
+            flag = header[156:157]
             size = _number(header[124:136])
             limits.check(abs(size), limits.EXTENDED_HEADER_SIZE, "the size of an extended tar header")
             if size < 0:
@@ -242,7 +242,7 @@ def _checksum_holds(header: bytes) -> bool:
 
 
 def _path(name: bytes) -> bytes:
-    if b"\0" in name:
+    if 0 in name:
         raise FormatError(f"the name {quoted(name)} has a NUL byte")
     path = clean_path(name)
     if len(path) > limits.NAME_LENGTH:

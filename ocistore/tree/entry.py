@@ -54,7 +54,7 @@ class Entry(NamedTuple):
 def clean_path(path: bytes) -> bytes:
     """A path relative to the root, with no `.`, `..` or empty part. As at a real root, `..` leads no further up."""
     path = path.removeprefix(b"./").strip(b"/")
-    if b"/." not in path and b"//" not in path and not path.startswith(b"."):
+    if path.find(b"/.") < 0 and path.find(b"//") < 0 and not path.startswith(b"."):  # `in` is slower on bytes.
         return path
     parts: list[bytes] = []
     for part in path.split(b"/"):

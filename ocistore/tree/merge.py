@@ -2,12 +2,14 @@
 
 import stat
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import filterfalse
 
 from ocistore.errors import FormatError, LimitError, quoted
 from ocistore.tree.entry import HARD_LINK, OPAQUE, WHITEOUT, Entry
 from ocistore.tree.node import Node, Tree, implied_directory, resolve
 
 OPAQUE_XATTR = b"trusted.overlay.opaque"
+_TYPE = 0o170000
 IMPLIED_DIRECTORIES = 250_000
 """The limit on directories that paths imply and no entry names: a short path can imply very many."""
 
@@ -22,8 +24,11 @@ class Merge:
     def finish(self) -> Tree:
         return Tree(self._root)
 
-    def add_layer(self, entries: Sequence[Entry]) -> None:
+    def add_layer(self, entries: Iterable[Entry]) -> None:
         """Add an OCI layer, whose deletions are `.wh.` names."""
+        if not self._root.children:  # There is nothing to delete or to link to, so one pass will do.
+            _refuse_dangling(self._place(filterfalse(_is_deletion, entries), {}))
+            return
         whiteouts, files = _split(entries)
         # A layer may link to a lower file that it also deletes, which is how a rename can look.
         links = (entry.link for entry in files if entry.link and stat.S_IFMT(entry.mode) == HARD_LINK)
@@ -91,7 +96,7 @@ class Merge:
             if children is None:
                 children = directories[parent] = self._directory(parent)
             old = children.get(name)
-            if stat.S_IFMT(entry.mode) == HARD_LINK:
+            if entry.mode & _TYPE == HARD_LINK:
                 target = self._find(entry.link) or lower.get(entry.link)
                 if target is None or target.children is not None:
                     dangling.append(entry)
@@ -130,7 +135,7 @@ class Merge:
         return directory.children if directory and directory.children is not None else {}
 
 
-def merge(layers: Iterable[Sequence[Entry]]) -> Tree:
+def merge(layers: Iterable[Iterable[Entry]]) -> Tree:
     """The tree of OCI layers, given lowest first."""
     stack = Merge()
     for entries in layers:
@@ -167,13 +172,16 @@ def _ancestry(path: bytes) -> Iterator[bytes]:
         path = path.rpartition(b"/")[0]
 
 
-def _split(entries: Sequence[Entry]) -> tuple[list[tuple[bytes, bytes]], list[Entry]]:
+def _is_deletion(entry: Entry) -> bool:
+    """Whether it is a whiteout, or lies under one."""
+    return entry.path.find(WHITEOUT) >= 0 and b"/" + WHITEOUT in b"/" + entry.path
+
+
+def _split(entries: Iterable[Entry]) -> tuple[list[tuple[bytes, bytes]], list[Entry]]:
     """A layer's whiteouts, as directory and name, and its other entries."""
-    if WHITEOUT not in b"/".join([entry.path for entry in entries]):
-        return [], list(entries)
     whiteouts, files = [], []
     for entry in entries:
-        if WHITEOUT not in entry.path or b"/" + WHITEOUT not in b"/" + entry.path:
+        if not _is_deletion(entry):
             files.append(entry)
             continue
         parent, _, name = entry.path.rpartition(b"/")

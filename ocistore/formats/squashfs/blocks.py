@@ -89,6 +89,7 @@ class Blocks:
 
     def __init__(self, file: Reader, superblock: Superblock, cache: Cache, identity: Hashable) -> None:
         self.file, self.superblock, self._cache, self._identity = file, superblock, cache, identity
+        self._last_metadata: tuple[int, tuple[memoryview, int]] | None = None
 
     def raw(self, position: int, size: int) -> bytes:
         if position + size > self.superblock.size:
@@ -108,6 +109,8 @@ class Blocks:
 
     def metadata(self, position: int) -> tuple[memoryview, int]:
         """A metadata block, and where the next one starts."""
+        if (last := self._last_metadata) and last[0] == position:  # Neighbours are read one after the other.
+            return last[1]
 
         def load() -> bytes:
             header = self.raw(position, 2)
@@ -119,7 +122,9 @@ class Blocks:
             return header + block
 
         block = self._cache.get((self._identity, position), load)
-        return memoryview(block)[2:], position + 2 + (int.from_bytes(block[:2], "little") & ~STORED_METADATA)
+        found = memoryview(block)[2:], position + 2 + (int.from_bytes(block[:2], "little") & ~STORED_METADATA)
+        self._last_metadata = position, found
+        return found
 
     def cursor(self, table: int, reference: int) -> "Cursor":
         """A reference is the offset of a block in its table, above a 16-bit offset in that block."""
@@ -147,6 +152,9 @@ class Cursor:
             raise damaged("it points outside a metadata block")
 
     def read(self, size: int) -> bytes:
+        if self._offset + size <= len(self._block):
+            self._offset += size
+            return self._block[self._offset - size : self._offset].tobytes()
         data = bytearray()
         while len(data) < size:
             if self._offset == len(self._block):

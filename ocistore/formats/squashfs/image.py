@@ -10,7 +10,7 @@ from itertools import accumulate
 
 from ocistore.formats.squashfs.blocks import HAS_OPTIONS, SUPERBLOCK, Blocks, Cache, Superblock, stored_size
 from ocistore.formats.squashfs.codecs import XZ, damaged
-from ocistore.formats.squashfs.inodes import FRAGMENT, NONE, Inode, read_id, read_inode, read_listing, read_xattrs
+from ocistore.formats.squashfs.inodes import FRAGMENT, NONE, read_id, read_inode, read_listing, read_xattrs
 from ocistore.spec import limits
 from ocistore.tree.entry import HARD_LINK, Entry, Reader
 
@@ -81,11 +81,22 @@ class SquashFS:
                 yield Entry(path, HARD_LINK, link=first_names[reference])
                 continue
             inode, _ = read_inode(blocks, reference)
-            entry = self._entry(path, reference, inode)._replace(
-                uid=owner(inode.uid_row), gid=owner(inode.gid_row), xattrs=xattrs(inode.xattr_row)
+            size = inode.size if stat.S_ISREG(inode.mode) else 0
+            entry = Entry(
+                path,
+                inode.mode,
+                owner(inode.uid_row),
+                owner(inode.gid_row),
+                inode.mtime * 10**9,
+                size,
+                inode.device,
+                inode.link,
+                xattrs(inode.xattr_row),
+                SquashFile(self, reference) if size else b"",
             )
-            metadata += len(inode.link) + sum(128 + len(name) + len(value) for name, value in entry.xattrs)
-            limits.check(metadata, limits.LAYER_METADATA, "the size of a SquashFS image's names and xattrs")
+            if entry.link or entry.xattrs:
+                metadata += len(entry.link) + sum(128 + len(name) + len(value) for name, value in entry.xattrs)
+                limits.check(metadata, limits.LAYER_METADATA, "the size of a SquashFS image's names and xattrs")
             yield entry
             if not stat.S_ISDIR(inode.mode):
                 first_names[reference] = path
@@ -104,11 +115,6 @@ class SquashFS:
                 limits.check(count, limits.ENTRIES, "the number of entries in a SquashFS image")
                 limits.check(metadata, limits.LAYER_METADATA, "the size of a SquashFS image's names and xattrs")
             pending += reversed(children)
-
-    def _entry(self, path: bytes, reference: int, inode: Inode) -> Entry:
-        size = inode.size if stat.S_ISREG(inode.mode) else 0
-        content = SquashFile(self, reference) if size else b""
-        return Entry(path, inode.mode, 0, 0, inode.mtime * 10**9, size, inode.device, inode.link, (), content)
 
 
 class SquashFile:

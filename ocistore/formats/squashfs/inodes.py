@@ -31,6 +31,7 @@ XATTR_KEY = struct.Struct("<HH")  # type, length
 TYPES = stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK, stat.S_IFBLK, stat.S_IFCHR, stat.S_IFIFO, stat.S_IFSOCK
 XATTR_PREFIXES = b"user.", b"trusted.", b"security."
 _OUT_OF_LINE = 0x100
+_SLASH = ord("/")
 
 
 class Inode(NamedTuple):
@@ -97,7 +98,7 @@ def read_listing(blocks: Blocks, directory: Inode) -> Iterator[tuple[bytes, int]
             offset, _, _, length = cursor.unpack(NAME)
             name = cursor.read(length + 1)
             left -= NAME.size + len(name)
-            if left < 0 or len(name) > limits.NAME_LENGTH or name in (b".", b"..") or b"/" in name or b"\0" in name:
+            if left < 0 or len(name) > limits.NAME_LENGTH or name in (b".", b"..") or _SLASH in name or 0 in name:
                 raise damaged(f"a directory has the impossible entry {quoted(name, 60)}")
             yield name, block << 16 | offset
 

@@ -62,13 +62,13 @@ class LayerIndex(NamedTuple):
     def sparse_objects(self) -> list[bytes]:
         return [self._object(row[9]) for row in self._rows() if row[9] and row[11] is not None]
 
-    def entries(self) -> list[Entry]:
-        contents = [b"", *self.objects()]
+    def entries(self) -> Iterator[Entry]:
+        contents = [(b"",), *zip(self.objects())]
         make = tuple.__new__  # Entry's own constructor is slow, and a container waits for this.
-        return [make(Entry, (*row[:9], contents[row[9]])) for row in self._rows()]
+        return (make(Entry, row[:9] + contents[row[9]]) for row in self._rows())
 
     def bare_entries(self) -> Iterator[Entry]:
-        """One at a time, and without their contents."""
+        """Without their contents, whose names would take memory."""
         return (tuple.__new__(Entry, (*row[:9], b"")) for row in self._rows())
 
     def splices(self) -> Iterator[Splice]:

@@ -124,7 +124,7 @@ class ContentStore:
     def entries(self, layer: Layer) -> list[Entry]:
         match layer.form:
             case Form.TAR:
-                return self.layer(layer.digest).entries()
+                return list(self.layer(layer.digest).entries())
             case Form.TREE:
                 return decode_tree(self.layer(layer.digest), cache(self.squashfs))
             case Form.RAW:
@@ -136,10 +136,12 @@ class ContentStore:
 
     def tree(self, stack: Stack) -> Tree:
         merged = Merge()
-        steps = {Form.TAR: merged.add_layer, Form.INCREMENT: merged.add_overlay}
-        bottom = max((number for number, layer in enumerate(stack) if layer.form not in steps), default=0)
-        for layer in stack[bottom:]:
-            steps.get(layer.form, merged.add_tree)(self.entries(layer))
+        wholes = (number for number, layer in enumerate(stack) if layer.form not in (Form.TAR, Form.INCREMENT))
+        for layer in stack[max(wholes, default=0) :]:
+            if layer.form is Form.TAR:
+                merged.add_layer(self.layer(layer.digest).entries())
+            else:
+                (merged.add_overlay if layer.form is Form.INCREMENT else merged.add_tree)(self.entries(layer))
         return merged.finish()
 
     def require_tree(self, stack: Stack) -> None:

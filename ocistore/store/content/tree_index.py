@@ -20,7 +20,8 @@ def encode_tree(entries: Iterable[Entry]) -> LayerIndex:
             size += entry.size
         else:
             assert isinstance(entry.content, SquashFile)
-            builder.add_entry(entry._replace(link=entry.content.blob + entry.content.reference.to_bytes(8)), b"", None)
+            link = entry.content.blob + entry.content.reference.to_bytes(8)
+            builder.add_entry(Entry(*entry[:7], link, entry.xattrs), b"", None)
     index = builder.finish(Digest.of(b""), size)
     return index._replace(diff_id=Digest.of(index.object_table + index.packed_entries))
 

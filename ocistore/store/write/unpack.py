@@ -19,7 +19,7 @@ _BATCH = 512 << 10
 def unpack(writer: Writer, tar: Iterable[bytes], diff_id: Digest | None, key: Hashable) -> LayerIndex:
     """Add a layer, and prove that it has the diff_id, if one is expected. `key` names the tar in this import."""
     tally, builder, contents = Tally(), IndexBuilder(), Contents(writer)
-    with read_ahead(tally.watch(tar)) as chunks:
+    with read_ahead(tar, depth=4) as inflated, read_ahead(tally.watch(inflated), depth=4) as chunks:
         stream = ChunkReader(chunks)
         for number, member in enumerate(TarReader(stream, builder.add_framing)):
             builder.add_entry(member.entry, contents.add(stream, member, (key, number)), member.extents)
