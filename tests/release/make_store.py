@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import random
 import sys
 import tempfile
 from pathlib import Path
@@ -11,6 +12,8 @@ from tests.kit.commands import run
 from tests.kit.firmware import DELETED, RAW, component, prose, squash, write_tree
 from tests.kit.images import Layout
 from tests.kit.tars import file, hard_link, symlink, tar
+
+LARGE = b"start" * 30_000 + bytes(300_000) + b"end"
 
 
 def fill(store, builder, work):
@@ -43,8 +46,20 @@ def fill(store, builder, work):
     store.apply(work / "desired.json")
 
 
+def add_a_punched_pack(root, work):
+    """It is of zstd, and has a file of several blocks, one with a hole, and a dead one."""
+    (work / "settings.json").write_text(json.dumps({"compression": "zstd"}))
+    kept = file("large", LARGE), file("small", "small")
+    with ocistore.Store(root, config=work / "settings.json") as store:
+        for version, files in (("1", (file("dead", random.Random(0).randbytes(140_000)), *kept)), ("2", kept)):
+            layout = Layout(work / f"data{version}")
+            store.import_image(layout.tag(layout.manifest(tar(*files))), f"data:{version}")
+        store.remove("data:1")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         with ocistore.Store(f"{name}/store") as store, ocistore.Store(f"{name}/builder") as builder:
             fill(store, builder, Path(name))
-        run("tar", "--sort=name", "--numeric-owner", "-czf", sys.argv[1], "-C", name, "store", "delta")
+        add_a_punched_pack(f"{name}/store", Path(name))
+        run("tar", "--sparse", "--sort=name", "--numeric-owner", "-czf", sys.argv[1], "-C", name, "store", "delta")

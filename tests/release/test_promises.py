@@ -9,6 +9,8 @@ import pytest
 import ocistore
 from tests.kit.commands import run
 from tests.kit.firmware import prose
+from tests.kit.objects import plain_objects
+from tests.release.make_store import LARGE
 from tests.release.surface import surface
 
 HERE = Path(__file__).parent
@@ -32,10 +34,16 @@ def test_the_docs_name_every_export_and_command_and_link_only_to_pages_that_exis
         assert all((path.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)", text)), path
 
 
-@pytest.fixture
-def format_1(tmp_path):
-    run("tar", "--no-same-owner", "-xzf", HERE / "format-1.tar.gz", "-C", tmp_path)
-    with ocistore.Store(tmp_path / "store") as store:
+def unpack_sample(number, tmp_path):
+    run("tar", "--no-same-owner", "-xzf", HERE / f"format-{number}.tar.gz", "-C", tmp_path)
+    return ocistore.Store(tmp_path / "store")
+
+
+@pytest.fixture(params=["format 1", "format 1, upgraded", "format 2"])
+def sample(request, tmp_path):
+    with unpack_sample(request.param[7], tmp_path) as store:
+        if "upgraded" in request.param:
+            assert store.upgrade().packed and not plain_objects(tmp_path / "store")
         yield store
 
 
@@ -44,8 +52,8 @@ def files_of(store, item, tmp_path):
         return {member.name: archive.extractfile(member).read() for member in archive if member.isfile()}
 
 
-def test_a_store_of_format_1_opens_whole(format_1, tmp_path):
-    assert {str(item): item.holds for item in format_1.items()} == {
+def test_a_store_of_each_format_opens_whole(sample, tmp_path):
+    assert {str(item): item.holds for item in sample.items() if item.name != "data"} == {
         "app:1": (),
         "app:2": ("pinned",),
         "boot:1": (),
@@ -53,15 +61,28 @@ def test_a_store_of_format_1_opens_whole(format_1, tmp_path):
         "os:2": (),
         "os:3": (),
     }
-    assert format_1.verify() == [] and format_1.inspect("app:1").state == "outdated"
-    assert files_of(format_1, "app:2", tmp_path) == {"again": b"hello", "app": prose(0, 2000) + b"2"}
-    assert files_of(format_1, "os:2", tmp_path) == {"same": b"s", "version": b"2"}
-    assert files_of(format_1, "os:3", tmp_path) == {"new": b"n", "version": b"2"}
-    assert format_1.inspect("app:2").images[0].item_config == {"hostname": "edge"}
-    assert [(item.name, item.state) for item in format_1.status().items] == [("os", "installed")]
+    assert sample.verify() == [] and sample.inspect("app:1").state == "outdated"
+    assert files_of(sample, "app:2", tmp_path) == {"again": b"hello", "app": prose(0, 2000) + b"2"}
+    assert files_of(sample, "os:2", tmp_path) == {"same": b"s", "version": b"2"}
+    assert files_of(sample, "os:3", tmp_path) == {"new": b"n", "version": b"2"}
+    assert sample.inspect("app:2").images[0].item_config == {"hostname": "edge"}
+    assert [(item.name, item.state) for item in sample.status().items] == [("os", "installed")]
 
 
-def test_a_store_of_format_1_can_be_changed_and_a_delta_of_version_1_applied(format_1, tmp_path):
-    format_1.remove("app:1", "os:2", "os:3")
-    format_1.import_image(tmp_path / "delta")
-    assert format_1.verify() == [] and files_of(format_1, "os:2", tmp_path) == {"same": b"s", "version": b"2"}
+def test_a_store_of_each_format_can_be_changed_and_a_delta_of_version_1_applied(sample, tmp_path):
+    sample.remove("app:1", "os:2", "os:3")
+    sample.import_image(tmp_path / "delta")
+    assert sample.verify() == [] and files_of(sample, "os:2", tmp_path) == {"same": b"s", "version": b"2"}
+
+
+def test_a_store_of_format_1_stays_so_while_it_is_used(tmp_path):
+    with unpack_sample(1, tmp_path) as store:
+        store.remove("os:2", "os:3")
+        store.import_image(tmp_path / "delta")
+        store.gc()
+    assert (tmp_path / "store/ocistore.format").read_text() == "1\n" and not (tmp_path / "store/packs").exists()
+
+
+def test_a_punched_pack_of_format_2_reads(tmp_path):
+    with unpack_sample(2, tmp_path) as store:
+        assert files_of(store, "data:2", tmp_path) == {"large": LARGE, "small": b"small"}
