@@ -12,7 +12,7 @@ from tests.kit import servers
 from tests.kit.commands import Cli
 from tests.kit.firmware import RAW, component, squash, write_tree
 from tests.kit.images import Layout
-from tests.kit.objects import has_object, replace_object
+from tests.kit.objects import has_object, make_format_1, replace_object
 from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
 from tests.kit.units import reported
@@ -194,8 +194,8 @@ def test_a_component_whose_delta_would_not_fit_comes_whole(store, cloud, web, di
     for version in "12":
         tree = {"same": content(0, 0), "large": b"a line of text\n" * 700_000 + version.encode()}
         store.import_image(squash(write_tree(tmp_path / version, tree)), f"os:{version}")
-    (tmp_path / "plain.json").write_text('{"compression": "none"}')  # A delta's changed files then take far more.
-    with ocistore.Store(disk(8) / "unit", config=tmp_path / "plain.json") as unit:
+    make_format_1(root := disk(8) / "unit")  # There a delta's changed files are stored uncompressed.
+    with ocistore.Store(root) as unit:
         rig = Rig(store, unit, cloud, web)
         rig.apply(rig.publish("os:1"))
         assert "fetching os:2 whole" in rig.apply(rig.publish("os:2", bases=["os:1"]))[1] and rig.has("os:2")

@@ -106,7 +106,7 @@ class Resolver:
 
         That is so if the error is laid to its item. Other deltas from the same base go with it, since it is most often
         the base that is damaged. A lack of space is laid to no item, and can be the fault of a component's delta:
-        the changed files are stored uncompressed. A service takes the same space either way.
+        the changed files are packed less tightly, or not at all. A service takes the same space either way.
         """
         bases = {base for name, base in self._delta_bases.items() if is_about(error, name)}
         names = {name for name, base in self._delta_bases.items() if base in bases}
