@@ -12,7 +12,7 @@ from tests.kit.tars import file, tar
 
 
 def crashes(_rounds):
-    """1,000 kills and power cuts, at seeded points of import, rm and gc."""
+    """1,000 kills and power cuts, at seeded points of import, rm, gc and upgrade."""
     with scratch() as work:
         # It stops at the first round that breaks a promise.
         outcomes = json.loads(run(sys.executable, "-m", "tests.kit.crashes", work, 1000, 1000))
@@ -22,7 +22,7 @@ def crashes(_rounds):
 
 
 def damage(_rounds):
-    """Each harm to each file of a store; EIO, ENOSPC and EDQUOT in each write of import, rm, gc and apply."""
+    """Each harm to each file of a store; EIO, ENOSPC and EDQUOT in each write of import, rm, gc, apply and upgrade."""
 
     def trial(kind):
         with scratch() as work:

@@ -34,6 +34,8 @@ class Step(NamedTuple):
 
 
 class _Piece(NamedTuple):
+    """Part of a step that has been read ahead. `cost` is the memory that it holds meanwhile."""
+
     position: int
     member: Member
     same: Entry | None = None

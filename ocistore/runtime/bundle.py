@@ -14,7 +14,7 @@ from ocistore.runtime.process import Process
 from ocistore.runtime.volumes import Volume, are_unused, instance_lock, volumes_of
 from ocistore.spec.node import Runtime
 from ocistore.spec.resources import Mount
-from ocistore.store.data_layers import object_layers
+from ocistore.store.data_layers import has_plain_objects
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Item
@@ -63,7 +63,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         if to_run and not config.process.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
-        source = new_mount_source(object_layers(store.content, instance.tree).has_plain)
+        source = new_mount_source(has_plain_objects(store.content, instance.tree))
         bundle = Bundle(directory, item.id, source, instance.instance_id)
         with instance_lock(store, bundle.instance if volumes else bundle.source):
             _refuse_second(store, bundle, volumes)

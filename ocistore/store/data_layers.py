@@ -30,6 +30,10 @@ def object_layers(content: ContentStore, tree: Tree) -> ObjectLayers:
     )
 
 
+def has_plain_objects(content: ContentStore, tree: Tree) -> bool:
+    return not content.objects.plain.is_empty() and object_layers(content, tree).has_plain
+
+
 def images_of(stack: Stack, tree: Tree) -> list[SquashFS]:
     """The SquashFS images that a tree has files in, the topmost first."""
     images = {node.content.blob: node.content.image for node in tree.nodes if isinstance(node.content, SquashFile)}

@@ -17,6 +17,9 @@ class PlainObjects(Directory):
         for name in self._shard_names():
             yield from scan(f"{self._top}/{name}", name)
 
+    def is_empty(self) -> bool:
+        return not self._shard_names()
+
     def trim(self) -> int:
         taken = 0
         for name in self._shard_names():
