@@ -11,6 +11,7 @@ from ocistore.daemon.jobs import Job
 from ocistore.daemon.tasks import repeat, run_job
 from ocistore.mount.fuse.invalidation import Invalidator
 from ocistore.mount.holds import MountHolds
+from ocistore.store.records import Bundle
 from ocistore.store.store import Store
 
 # Devices that restart more often than the period must collect too, but not while they are busy booting.
@@ -25,10 +26,12 @@ class Housekeeping:
         self._store, self._holds, self._invalidator = store, holds, invalidator
         self._recorded: dict[int, float] = {}
         self._collecting = trio.Lock()
+        self._over_plain_objects: set[Bundle] = set()
 
     def start(self, tasks: trio.Nursery) -> None:
         tasks.start_soon(repeat, "follow the catalog", self._invalidator.look, 0.2)
         tasks.start_soon(repeat, "free a removed item's data", self._tidy, 1)
+        tasks.start_soon(repeat, "finish the upgrade", self._follow_bundles, 2)
         tasks.start_soon(repeat, "record use", self._record_use, 0.25)
         tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
         tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
@@ -41,6 +44,17 @@ class Housekeeping:
             return
         self._invalidator.has_released = False
         if await trio.to_thread.run_sync(self._store.catalog.removed):
+            await self._collect(Job.TIDY)
+
+    async def _follow_bundles(self) -> None:
+        """The first release's `run` knows nothing of an upgrade, and leaves its plain objects behind when it ends."""
+
+        def look() -> set[Bundle]:
+            bundles = self._store.bundles.all() if self._store.is_upgrade_unfinished() else []
+            return {bundle for bundle in bundles if bundle.may_read_plain_objects}
+
+        earlier, self._over_plain_objects = self._over_plain_objects, await trio.to_thread.run_sync(look)
+        if earlier - self._over_plain_objects:
             await self._collect(Job.TIDY)
 
     async def _record_use(self) -> None:

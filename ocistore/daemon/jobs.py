@@ -56,7 +56,9 @@ def _gc(store: Store) -> None:
 
 def _tidy(store: Store) -> None:
     os.nice(10)
-    store.tidy()
+    from ocistore.store.repack.collect import tidy_and_pack
+
+    tidy_and_pack(store)
 
 
 def _update(store: Store) -> None:

@@ -18,6 +18,7 @@ from ocistore.store.data_layers import has_plain_objects
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Item
+from ocistore.store.repack.collect import tidy_and_pack
 from ocistore.store.store import Store
 from ocistore.teardown.bundle import (
     MADE,
@@ -99,7 +100,7 @@ def release(store: Store, directory: str) -> None:
         if points and f"{directory}/{ROOTFS}" not in points:
             raise StateError(f"its rootfs is now mounted on {points[0]}; release the directory that has it")
         take_down(store, directory)
-    store.tidy()
+    tidy_and_pack(store)
 
 
 def running_versions(store: Store) -> dict[str, list[str]]:

@@ -78,6 +78,10 @@ class Store:
     def writes_packs(self) -> bool:
         return self.settings.compression != "none" and store_format(self.layout) > 1
 
+    def is_upgrade_unfinished(self) -> bool:
+        """Whether there are plain objects that could be packed."""
+        return not self.content.objects.plain.is_empty() and self.writes_packs() and not self.layout.is_read_only()
+
     def reserve(self, name: str, size: int, inodes: int = 1, keep: Collection[Ref] = ()) -> "Reservation":
         """From one of the allocators. Outdated items make room for it, if they are on its partition."""
         allocator = self.space[name]

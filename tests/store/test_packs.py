@@ -1,6 +1,7 @@
 """Packs: what is in them, deleting from them, compacting them, and damage to them."""
 
 import errno
+import itertools
 import os
 import random
 import re
@@ -259,3 +260,65 @@ def test_an_object_is_mended_whatever_the_compression_has_become(first, second, 
 def test_an_unknown_compression_is_refused(cli):
     assert "did you mean 'zstd'" in cli.configure(compression="zst").fails(2, "ls").replace("Did", "did")
     assert not os.path.exists(cli.root)
+
+
+@pytest.mark.privileged("mkfs.ext4")
+def test_a_bad_object_gives_way_although_another_items_container_has_its_pack_mounted(disk, install, tmp_path):
+    files = {"large": noise(0, 8 * MB), "shared": b"shared"}
+    with ocistore.Store((partition := disk(32)) / "store") as store:
+        install(store, "a:1", files)
+        install(store, "b:1", {"shared": b"shared"})
+        store.prepare("b", tmp_path / "bundle", engine="kernel")
+        try:
+            flip_bit(packs(store.root)[0], 8 * MB)
+            fill(partition, leave=MB)
+            install(store, "a:1", files)
+            assert store.verify() == [] and (tmp_path / "bundle/rootfs/shared").read_bytes() == b"shared"
+        finally:
+            store.release(tmp_path / "bundle")
+
+
+@pytest.mark.privileged("mkfs.ext4")
+def test_mending_the_kernels_tables_may_take_all_free_space_and_gc_says_if_that_is_too_little(disk, install):
+    cli = Cli((partition := disk(32)) / "store")
+    with ocistore.Store(cli.root) as store:
+        install(store, "a:1", {"large": noise(0, 4 * MB)})
+    (pack,) = packs(cli.root)
+    flip_bit(pack, 0)
+    fill(partition, leave=3 * MB)
+    assert b"runs on the FUSE engine" in cli.attempt("gc").stderr and pack.exists()
+    (partition / "filler").unlink()
+    run("sync", "--file-system", partition)
+    fill(partition, leave=5 * MB)
+    assert cli.attempt("gc").stderr == b"" and not pack.exists()
+
+
+def test_marks_that_cannot_be_read_cost_nothing(store, install, monkeypatch):
+    def pread(fd, size, position, real=os.pread):
+        if marks <= position < marks + 4096 and os.readlink(f"/proc/self/fd/{fd}").endswith(".pack"):
+            raise OSError(errno.EIO, "a bad sector")
+        return real(fd, size, position)
+
+    install(store, "a:1", {"a": b"a"})
+    marks = footer(store.root).marks_start
+    monkeypatch.setattr(os, "pread", pread)
+    assert store.verify() == [] and files_of(store, "a") == {"a": b"a"}
+
+
+@pytest.mark.parametrize("size", [300 * KB, 384 * KB])
+def test_any_range_of_an_object_reads_rightly(size, store, install):
+    data = noise(0, 128 * KB) + bytes(128 * KB) + prose(0, size)[: size - 256 * KB]
+    install(store, "a:1", {"a": data, "zeros": bytes(size)})
+    places = [0, 1, 128 * KB - 1, 128 * KB, 200 * KB, 256 * KB, size - 1, size, size + 1]
+    for content in (data, bytes(size)):
+        reader = ContentStore(Layout(store.root)).open(sha256(content), size)
+        for start, end in itertools.combinations(places, 2):
+            assert reader.read(start, end - start) == content[start:end]
+
+
+def test_df_changes_no_pack(store, install):
+    install(store, "a:1", {"own": noise(0, 200 * KB), "shared": b"shared"})
+    install(store, "b:1", {"shared": b"shared"})
+    store.retire("a")
+    os.utime(pack := packs(store.root)[0], (1, 1))
+    assert store.usage().evictable > 150 * KB and pack.stat().st_mtime == 1

@@ -2,14 +2,16 @@
 
 import random
 import subprocess
+import time
 
 import pytest
 
 import ocistore
+from ocistore.runtime import bundle
 from ocistore.store import locks
 from ocistore.store.layout import Layout
-from tests.kit.commands import Cli, next_line, run
-from tests.kit.disks import fill
+from tests.kit.commands import Cli, eventually, next_line, run
+from tests.kit.disks import fill, free_bytes
 from tests.kit.firmware import prose
 from tests.kit.harm import HARMS
 from tests.kit.images import busybox_layer
@@ -63,7 +65,8 @@ def test_gc_goes_on_with_an_upgrade_that_was_cut_off(cli, store, image):
 def test_a_damaged_object_is_not_packed_and_its_item_is_marked(cli, store, image):
     store.import_image(source := image(tar(file("a", "right"), file("b", "sound"))), "app:1")
     replace_object(cli.root, b"right", b"wrong")
-    assert store.upgrade().packed == 1 and store.inspect("app").damaged
+    result = cli.attempt("upgrade")
+    assert b"Packed 1 file" in result.stdout and b"app:1 is damaged" in result.stderr and store.inspect("app").damaged
     store.import_image(source, "app:1")
     assert store.verify() == [] and plain_objects(cli.root) == set()
 
@@ -104,7 +107,7 @@ def test_containers_keep_running_and_their_plain_objects_go_when_they_end(engine
 
 
 @pytest.mark.privileged("mkfs.ext4")
-def test_what_containers_read_waits_for_gc_if_there_is_no_room_for_it_twice(disk, image, tmp_path):
+def test_what_containers_read_waits_for_their_end_if_there_is_no_room_for_it_twice(disk, image, tmp_path):
     make_format_1(root := (partition := disk(32)) / "store")
     files = {str(number): random.Random(number).randbytes(MB) for number in range(12)}
     with ocistore.Store(root) as store:
@@ -112,9 +115,10 @@ def test_what_containers_read_waits_for_gc_if_there_is_no_room_for_it_twice(disk
         store.prepare("app", tmp_path / "bundle")
         fill(partition, leave=3 * MB)
         assert store.upgrade().in_use == 12
+        store.gc()
+        assert free_bytes(partition) > 2.5 * MB and packs(root) == []
         assert {name: (tmp_path / "bundle/rootfs" / name).read_bytes() for name in files} == files
         store.release(tmp_path / "bundle")
-        store.gc()
         assert plain_objects(root) == set() and store.verify() == []
 
 
@@ -130,3 +134,14 @@ def test_the_mount_serves_on_through_an_upgrade(cli, store, image, mount):
     assert (mount / "items/app/1/rootfs/a").read_text() == "before"
     cli("upgrade")
     assert plain_objects(cli.root) == set() and (mount / "items/app/1/rootfs/b").read_text() == "after"
+
+
+@pytest.mark.privileged
+def test_the_daemon_frees_what_a_container_of_the_first_release_leaves(cli, store, image, mount, tmp_path, monkeypatch):
+    store.import_image(image(tar(file("a", "a"))), "app:1")
+    store.prepare("app", tmp_path / "bundle", engine="kernel")
+    assert store.upgrade().in_use == 1
+    time.sleep(3)  # The daemon has now seen the bundle.
+    monkeypatch.setattr(bundle, "tidy_and_pack", lambda store: None)
+    store.release(tmp_path / "bundle")
+    eventually(lambda: plain_objects(cli.root) == set())

@@ -28,7 +28,7 @@ class Objects:
         with suppress(IntegrityError):
             if (place := self.packs.find(raw)) is None:
                 return self.plain.open(raw, size)
-            if not place.pack.has_new_marks():
+            if not place.pack.follow_marks_if_due():
                 return PackedFile(self.packs, place, size)
         self.packs.refresh()
         if (place := self.packs.find(raw)) is None:
@@ -41,7 +41,10 @@ class Objects:
         while True:
             places = zip(raws, map(self.packs.find, raws), strict=True)
             sizes = [at.pack.table.placement(at.row).size if at else self.plain.size(raw) for raw, at in places]
-            if None not in sizes or names == (names := self.packs.refresh()):
+            if None not in sizes:
+                return sizes
+            earlier, names = names, self.packs.refresh()
+            if names == earlier:
                 return sizes
 
     def scan(self) -> Iterator[tuple[bytes, int]]:

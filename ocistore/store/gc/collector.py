@@ -1,7 +1,7 @@
 """Freeing space: garbage, the leftovers of dead processes, and the data of deleted items."""
 
 import time
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from ocistore.store.catalog import LINGERING, USAGE, Catalog
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.gc.mark import GARBAGE, KEPT, Reachability
+from ocistore.store.gc.readers import Readers
 from ocistore.store.gc.sweep import Sweeper
 from ocistore.store.health.marks import damage_to, load_marks, save_marks
 from ocistore.store.layout import Layout, Ref
@@ -88,7 +89,7 @@ class Collector:
             # Claims first: a transaction drops them only after it has committed its rows.
             claims, dead = staging.survey(self._layout)
             reachable = self._mark([*claims, *keep], candidates)
-            sweeper = Sweeper(self._content, reachable, self.read_as_plain, dry_run=dry_run)
+            sweeper = Sweeper(self._content, reachable, self.readers(), dry_run=dry_run)
             sweeper.run()
             garbage = sweeper.sizes.pop(GARBAGE, 0) + sum(map(staging.size, dead))
             if not dry_run:
@@ -101,12 +102,8 @@ class Collector:
             garbage, [Amount(sweeper.sizes[number], sweeper.files[number]) for number in range(len(candidates))]
         )
 
-    def read_as_plain(self) -> Container[bytes]:
-        """The objects of the items that containers may be reading from `objects/`, with no pack under them."""
-        reachable = Reachability(self._content)
-        for item in self._lifecycle.over_plain_objects():
-            reachable.mark_item(item.record, KEPT)
-        return reachable
+    def readers(self) -> Readers:
+        return Readers(self._content, self._lifecycle)
 
     def _mark(self, claims: list[Ref], candidates: Sequence[Item]) -> Reachability:
         reachable, going = Reachability(self._content), {item.id for item in candidates}

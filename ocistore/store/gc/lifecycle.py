@@ -61,9 +61,9 @@ class Lifecycle:
             found.append(Retention(item, holds, not holds and idle > self._ttl))
         return found
 
-    def over_plain_objects(self) -> list[Item]:
-        """The items whose bundles may be reading plain objects."""
-        bundles = _live([bundle for bundle in self._bundles.all() if bundle.may_read_plain_objects])
+    def prepared(self, *, over_plain_objects: bool) -> list[Item]:
+        """The items that have a bundle; or only those whose bundle may be reading plain objects."""
+        bundles = _live([each for each in self._bundles.all() if each.may_read_plain_objects or not over_plain_objects])
         return list(filter(None, map(self._catalog.by_id, {bundle.item_id for bundle in bundles})))
 
     def drop_lapsed(self) -> None:

@@ -3,32 +3,22 @@
 import errno
 import os
 from collections import Counter
-from collections.abc import Callable, Container
 from contextlib import suppress
-from functools import cached_property
 
 from ocistore.linux.files import sync_directory
-from ocistore.space.partition import capacity, disk_bytes
+from ocistore.space.partition import disk_bytes
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.gc.mark import GARBAGE, Reachability
-from ocistore.store.gc.packs import PackSweep
+from ocistore.store.gc.packs import Disk, PackSweep
+from ocistore.store.gc.readers import Readers
 from ocistore.store.layout import Kind
 
 
 class Sweeper:
     """One sweep. Run it under the sweep's lock."""
 
-    def __init__(
-        self,
-        content: ContentStore,
-        reachable: Reachability,
-        read_as_plain: Callable[[], Container[bytes]],
-        *,
-        dry_run: bool,
-    ) -> None:
-        """`read_as_plain` gives the objects whose plain copies running containers may read."""
-        self._content, self._reachable, self._dry_run = content, reachable, dry_run
-        self._find_read_as_plain = read_as_plain
+    def __init__(self, content: ContentStore, reachable: Reachability, readers: Readers, *, dry_run: bool) -> None:
+        self._content, self._reachable, self._readers, self._dry_run = content, reachable, readers, dry_run
         self.sizes, self.files = Counter[int](), Counter[int]()
         """Bytes of disk, and inodes, by claimant."""
         self.lingering = 0
@@ -48,7 +38,7 @@ class Sweeper:
         for raw, size in directory.scan():
             claimant = self._reachable.claimant(kind, raw)
             if kind is Kind.OBJECT and claimant != GARBAGE and packs.find(raw):
-                if raw in self._read_as_plain:
+                if self._readers.may_read_plain(raw):
                     self.lingering += 1
                 else:
                     claimant = GARBAGE
@@ -67,16 +57,13 @@ class Sweeper:
 
     def _sweep_packs(self) -> None:
         packs, in_newer_packs = list(self._content.objects.packs), set[bytes]()
-        block = capacity(self._content.layout.root).block
+        disk = Disk(self._content.layout)
         for pack in packs:
-            sweep = PackSweep(pack, self._reachable, in_newer_packs, block)
+            sweep = PackSweep(pack, self._reachable, self._readers, in_newer_packs, disk)
             sizes = sweep.weigh()
             if not self._dry_run:
                 self._free(sweep)
-                if sweep.claimant != GARBAGE:  # What has really been freed.
-                    excess = disk_bytes(os.stat(pack.path)) - (sizes.total() - sizes[GARBAGE])
-                    excess = min(excess, sizes[GARBAGE])
-                    sizes.update({GARBAGE: -excess, sweep.claimant: excess})
+                sweep.correct(sizes)
             self.sizes.update(sizes)
             self.files[sweep.claimant] += 1
             self.lingering += sweep.is_lingering
@@ -104,7 +91,3 @@ class Sweeper:
         if not self._is_synced and not self._dry_run:
             sync_directory(self._content.layout.packs)
             self._is_synced = True
-
-    @cached_property
-    def _read_as_plain(self) -> Container[bytes]:
-        return self._find_read_as_plain()

@@ -18,7 +18,7 @@ from ocistore.linux.files import Buffer, opened, write_all
 from ocistore.store.content.files import StoredFile
 from ocistore.store.packs.table import CHECKSUM_SIZE, Table, checksum
 
-_MOMENT = 0.001
+_QUICKER_THAN_TWO_COMMITS = 0.001
 
 
 class Pack:
@@ -37,9 +37,9 @@ class Pack:
     def follow_marks(self) -> bool:
         """Read the marks anew if they have changed, and say whether they had. Damaged ones are found by hashing."""
         start, count = self.table.footer.marks_start, len(self.table)
-        if self._read(start + count, CHECKSUM_SIZE) == self._marks_checksum:
+        if self._read_marks(start + count, CHECKSUM_SIZE) == self._marks_checksum:
             return False
-        data = self._read(start, count + CHECKSUM_SIZE)
+        data = self._read_marks(start, count + CHECKSUM_SIZE)
         marks, stated = data[:count], data[count:]
         self.has_damaged_marks = checksum(marks) != stated
         if self.has_damaged_marks:
@@ -48,11 +48,14 @@ class Pack:
         self.dead, self._marks_checksum = marks, stated
         return True
 
-    def has_new_marks(self) -> bool:
-        """As `follow_marks`, for each open. It does not look again sooner than an object could die and come back."""
+    def follow_marks_if_due(self) -> bool:
+        """As `follow_marks`, cheap enough for each open.
+
+        Old marks mislead only a reader of an object that has been deleted and imported again. That takes two commits.
+        """
         if (now := time.monotonic()) < self._next_look:
             return False
-        self._next_look = now + _MOMENT
+        self._next_look = now + _QUICKER_THAN_TWO_COMMITS
         return self.follow_marks()
 
     def mark_dead(self, rows: Iterable[int]) -> None:
@@ -107,16 +110,16 @@ class Pack:
 
     def _parts(self, placement: Placement, offset: int, end: int) -> Iterator[Buffer]:
         """From an object's own blocks. Those that are read whole are not cached, so that they push out no other."""
+        # The object's last block counts as whole, however short it is.
+        end_of_whole = end if end == placement.size else end - end % BLOCK_SIZE
         while offset < end:
-            index, skip = divmod(offset, BLOCK_SIZE)
-            whole = (end + BLOCK_SIZE - 1 if end == placement.size else end) // BLOCK_SIZE - index
-            number, length = placement.number + index, min(end - offset, BLOCK_SIZE - skip)
-            if skip or not whole:
-                yield self._cached_block(number)[skip : skip + length]
+            number, skip = placement.number + offset // BLOCK_SIZE, offset % BLOCK_SIZE
+            if skip == 0 and offset < end_of_whole:
+                yield from self._blocks(number, end_of_whole - offset)
+                offset = end_of_whole
             else:
-                length = min(end - offset, whole * BLOCK_SIZE)
-                yield from self._blocks(number, length)
-            offset += length
+                yield self._cached_block(number)[skip : skip + end - offset]
+                offset += BLOCK_SIZE - skip
 
     def _cached_block(self, number: int) -> bytes:
         return self._cache.get((self.path, number), lambda: b"".join(self._blocks(number, BLOCK_SIZE)))
@@ -137,6 +140,14 @@ class Pack:
             return decompress(self.table.footer.codec, data, BLOCK_SIZE)
         except FormatError:
             raise IntegrityError(f"{self.path} has a damaged block") from None
+
+    def _read_marks(self, position: int, size: int) -> bytes:
+        """A sector that cannot be read gives damaged marks, as long as the rest of the pack is there."""
+        try:
+            return self._read(position, size)
+        except IntegrityError:
+            self._read(self._size - 1, 1)
+            return b"?" * size
 
     def _read(self, position: int, size: int) -> bytes:
         file = StoredFile(self.path, self._size)

@@ -20,7 +20,17 @@ def repacking_turn(store: Store, *, wait: bool) -> AbstractContextManager[bool]:
     return named_lock(store.layout, "repacking", wait=wait)
 
 
-def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], object] = len) -> None:
+def half_of_the_room(store: Store) -> int:
+    """What repacking that nobody has asked for leaves free, so that imports and instances still find space."""
+    return store.space["images"].headroom().bytes // 2
+
+
+def room(store: Store, spare: int) -> int:
+    """How large the objects of a new pack may be, if `spare` bytes are to stay free."""
+    return store.space["images"].headroom().bytes - spare - PACK_OVERHEAD
+
+
+def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], None] = lambda _raw: None) -> None:
     """It evicts nothing. A damaged object stays where it is, and its items are marked."""
     damaged = set()
     with Ingest(store, repacking=True).transaction() as transaction:
@@ -30,5 +40,7 @@ def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], object
             copied(raw)
         transaction.commit({})
     store.content.forget()
-    mark_users(store, {ref for ref in damaged if not store.content.is_intact(*ref)})
+    found = mark_users(store, {ref for ref in damaged if not store.content.is_intact(*ref)})
+    for name in dict.fromkeys(item.name for item, _ in found):
+        store.progress.note(f"{name} is damaged; import or pull it again to repair it")
     store.collector.sweep()

@@ -13,7 +13,7 @@ from ocistore.space.partition import disk_bytes
 from ocistore.store.layout import Kind
 from ocistore.store.packs.pack import Pack
 from ocistore.store.records import Layer
-from ocistore.store.repack.batch import OBJECT_OVERHEAD, PACK_OVERHEAD, repack
+from ocistore.store.repack.batch import OBJECT_OVERHEAD, PACK_OVERHEAD, repack, room
 from ocistore.store.store import Store
 
 MOST_PACKS_IN_A_TREE = 16
@@ -37,24 +37,31 @@ class _LivePack(NamedTuple):
         return 2 * self.size + PACK_OVERHEAD < disk_bytes(os.stat(path)) and not is_attached(path)
 
 
-def compact(store: Store) -> None:
-    """Do what there is room for. Call it after a sweep, in the turn for repacking."""
+def compact(store: Store, spare: int) -> None:
+    """Do what leaves `spare` bytes free. Call it after a sweep, in the turn for repacking."""
     tried: set[str] = set()
-    while group := _next_group(store, tried):
+    while group := _next_group(store, tried, spare):
         tried.update(each.pack.path for each in group)
         repack(store, (raw for each in reversed(group) for raw in each.objects()))
 
 
-def _next_group(store: Store, tried: set[str]) -> list[_LivePack]:
-    """Packs to rewrite as one. It takes no more than half of the free space, so that imports still find some."""
-    packs = _live_packs(store)
-    room = store.space["images"].headroom().bytes // 2 - PACK_OVERHEAD
+def _next_group(store: Store, tried: set[str], spare: int) -> list[_LivePack]:
+    """Packs to rewrite as one. Mending one may take all of the free space."""
+    packs, free = _live_packs(store), room(store, spare)
     untried = sorted((each for each in packs if each.pack.path not in tried), key=lambda each: each.size)
     for each in untried:
-        if each.size <= room and (each.is_mostly_dead() or not each.pack.is_mountable()):
+        if each.size <= free and each.is_mostly_dead():
             return [each]
+        if not each.pack.is_mountable():
+            if each.size <= free + spare:
+                return [each]
+            tried.add(each.pack.path)
+            store.progress.note(
+                f"mending {each.pack.path} takes {each.size + PACK_OVERHEAD:,} free bytes; "
+                "until then, what is in it runs on the FUSE engine"
+            )
     for crowd in _crowds(store, packs, untried):
-        fitting = sum(total <= room for total in accumulate(each.size for each in crowd))
+        fitting = sum(total <= free for total in accumulate(each.size for each in crowd))
         if fitting > 1:
             return sorted(crowd[:fitting], key=lambda each: each.pack.path, reverse=True)
     return []

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ocistore.errors import IntegrityError, NoSpaceError, StateError
 from ocistore.store.layout import Kind
 from ocistore.store.marker import raise_format, store_format
-from ocistore.store.repack.batch import OBJECT_OVERHEAD, PACK_OVERHEAD, repack, repacking_turn
+from ocistore.store.repack.batch import OBJECT_OVERHEAD, PACK_OVERHEAD, half_of_the_room, repack, repacking_turn, room
 from ocistore.store.repack.compaction import compact
 from ocistore.store.store import Store
 
@@ -36,44 +36,53 @@ def upgrade(store: Store) -> Upgraded:
         store.collector.sweep()
         former, before = store_format(store.layout), store.usage()
         raise_format(store.layout)
-        packed, left = pack_plain_objects(store)
-        in_use = store.collector.read_as_plain()
-        if stuck := [size for raw, size in left.items() if raw not in in_use]:
+        packed, left = pack_plain_objects(store, spare=0)
+        if stuck := list(left.values()):
             raise NoSpaceError(
                 f"not enough space in {store.layout.root} to pack the last {len(stuck):,} files: "
                 f"{min(stuck) + PACK_OVERHEAD:,} bytes needed. The store works as it is; free some, and upgrade again"
             )
-        compact(store)
+        compact(store, half_of_the_room(store))
     store.update_locator()
-    staying = sum(raw in in_use for raw, _ in store.content.objects.plain.scan()) if store.writes_packs() else 0
+    readers = store.collector.readers()
+    staying = (
+        sum(readers.may_read_plain(raw) for raw, _ in store.content.objects.plain.scan()) if store.writes_packs() else 0
+    )
     return Upgraded(former, packed, max(0, before - store.usage()), staying)
 
 
-def pack_plain_objects(store: Store) -> tuple[int, dict[bytes, int]]:
-    """Returns how many have been packed; and those for which there is no room, with the room that each needs."""
+def pack_plain_objects(store: Store, spare: int) -> tuple[int, dict[bytes, int]]:
+    """Returns how many have been packed; and those for which there is no room, with the room that each needs.
+
+    `spare` bytes are left free. Packing what containers read frees nothing until they end, and helps only if the next
+    ones need no plain object at all. So that is done whole, in half of the free space, or it waits.
+    """
     waiting = _waiting(store) if store.writes_packs() else {}
     if not waiting:
         return 0, {}
-    everything = list(waiting)
-    with store.progress.task("packing", sum(waiting.values())) as advance:
-        while batch := _next_batch(store, waiting):
-            repack(store, batch, lambda raw: advance(waiting.pop(raw)))
+    everything, readers = list(waiting), store.collector.readers()
+    read = {raw: waiting.pop(raw) for raw in everything if readers.may_read_plain(raw)}
+    _pack(store, waiting, spare)
+    if sum(read.values()) <= room(store, half_of_the_room(store)):
+        _pack(store, read, spare)
     store.content.forget()
     return sum(store.content.objects.packs.find(raw) is not None for raw in everything), waiting
 
 
-def _waiting(store: Store) -> dict[bytes, int]:
-    """The objects that are only plain, with the most that each takes in a pack.
+def _pack(store: Store, waiting: dict[bytes, int], spare: int) -> None:
+    """It takes those that it has dealt with out of `waiting`."""
+    if waiting:
+        with store.progress.task("packing", sum(waiting.values())) as advance:
+            while batch := _next_batch(waiting, room(store, spare)):
+                repack(store, batch, lambda raw: advance(waiting.pop(raw)))
 
-    They are in the order of their layers. Those that containers read come last, since packing them frees nothing yet.
-    """
+
+def _waiting(store: Store) -> dict[bytes, int]:
+    """The objects that are only plain, in the order of their layers, with the most that each takes in a pack."""
     objects = store.content.objects
     objects.packs.refresh()
     sizes = {raw: size + OBJECT_OVERHEAD for raw, size in objects.plain.scan() if not objects.packs.find(raw)}
-    if not sizes:
-        return {}
-    wanted, in_use = dict.fromkeys(filter(sizes.__contains__, _objects(store))), store.collector.read_as_plain()
-    return {raw: sizes[raw] for raw in sorted(wanted, key=lambda raw: raw in in_use)}
+    return {raw: sizes[raw] for raw in _objects(store) if raw in sizes} if sizes else {}
 
 
 def _objects(store: Store) -> Iterator[bytes]:
@@ -86,9 +95,8 @@ def _objects(store: Store) -> Iterator[bytes]:
                 yield from store.content.layer(layer.digest).objects()
 
 
-def _next_batch(store: Store, waiting: dict[bytes, int]) -> list[bytes]:
+def _next_batch(waiting: dict[bytes, int], free: int) -> list[bytes]:
     """As many as would fit if nothing shrank. One that is too large waits until the others have made room."""
-    room = store.space["images"].headroom().bytes - PACK_OVERHEAD
-    fitting = [raw for raw, size in waiting.items() if size <= room]
+    fitting = [raw for raw, size in waiting.items() if size <= free]
     totals = accumulate(map(waiting.__getitem__, fitting))
-    return fitting[: max(1, sum(1 for _ in takewhile(lambda total: total <= min(room, _BATCH), totals)))]
+    return fitting[: max(1, sum(1 for _ in takewhile(lambda total: total <= min(free, _BATCH), totals)))]
