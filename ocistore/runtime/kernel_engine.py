@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from ocistore.errors import OcistoreError
@@ -10,6 +10,7 @@ from ocistore.linux import kernel, mounts
 from ocistore.linux.loop import shared_device
 from ocistore.runtime.instance import Instance
 from ocistore.runtime.overlay import Layers, mount_overlay
+from ocistore.store.content.plain import SHARD_NAMES
 from ocistore.store.data_layers import images_of, object_layers
 from ocistore.store.erofs import erofs_image
 from ocistore.store.layout import Kind
@@ -24,20 +25,23 @@ def has_data_only_layers() -> bool:
 
 
 @contextmanager
-def kernel_layers(store: Store, instance: Instance, bundle: Bundle, scratch: str, *, alone: bool) -> Iterator[Layers]:
+def kernel_layers(
+    store: Store, instance: Instance, bundle: Bundle, scratch: str, below: Sequence[str]
+) -> Iterator[Layers]:
     """Mount a tree's layers in `scratch`, for an overlay that is made within the block. If that fails, they go again.
 
-    `alone` says that no other layer will lie under them.
+    `below` are the names in the root of a further layer that will lie under them.
     """
     masking = not has_data_only_layers()
-    if any(image.has_xz_filters() for image in images_of(instance.image.stack, instance.tree)):
+    images = images_of(instance.image.stack, instance.tree)
+    if any(image.has_xz_filters() for image in images):
         raise OcistoreError("its SquashFS has xz filters, which a kernel may lack")
     image = erofs_image(store, instance.image.stack, instance.tree, f"{scratch}/metadata.erofs", masking=masking)
     with ExitStack() as undo, store.leases() as leases, leases.no_sweep():
         metadata = _mount("erofs", image, f"{scratch}/metadata", undo)
         data = _mount_data(store, instance, bundle, scratch, undo)
         layers = Layers([metadata, *data], [], bool(data)) if masking else Layers([metadata], data, bool(data))
-        if data and not alone:
+        if data and below and (images or not SHARD_NAMES.isdisjoint(below)):
             # The other layer's `/ab` would be masked, or would derail the redirects to `/ab/...`. So it stays apart.
             os.mkdir(tree := f"{scratch}/tree")
             mount_overlay("ocistore-tree", tree, layers, writable=None)

@@ -73,8 +73,8 @@ class Rootfs:
         return "fuse"
 
     def _through_kernel(self) -> None:
-        alone = self._mount_points is None
-        with kernel_layers(self._store, self._instance, self._bundle, self._scratch, alone=alone) as layers:
+        below = os.listdir(self._mount_points) if self._mount_points else []
+        with kernel_layers(self._store, self._instance, self._bundle, self._scratch, below) as layers:
             self._overlay(layers)
             try:
                 _read_any_file(self._point)

@@ -193,3 +193,13 @@ def test_a_squashfs_that_the_kernel_cannot_serve_rightly_comes_through_fuse(obst
     root = rootfs("os:1", "fuse")
     assert all((root / name).read_bytes() == os.fsencode(content) for name, content in files.items())
     assert not [entry for entry in mounts.mount_table() if entry.point.startswith(f"{root.parent}/.ocistore/data")]
+
+
+def test_a_read_only_rootfs_can_lie_under_another_overlay(either_overlay, store, image, rootfs, tmp_path, cleanup):
+    store.import_image(image(tar(file("a", "a"))), "app:1")
+    for name in ("empty", "top"):
+        (tmp_path / name).mkdir()
+    options = f"lowerdir={rootfs('app', read_only=True)}:{tmp_path}/empty"
+    mounts.mount("overlay", "overlay", str(tmp_path / "top"), 0, options)
+    cleanup.callback(mounts.unmount, str(tmp_path / "top"))
+    assert (tmp_path / "top/a").read_text() == "a" and (tmp_path / "top/proc").is_dir()
