@@ -57,11 +57,13 @@ class Applier:
         listing = b"".join(self._metadata(limits.LAYER_METADATA))
         entries, kept, changed = [], [], []
         for (entry, _, _), same, chunks in self._steps.read(Member(e, e.size, None) for e in decode_listing(listing)):
+            content = entry.content
             if same:
                 kept.append(same)
+                content = same.content
             elif entry.size:
-                changed.append(self._store_sparse(entry, chunks))
-            entries.append(Entry(*entry[:9], same.content if same else changed[-1] if entry.size else b""))
+                changed.append(content := self._store_sparse(entry, chunks))
+            entries.append(Entry(*entry[:-1], content))
         self._contents.flush()
         promised, of_kept = self._stream.exactly(32), self._stream.exactly(32)
         are_kept_right = self._are_right(kept, of_kept, base_stack, verdicts)

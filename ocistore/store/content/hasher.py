@@ -7,6 +7,7 @@ import hashlib
 import struct
 import sys
 
+from ocistore.errors import IntegrityError
 from ocistore.formats.squashfs.blocks import Cache
 from ocistore.store.content.objects import Objects
 from ocistore.store.layout import Layout
@@ -32,4 +33,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except IntegrityError as error:
+        sys.exit(error.exit_code)

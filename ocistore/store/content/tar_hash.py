@@ -12,7 +12,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Self
 
-from ocistore.errors import IntegrityError
+from ocistore.errors import IntegrityError, OcistoreError
 from ocistore.formats.threads import Worker
 from ocistore.spec.digest import Digest
 from ocistore.store.content import hasher
@@ -73,7 +73,7 @@ class TarHash:
         with suppress(BrokenPipeError):
             self._input.close()
         if not (raw := self._output.read()):
-            raise _unreadable()
+            raise self._failure()
         return Digest.from_raw(raw)
 
     def _send(self, data: bytes, size: int) -> None:
@@ -91,8 +91,10 @@ class TarHash:
             self._input.writelines(batch)
             self._input.flush()
         except BrokenPipeError:
-            raise _unreadable() from None
+            raise self._failure() from None
 
-
-def _unreadable() -> IntegrityError:
-    return IntegrityError("a file of the base cannot be read")
+    def _failure(self) -> OcistoreError:
+        if (code := self._process.wait()) == IntegrityError.exit_code:
+            return IntegrityError("a file of the base cannot be read")
+        how = f"was killed by signal {-code}" if code < 0 else f"failed with exit code {code}"
+        return OcistoreError(f"the process that hashes the new layer {how}; try again")
