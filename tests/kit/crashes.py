@@ -62,17 +62,19 @@ class Rig:
 
     def round(self):
         action = self.random.choice(["import"] * 7 + ["rm", "gc"] * 2 + ["upgrade"]) if self.installed() else "import"
-        if action == "upgrade":
-            self.start_afresh_in_format_1()
+        phase = self.random.choice([None, None, *PHASES] if action in ("gc", "upgrade") else [None, None, "punching"])
+        is_to_compact = (action, phase) == ("gc", "repacking")
+        fresh = self.start_afresh(in_format_1=not is_to_compact) if action == "upgrade" or is_to_compact else []
         before = self.installed()
         version = self.random.choice(VERSIONS if action == "import" else sorted(before))
         pinned = self.random.choice([None, *(other for other in sorted(before) if other != version)])
+        if is_to_compact:  # The first one's pack is then mostly dead.
+            version, pinned = fresh
         with ocistore.Store(config=self.config) as store:
             store.unpin(*map(str, before.values()))
             store.retire(*map(str, before.values()))
             store.pin(*([f"app:{pinned}"] if pinned else []))
         power = self.random.choice([None, disks.JOURNAL_ONLY, disks.NOTHING])
-        phase = self.random.choice([None, None, *PHASES] if action in ("gc", "upgrade") else [None, None, "punching"])
         returned, phases = self.interrupt(action, phase, version, power)
         if power:
             self.disk.restart()
@@ -80,14 +82,17 @@ class Rig:
         when = "after it" if returned else f"while {phases[0]}" if phases else "during it"
         return f"{action}, {'power cut' if power else 'SIGKILL'} {when}"
 
-    def start_afresh_in_format_1(self):
+    def start_afresh(self, *, in_format_1):
+        """Returns the two versions that the new store has, in the order of their imports."""
         root = self.disk.point / "store"
         shutil.rmtree(root)
         run("sync", "--file-system", self.disk.point)
-        make_format_1(root)
+        if in_format_1:
+            make_format_1(root)
         with ocistore.Store(config=self.config) as store:
-            for version in self.random.sample(VERSIONS, 2):
+            for version in (versions := self.random.sample(VERSIONS, 2)):
                 store.import_image(self.sources[version], f"app:{version}")
+        return versions
 
     def interrupt(self, action, phase, version, power):
         """Run the action in a child that dies at a seeded system call, or just after.
