@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ocistore.delta.base import NEW, SAME, Base
 from ocistore.delta.patch import WINDOW, read_windows
 from ocistore.delta.wire import damaged, number, read_number
-from ocistore.formats.chunks import ChunkReader
+from ocistore.formats.chunks import ChunkReader, reader_chunks
 from ocistore.formats.tar import Member
 from ocistore.store.content.reader import ContentStore
 from ocistore.tree.entry import Entry
@@ -103,7 +103,7 @@ class _Source:
         known = self._last[offset - self._start : offset - self._start + size] if offset >= self._start else b""
         self.close()
         with closing(self._content.open(self._old.content, self._old.size)) as reader:
-            data = known + reader.read(offset + len(known), size - len(known))
+            data = b"".join([known, *reader_chunks(reader, offset + len(known), size - len(known))])
         if self._old.size > WINDOW:
             self._start, self._last = offset, data
         return data
