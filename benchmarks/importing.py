@@ -76,6 +76,7 @@ def speed(rounds):
     times = medians({name: partial(tool, layout) for name, tool in (_OURS | _PEERS | {"floor": floor}).items()}, rounds)
     show("import", times)
     target("times as fast as umoci", times["umoci"] / times["ocistore"], at_least=2.5)
+    _require_twice_the_fastest_peer(times)
 
 
 def slow_disk(rounds):
@@ -86,6 +87,10 @@ def slow_disk(rounds):
         show("the disk", {"writes": 60 / durable(slow.path, *probe)}, "MB/s")
         times = medians({name: partial(tool, layout, on=slow.path) for name, tool in (_OURS | _PEERS).items()}, rounds)
     show("import", times)
+    _require_twice_the_fastest_peer(times)
+
+
+def _require_twice_the_fastest_peer(times):
     target("times as fast as the fastest peer", min(map(times.get, _PEERS)) / times["ocistore"], at_least=2)
 
 

@@ -108,7 +108,7 @@ def kernel(rounds):
 
 def fuse(rounds):
     """The FUSE mount, beside fuse-overlayfs."""
-    limits = {"start python3": 1.2, "find": 0.8, "read every file": 1.2}
+    limits = {"start python3": 1.2, "find": 0.8, "read every file": 1.2, "read one 1 GB file": 1.25}
     _compare(rounds, _FUSE, {(label, "fresh mount"): limit for label, limit in limits.items()})
 
 
