@@ -66,8 +66,8 @@ class Applier:
             entries.append(Entry(*entry[:-1], content))
         self._contents.flush()
         promised, of_kept = self._stream.exactly(32), self._stream.exactly(32)
-        are_kept_right = self._are_right(kept, of_kept, base_stack, verdicts)
-        if promised != tree_digest(listing + self._steps.named, changed) or not are_kept_right:
+        found = tree_digest(listing + self._steps.named, changed)
+        if found != promised or not self._are_right(kept, of_kept, base_stack, verdicts):
             raise IntegrityError(f"the files that the delta gives are not those that it promises: {_REMEDY}")
         return self._raw(entries) if payload is Payload.RAW else self._tree(entries, base_stack)
 
@@ -164,9 +164,7 @@ class _Framing:
             yield member
 
     def up_to_next_content(self) -> Iterator[bytes]:
-        gap = self._gaps.popleft()
-        for start in range(0, gap, CHUNK):
-            yield self._behind.exactly(min(CHUNK, gap - start))
+        return map(bytes, self._behind.pieces(self._gaps.popleft()))
 
     def rest(self) -> Iterator[bytes]:
         return self._behind.rest()

@@ -16,15 +16,14 @@ _TYPES = HARD_LINK, stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFCHR, stat
 _FIELDS = [bytes, int, int, int, int, int, int, bytes, tuple]
 
 
-def encode_listing(entries: Iterable[Entry]) -> bytes:
+def encode_listing(entries: Iterable[tuple[object, ...]]) -> bytes:
     pack = msgpack.Packer().pack
     return b"".join(pack(entry[:9]) for entry in entries)
 
 
 def base_listing(entries: Iterable[Entry]) -> bytes:
     """Without what an AosCore increment does not carry, so that a base that was built from one serves too."""
-    pack = msgpack.Packer().pack
-    return b"".join(pack((*entry[:4], 0, *entry[5:9])) for entry in entries if entry.path)
+    return encode_listing((*entry[:4], 0, *entry[5:]) for entry in entries if entry.path)
 
 
 def tree_digest(metadata: bytes, contents: Iterable[bytes]) -> bytes:

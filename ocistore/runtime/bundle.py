@@ -18,7 +18,6 @@ from ocistore.store.data_layers import has_plain_objects
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Item
-from ocistore.store.repack.collect import tidy_and_pack
 from ocistore.store.store import Store
 from ocistore.teardown.bundle import (
     MADE,
@@ -85,6 +84,8 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
 
 
 def release(store: Store, directory: str) -> None:
+    from ocistore.store.repack.collect import tidy_and_pack  # Late, so that no container's start waits for it.
+
     require_root()
     with bundle_lock(store, directory):
         if not is_bundle(store, directory):

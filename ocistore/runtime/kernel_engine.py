@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from ocistore.errors import OcistoreError
+from ocistore.formats.squashfs.image import SquashFS
 from ocistore.linux import kernel, mounts
 from ocistore.linux.loop import shared_device
 from ocistore.runtime.instance import Instance
@@ -39,7 +40,7 @@ def kernel_layers(
     image = erofs_image(store, instance.image.stack, instance.tree, f"{scratch}/metadata.erofs", masking=masking)
     with ExitStack() as undo, store.leases() as leases, leases.no_sweep():
         metadata = _mount("erofs", image, f"{scratch}/metadata", undo)
-        data = _mount_data(store, instance, bundle, scratch, undo)
+        data = _mount_data(store, instance, images, bundle, scratch, undo)
         layers = Layers([metadata, *data], [], bool(data)) if masking else Layers([metadata], data, bool(data))
         if data and below and (images or not SHARD_NAMES.isdisjoint(below)):
             # The other layer's `/ab` would be masked, or would derail the redirects to `/ab/...`. So it stays apart.
@@ -51,14 +52,16 @@ def kernel_layers(
         undo.pop_all()
 
 
-def _mount_data(store: Store, instance: Instance, bundle: Bundle, scratch: str, undo: ExitStack) -> list[str]:
+def _mount_data(
+    store: Store, instance: Instance, images: list[SquashFS], bundle: Bundle, scratch: str, undo: ExitStack
+) -> list[str]:
     objects = object_layers(store.content, instance.tree)
     if objects.has_plain and not bundle.may_read_plain_objects:
         raise OcistoreError("its files have just been moved")
     if not all(pack.is_mountable() for pack in objects.packs):
         raise OcistoreError("the tables of a pack are damaged; `ocistore gc` mends them")
     files = [pack.path for pack in objects.packs]
-    files += [store.layout.blob(image.blob) for image in images_of(instance.image.stack, instance.tree)]
+    files += [store.layout.blob(image.blob) for image in images]
     layers = [_mount("squashfs", path, f"{scratch}/data/{number}", undo) for number, path in enumerate(files)]
     if objects.has_plain:
         layers.insert(0 if objects.is_plain_on_top else len(objects.packs), store.layout.directory(Kind.OBJECT))

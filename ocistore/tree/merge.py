@@ -9,7 +9,6 @@ from ocistore.tree.entry import HARD_LINK, OPAQUE, WHITEOUT, Entry
 from ocistore.tree.node import Node, Tree, implied_directory, resolve
 
 OPAQUE_XATTR = b"trusted.overlay.opaque"
-_TYPE = 0o170000
 IMPLIED_DIRECTORIES = 250_000
 """The limit on directories that paths imply and no entry names: a short path can imply very many."""
 
@@ -96,7 +95,7 @@ class Merge:
             if children is None:
                 children = directories[parent] = self._directory(parent)
             old = children.get(name)
-            if entry.mode & _TYPE == HARD_LINK:
+            if stat.S_IFMT(entry.mode) == HARD_LINK:
                 target = self._find(entry.link) or lower.get(entry.link)
                 if target is None or target.children is not None:
                     dangling.append(entry)

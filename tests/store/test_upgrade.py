@@ -7,9 +7,9 @@ import time
 import pytest
 
 import ocistore
-from ocistore.runtime import bundle
 from ocistore.store import locks
 from ocistore.store.layout import Layout
+from ocistore.store.repack import collect
 from tests.kit.commands import Cli, eventually, next_line, run
 from tests.kit.disks import fill, free_bytes
 from tests.kit.firmware import prose
@@ -142,6 +142,6 @@ def test_the_daemon_frees_what_a_container_of_the_first_release_leaves(cli, stor
     store.prepare("app", tmp_path / "bundle", engine="kernel")
     assert store.upgrade().in_use == 1
     time.sleep(3)  # The daemon has now seen the bundle.
-    monkeypatch.setattr(bundle, "tidy_and_pack", lambda store: None)
+    monkeypatch.setattr(collect, "tidy_and_pack", lambda store: None)
     store.release(tmp_path / "bundle")
     eventually(lambda: plain_objects(cli.root) == set())

@@ -6,7 +6,7 @@ from functools import cache, partial
 from itertools import chain
 
 from ocistore.errors import IntegrityError, UsageError, step
-from ocistore.formats.chunks import CHUNK, Bytes, ChunkReader, reader_chunks, sha256_of, verified
+from ocistore.formats.chunks import Bytes, ChunkReader, reader_chunks, sha256_of, verified
 from ocistore.formats.pax import Extents
 from ocistore.formats.squashfs.blocks import Cache
 from ocistore.formats.squashfs.image import SquashFile, SquashFS
@@ -196,7 +196,6 @@ class ContentStore:
         """The layer's tar as it was imported, if nothing is damaged: its diff_id is the proof."""
         framing = ChunkReader(index.framing())
         for gap, entry, extents in index.splices():
-            for start in range(0, gap, CHUNK):
-                yield framing.exactly(min(CHUNK, gap - start))
+            yield from map(bytes, framing.pieces(gap))
             yield from self.chunks(entry.content, entry.size, extents)
         yield from framing.rest()

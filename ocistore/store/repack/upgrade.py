@@ -37,10 +37,11 @@ def upgrade(store: Store) -> Upgraded:
         former, before = store_format(store.layout), store.usage()
         raise_format(store.layout)
         packed, left = pack_plain_objects(store, spare=0)
-        if stuck := list(left.values()):
+        if left:
             raise NoSpaceError(
-                f"not enough space in {store.layout.root} to pack the last {len(stuck):,} files: "
-                f"{min(stuck) + PACK_OVERHEAD:,} bytes needed. The store works as it is; free some, and upgrade again"
+                f"not enough space in {store.layout.root} to pack the last {len(left):,} files: "
+                f"{min(left.values()) + PACK_OVERHEAD:,} bytes needed. "
+                "The store works as it is; free some, and upgrade again"
             )
         compact(store, half_of_the_room(store))
     store.update_locator()
