@@ -48,7 +48,8 @@ class Config:
         self._confinement, self._grants = node.confinement, grant(node, item.resources)
         for mistake in filter(None, (self._confinement.mistake, item.mistake, *self._grants.mistakes)):
             raise UsageError(f"{instance.item.name} would be less confined than was meant: {mistake}")
-        self._seccomp = load_profile(launch.seccomp or self._confinement.seccomp, self._confinement.capabilities)
+        profile = launch.seccomp or self._confinement.seccomp or "unconfined"
+        self._seccomp = load_profile(profile, self._confinement.capabilities)
 
         accounts = Accounts(instance)
         self.process = process = Process.of(instance, accounts, launch, self._grants.env)

@@ -28,7 +28,7 @@ class Confinement(NamedTuple):
     capabilities: tuple[str, ...] = ()
     no_new_privileges: bool = True
     seccomp: str = "default"
-    """One of `SECCOMP_NAMES`, or the path of a profile."""
+    """One of `SECCOMP_NAMES`, or the path of a profile; empty if the settings do not say."""
     mistake: str = ""
     """Why these may not be what was meant."""
 
@@ -39,8 +39,8 @@ class Confinement(NamedTuple):
             for key in keys_like("seccomp|capabilit|no.?new.?priv", fields.original):
                 if key.lower() not in map(str.lower, KEYS):
                     raise fields.error(quoted(key), f"has no effect; only {', '.join(KEYS)} at the top confine")
-            seccomp = fields.text("seccomp").strip() or SECCOMP_NAMES[0]
-            profile = seccomp if seccomp in SECCOMP_NAMES else path(fields, "seccomp")
+            seccomp = fields.text("seccomp").strip()
+            profile = seccomp if seccomp in ("", *SECCOMP_NAMES) else path(fields, "seccomp")
             return cls(_capabilities(fields), fields.flag("noNewPrivileges"), profile)
         except FormatError as error:
             return cls(mistake=str(error))

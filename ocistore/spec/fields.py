@@ -195,6 +195,14 @@ class Fields:
         except OcistoreError as error:
             raise self.error(key, f"is wrong: {error}") from None
 
+    def lenient(self, read: Callable[[str], T], key: str) -> T | None:
+        """Read a key that an earlier release passed over. A wrong value is only remarked on, and counts as absent."""
+        try:
+            return read(key)
+        except FormatError:
+            self.remark(key, "has no effect, since its value is not of the right kind")
+            return None
+
     def section(self, key: str) -> "Fields":
         """An absent object reads as an empty one."""
         return Fields(self._typed(key, dict, {}), self._what, f"{self._path}{key}.", self._remarks)

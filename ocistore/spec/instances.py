@@ -12,6 +12,11 @@ class DesiredInstances(NamedTuple):
     item: str
     subject: str
     number: int
+    priority: int = 0
+    labels: tuple[str, ...] = ()
+    """The node must have all of them."""
+    needs_subject: bool = False
+    """Whether they run only while the unit itself reports the subject."""
 
 
 def instance_id(name: str, subject: str, index: int) -> str:

@@ -1,12 +1,14 @@
 """AosEdge's item config, in the spellings of AosCore 7, 8 and 9. An absent quota is None, which differs from 0."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
-from ocistore.errors import quoted
+from ocistore.errors import FormatError, quoted
 from ocistore.spec import limits
 from ocistore.spec.alerts import AlertRules
 from ocistore.spec.fields import Fields
+from ocistore.spec.network import Connection
 from ocistore.spec.remarks import Remark, keys_like
 
 
@@ -59,6 +61,24 @@ class ResourceRequest(NamedTuple):
     mode: str
 
 
+CONDITIONS = "completed", "started", "healthy", "before", "after"
+
+
+class StartCondition(NamedTuple):
+    """Another service that an item depends on, and which of `CONDITIONS` orders their starts."""
+
+    item: str
+    condition: str
+
+
+class DefaultInstances(NamedTuple):
+    """The instances that an item's author asks for."""
+
+    number: int
+    priority: int
+    labels: tuple[str, ...]
+
+
 class ItemConfig(NamedTuple):
     """How an item is to be run: its runtimes, quotas, resources and permissions."""
 
@@ -79,6 +99,12 @@ class ItemConfig(NamedTuple):
     sysctl: Mapping[str, str]
     default_state: bytes
     """Ours: what a deployment bundle gives as a new instance's state."""
+    connections: tuple[Connection, ...]
+    """Those of `allowed_connections` that can be read."""
+    over_node_rootfs: bool
+    """Ours, as are the next two: what a deployment bundle says, and AosCore's item config has no key for."""
+    dependencies: tuple[StartCondition, ...]
+    instances: DefaultInstances
     warnings: tuple[str, ...] = ()
     """About what has no effect in it."""
     mistake: str = ""
@@ -109,6 +135,10 @@ class ItemConfig(NamedTuple):
             alert_rules=AlertRules.read(fields.section("alertRules")),
             sysctl=fields.mapping("sysctl"),
             default_state=fields.base64("defaultState"),
+            connections=tuple(_readable_connections(fields)),
+            over_node_rootfs=fields.lenient(partial(fields.flag, default=True), "baseLayerIsNodeRootfs") is True,
+            dependencies=fields.lenient(partial(_dependencies, fields), "dependencies") or (),
+            instances=fields.lenient(partial(_instances, fields), "instances") or DefaultInstances(1, 0, ()),
         )
         found = remarks.found()
         places = keys_like(f"^({'|'.join(_QUOTA_KEYS)})$", fields.original)
@@ -147,6 +177,26 @@ def _runtimes(fields: Fields) -> tuple[str, ...]:
 def _connections(fields: Fields) -> tuple[str, ...]:
     key = "allowedConnections"
     return fields.texts(key) if _lists_strings(fields, key) else fields.keys(key)
+
+
+def _readable_connections(fields: Fields) -> Iterator[Connection]:
+    for text in _connections(fields):
+        try:
+            yield Connection.parse(text)
+        except FormatError as error:
+            fields.remark("allowedConnections", f"has an entry with no effect: {error}")
+
+
+def _dependencies(fields: Fields, key: str) -> tuple[StartCondition, ...]:
+    return tuple(
+        StartCondition(each.text("item"), each.choice("condition", CONDITIONS)) for each in fields.sections(key)
+    )
+
+
+def _instances(fields: Fields, key: str) -> DefaultInstances:
+    section = fields.section(key)
+    number = section.integer("minInstances", limits.INSTANCES)
+    return DefaultInstances(number or 1, section.integer("priority") or 0, section.texts("labels"))
 
 
 def _resources(fields: Fields) -> tuple[ResourceRequest, ...]:

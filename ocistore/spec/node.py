@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ocistore.spec import confinement
 from ocistore.spec.confinement import Confinement
 from ocistore.spec.fields import Fields
+from ocistore.spec.network import NetworkSettings
 from ocistore.spec.remarks import Remarks
 
 WELL_KNOWN_RUNTIMES = "crun", "runc"
@@ -34,6 +35,9 @@ class NodeSettings(NamedTuple):
     runtime_dir: str
     resources_file: str
     confinement: Confinement
+    network: NetworkSettings
+    host_binds: tuple[str, ...]
+    """The absolute paths of the node's own system that a service may lie over."""
 
     @classmethod
     def read(cls, fields: Fields, path: Callable[[Fields, str], str], partitions: dict[str, str]) -> "NodeSettings":
@@ -55,6 +59,8 @@ class NodeSettings(NamedTuple):
             path(fields, "runtimeDir") or "/run/aos/runtime",
             path(fields, "resourcesConfigFile") or "/etc/aos/resources.cfg",
             Confinement.read(fields, path),
+            NetworkSettings.read(fields.section("network"), path),
+            _host_binds(fields, *(entry.section("config") for entry in runtimes)),
         )
 
     def minding(self, remarks: Remarks) -> "NodeSettings":
@@ -74,6 +80,16 @@ class NodeSettings(NamedTuple):
         with suppress(OSError), open("/etc/machine-id") as file:
             return self.configured_id or file.read().strip() or os.uname().nodename
         return self.configured_id or os.uname().nodename
+
+
+def _host_binds(*places: Fields) -> tuple[str, ...]:
+    """AosCore has them at the top, or in a runtime's config."""
+    fields = next((each for each in places if "hostBinds" in each), places[0])
+    paths = [os.path.normpath("/" + name.lstrip("/")) for name in fields.texts("hostBinds")]
+    usable = [path for path in paths if path.isprintable() and path.split("/")[1] not in ("", "proc", "sys", "dev")]
+    if usable != paths:
+        fields.remark("hostBinds", "has an entry with no effect; the root, /proc, /sys and /dev cannot be among them")
+    return tuple(usable)
 
 
 def _runtime(entry: Fields) -> Runtime:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from ocistore.errors import FormatError
 from ocistore.spec import components, limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json
+from ocistore.spec.health_check import HealthCheck
 from ocistore.spec.platform import Platform
 
 INDEX = "application/vnd.oci.image.index.v1+json"
@@ -176,6 +178,7 @@ class ImageConfig(NamedTuple):
     volumes: tuple[str, ...]
     about: Mapping[str, str]
     """The fields that only describe it, such as `os` and `author`, as they are written."""
+    health_check: HealthCheck | None
 
     @classmethod
     def parse(cls, data: bytes) -> "ImageConfig":
@@ -194,6 +197,7 @@ class ImageConfig(NamedTuple):
             config.text("stopSignal"),
             tuple(map(str, volumes)) if isinstance(volumes := config.raw("volumes"), dict) else (),
             {key: text for key in _ABOUT if (text := _as_text(fields.raw(key)))},
+            config.lenient(partial(HealthCheck.read, config), "healthcheck"),
         )
 
 

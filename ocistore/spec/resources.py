@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ocistore.errors import quoted
 from ocistore.spec.fields import Fields, load_json
+from ocistore.spec.network import PublishedPort
 from ocistore.spec.remarks import Remarks, did_you_mean
 
 _LISTS = "devices", "resources"
@@ -50,6 +51,9 @@ class Resource(NamedTuple):
     """Each is `HOST[:CONTAINER]`."""
     hosts: tuple[tuple[str, str], ...]
     """Host names, with their addresses."""
+    ports: tuple[PublishedPort, ...]
+    shared_count: int
+    """How many of the agent's instances may have it at once; 0 for any number."""
     warnings: tuple[str, ...] = ()
     """About what has no effect in its entry."""
     mistake: str = ""
@@ -75,7 +79,8 @@ def parse_resources(data: bytes, what: str) -> dict[str, Resource]:
 
 
 def _resource(entry: Fields, remarks: Remarks) -> Resource:
-    entry.ignore("sharedCount")
+    ports = tuple(entry.converted("ports", PublishedPort.parse, text) for text in entry.texts("ports"))
+    count = entry.lenient(entry.integer, "sharedCount") or 0
     env, devices = entry.texts(entry.first("envs", "env")), entry.texts(entry.first("devices", "hostDevices"))
     if any(line.find("=") < 1 for line in env):
         entry.remark(entry.first("envs", "env"), "has an entry that is not NAME=VALUE")
@@ -85,4 +90,4 @@ def _resource(entry: Fields, remarks: Remarks) -> Resource:
     hosts = tuple((host.text("hostname"), host.text("ip")) for host in entry.sections("hosts"))
     found = remarks.found()
     loosening = [remarks.text(each) for each in found if ".mounts[" in each.path or each.path.endswith(".devices")]
-    return Resource(groups, mounts, env, devices, hosts, remarks.texts(found), next(iter(loosening), ""))
+    return Resource(groups, mounts, env, devices, hosts, ports, count, remarks.texts(found), next(iter(loosening), ""))

@@ -4,16 +4,18 @@ import os
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, NotFoundError, UsageError
+from ocistore.spec.agent import AgentSettings
 from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields, read_document
 from ocistore.spec.node import NodeSettings
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
+_SIGNED = "requireSignedStatus"
 _AOSCORE_KEYS = """
     alerts certStorage cloudMessageLog cloudResponseWaitTimeout cmReconnectTimeout cmServerUrl componentsDir dnsIp
-    dnsPidFile dnsStoragePath downloadDir extractDir fcrypt fileServerUrl hostBinds hosts iamProtectedServerUrl
+    dnsPidFile dnsStoragePath downloadDir extractDir fcrypt fileServerUrl hosts iamProtectedServerUrl
     iamPublicServerUrl imageStoreDir journalAlerts launcher layersDir layersPartLimit layerTtl layerTtlDays logging
-    migration monitoring nodeConfigFile nodeInfoProvider overrideServiceDiscoveryUrl remoteNode runnerFeatures
+    migration nodeConfigFile nodeInfoProvider overrideServiceDiscoveryUrl remoteNode runnerFeatures
     serviceDiscoveryUrl serviceHealthCheckTimeout servicesDir servicesPartLimit serviceTtl serviceTtlDays smController
     umController unitStatusSendTimeout
 """
@@ -68,6 +70,10 @@ class Settings(NamedTuple):
     ca_file: str
     key_file: str
     cert_file: str
+    system_id: str
+    """The unit's id; empty for the name in its certificate."""
+    require_signed_status: bool
+    agent: AgentSettings
     warnings: tuple[str, ...] = ()
     """About what has no effect in the file."""
 
@@ -82,6 +88,8 @@ def load_settings(root: str | None = None, config: str | None = None) -> Setting
     fields.ignore(_AOSCORE_KEYS)
     mistake = settings.node.confinement.mistake
     warnings = *remarks.texts(), *([f"{mistake}; no container will start"] if mistake else ())
+    if any(remark.meant == _SIGNED for remark in remarks.found()):  # A slip must not leave the unit open.
+        settings = settings._replace(require_signed_status=True)
     return settings._replace(warnings=warnings, node=settings.node.minding(remarks))
 
 
@@ -129,6 +137,9 @@ class _File:
             ca_file=self._path("caCert"),
             key_file=self._path("unitKey"),
             cert_file=self._path("unitCert"),
+            system_id=self._top.text("systemId"),
+            require_signed_status=self._top.flag(_SIGNED),
+            agent=AgentSettings.read(self._top, self._path_in, home),
         )
 
     def _having(self, key: str) -> Fields:

@@ -5,6 +5,7 @@ import re
 import shlex
 from collections.abc import Mapping
 from decimal import Decimal
+from functools import partial
 from typing import NamedTuple
 
 import semver
@@ -13,6 +14,7 @@ from ocistore.aos.deployment.yaml_values import load_yaml
 from ocistore.errors import FormatError, quoted
 from ocistore.spec import limits
 from ocistore.spec.fields import Fields
+from ocistore.spec.item_config import CONDITIONS
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.platform import Platform
 from ocistore.spec.remarks import Remarks, closest
@@ -27,7 +29,7 @@ _COMPARISONS = {
     ">": operator.gt,
     "<": operator.lt,
 }
-_FLAGS = "skipResourceLimits", "required", "includePreRelease"
+_FLAGS = "skipResourceLimits", "required", "includePreRelease", "baseLayerIsNodeRootfs"
 _RENAMED = {"cpuLimit": "cpuDMIPSLimit", "uploadSpeedLimit": "uploadSpeed", "downloadSpeedLimit": "downloadSpeed"}
 _QUOTAS = "quotas", "cpuLimit", "ramLimit", "storageLimit", "stateLimit", "tmpLimit", "noFileLimit", "pidsLimit"
 _AS_THEY_ARE = (
@@ -39,6 +41,7 @@ _AS_THEY_ARE = (
     "offlineTTL",
     "permissions",
     "sysctl",
+    "instances",
 )
 
 
@@ -51,6 +54,7 @@ class Dependency(NamedTuple):
     versions: str
     constraints: tuple[tuple[str, semver.Version], ...]
     with_prereleases: bool
+    condition: str
 
     def allows(self, name: ItemName, item_type: str) -> bool:
         if name.name != self.name or self.type not in ("", item_type) or not semver.Version.is_valid(name.version):
@@ -116,16 +120,17 @@ def _item(fields: Fields, author: str) -> BundleItem:
     )
     if not images:
         raise fields.error("images", "is missing")
-    configuration.ignore("instances baseLayerIsNodeRootfs cmd workingDir")
+    configuration.ignore("cmd workingDir")
     configuration.section("state").ignore("filename")
     has_state = configuration.section("state").flag("required")
+    dependencies = tuple(map(_dependency, fields.sections("dependencies")))
     return BundleItem(
         fields.section("identity").choice("type", ITEM_TYPES),
         fields.converted("identity", lambda name: ItemName.of(name, version), codename),
         images,
-        _item_config(configuration) | ({"author": author} if author else {}),
+        _item_config(configuration, dependencies) | ({"author": author} if author else {}),
         f"{fields.text('sourceFolder') or codename}/default_state.dat" if has_state else None,
-        tuple(map(_dependency, fields.sections("dependencies"))),
+        dependencies,
     )
 
 
@@ -156,7 +161,7 @@ def _image(fields: Fields, configuration: Fields, codename: str, folder: str) ->
     )
 
 
-def _item_config(fields: Fields) -> dict[str, object]:
+def _item_config(fields: Fields, dependencies: tuple[Dependency, ...]) -> dict[str, object]:
     def sizes(key: str) -> dict[str, int]:
         section = fields.section(key)
         section.ignore(" ".join(section.original))  # They are passed on, and the item config's reader looks at them.
@@ -181,8 +186,12 @@ def _item_config(fields: Fields) -> dict[str, object]:
         ],
         "allowedConnections": {connection: {} for connection in fields.texts("allowedConnections")},
         "alertRules": alerts,
+        "dependencies": [
+            {"item": each.name, "condition": each.condition} for each in dependencies if each.type in ("", "service")
+        ],
     }
-    return {key: value for key, value in config.items() if value}
+    alone = {"baseLayerIsNodeRootfs": False} if fields.raw("baseLayerIsNodeRootfs") is False else {}
+    return {key: value for key, value in config.items() if value} | alone
 
 
 def _size(text: str) -> int:
@@ -194,11 +203,13 @@ def _size(text: str) -> int:
 
 def _dependency(fields: Fields) -> Dependency:
     fields.require("versions")
-    fields.ignore("condition")
+    condition = fields.lenient(partial(fields.choice, choices=CONDITIONS), "condition") or CONDITIONS[0]
     versions, constraints = str(fields.raw("versions")), []
     for part in map(str.strip, versions.split(",")):
         comparison = next((sign for sign in _COMPARISONS if part.startswith(sign)), "")
         bound = fields.converted("versions", parse_semver, part.removeprefix(comparison or "=").strip())
         constraints.append((comparison or "==", bound))
     kind = fields.section("identity").text("type")
-    return Dependency(_identity(fields), kind, versions, tuple(constraints), fields.flag("includePreRelease"))
+    return Dependency(
+        _identity(fields), kind, versions, tuple(constraints), fields.flag("includePreRelease"), condition
+    )
