@@ -116,6 +116,7 @@ def update(outcome: "Outcome", free: int) -> values.Update:
         free=free,
         waiting=outcome.waiting,
         postponed=tuple(map(str, outcome.postponed)),
+        refused=tuple(map(str, outcome.refused)),
     )
 
 

@@ -386,13 +386,14 @@ class Store:
         registry: str | None = None,
         allow_unsigned: bool = False,
         trigger: bool = False,
+        retry: bool = False,
         dry_run: bool = False,
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
     ) -> values.Update:
         """Bring the store to the desired status in a file or at a URL. With none, go on with the update under way."""
-        from ocistore.aos.update.apply import apply
+        from ocistore.aos.update.apply import apply, preview
         from ocistore.aos.update.request import ApplyOptions
         from ocistore.api import describe
         from ocistore.registry.access import Access
@@ -401,7 +402,8 @@ class Store:
         options = ApplyOptions(_text(ca), _text(key), _text(cert), registry, allow_unsigned, access)
         self._store.catalog.check(afresh=source is not None and not dry_run)
         free = self._store.space["downloads"].headroom().bytes
-        outcome = apply(self._store, _text(source), _text(blob_urls), options, trigger=trigger, dry_run=dry_run)
+        carry_out = preview if dry_run else apply
+        outcome = carry_out(self._store, _text(source), _text(blob_urls), options, trigger=trigger, retry=retry)
         return describe.update(outcome, free)
 
     @system_errors()
@@ -422,19 +424,25 @@ class Store:
         url: str = "",
         platform: str | None = None,
         delta_from: Sequence[Name] = (),
+        include: Path | None = None,
+        sequence: int | None = None,
     ) -> values.Published:
-        """Write packages that are signed with `key`, and a desired status for each of the `units`' certificates.
+        """Write packages that are signed with `key`, and a signed desired status for each of the `units`' certificates.
 
         A unit that has one of the items in `delta_from` downloads only a delta.
         """
         from ocistore.aos.publish.publisher import Publisher
         from ocistore.api import values
 
+        if sequence is not None and not 0 < sequence < 2**53:
+            raise UsageError("a sequence number must be from 1 to 2^53")
         found, bases = self._find(items), self._find(_names(delta_from))
-        publisher = Publisher(self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url)
+        publisher = Publisher(
+            self._store, os.fspath(to), os.fspath(key), _texts(chain), _texts(units), url, _text(include)
+        )
         with self._reading(*found, *bases):
             publisher.add([(item, _image_for(item, platform)) for item in found], bases)
-        return values.Published(desired_statuses=tuple(publisher.finish()), packages=tuple(publisher.packages))
+        return values.Published(desired_statuses=tuple(publisher.finish(sequence)), packages=tuple(publisher.packages))
 
     @system_errors()
     def login(

@@ -188,6 +188,8 @@ class Update:
     """What installing waits for, if any of it does."""
     postponed: tuple[str, ...]
     """Those of `install` and `retire` that wait."""
+    refused: tuple[str, ...] = ()
+    """Those that are not tried again without `retry`, since they have been rolled back."""
 
 
 @dataclass(frozen=True, kw_only=True)

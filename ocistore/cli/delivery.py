@@ -28,6 +28,7 @@ _FILE = click.Path(readable=False)
 )
 @click.option("--allow-unsigned", is_flag=True, help="Also install what has no signature.")
 @click.option("--trigger", is_flag=True, help="Install what waits for a trigger.")
+@click.option("--retry", is_flag=True, help="Try again what has failed its trial.")
 @click.option("--dry-run", is_flag=True, help="Only show the plan, and the space that it needs.")
 @access_options
 @json_option
@@ -49,6 +50,7 @@ def apply(store: Store, /, source: str | None, as_json: bool, **options: Any) ->
 def _plan(update: Update) -> Iterator[str]:
     for verb, items in (("install", update.install), ("keep", update.keep), ("retire", update.retire)):
         yield from (f"Would {verb} {item}" for item in items)
+    yield from (f"Would not try {item} again; --retry does" for item in update.refused)
     yield f"Needs {size(update.download)} for downloads, and room to unpack them; {size(update.free)} is free"
     if update.waiting:
         yield f"Would wait for {update.waiting}"
@@ -57,7 +59,11 @@ def _plan(update: Update) -> Iterator[str]:
 def _result(update: Update) -> Iterator[str]:
     yield from (f"{'Downloaded' if item in update.postponed else 'Installed'} {item}" for item in update.install)
     yield from (f"Retired {item}" for item in update.retire if item not in update.postponed)
-    yield f"The rest is waiting for {update.waiting}" if update.waiting else "The store is at the desired status"
+    yield from (f"Left out {item}, which has been rolled back; --retry tries it again" for item in update.refused)
+    if update.waiting:
+        yield f"The rest is waiting for {update.waiting}"
+    elif not update.refused:
+        yield "The store is at the desired status"
 
 
 @click.command()
@@ -91,11 +97,13 @@ def status(store: Store, as_json: bool) -> None:
 @click.option(
     "--delta-from", metavar="OLD", multiple=True, shell_complete=complete_item, help="Also write deltas from this item."
 )
+@click.option("--include", type=_FILE, metavar="FILE", help="JSON with instances, schedules or a unitConfig to add.")
+@click.option("--sequence", type=int, metavar="N", help="The signed sequence number, if not the time in milliseconds.")
 @platform_option
 @json_option
 @pass_store
 def publish(store: Store, /, items: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Write the items as signed, encrypted packages, and for each unit the desired status that `apply` takes.
+    """Write the items as signed, encrypted packages, and for each unit the signed desired status that `apply` takes.
 
     Any static web server can serve DIR. A unit that has OLD downloads only a delta. --chain, --unit and --delta-from
     can be repeated.

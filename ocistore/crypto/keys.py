@@ -1,9 +1,13 @@
 """Reading certificates and private keys from the user's files. No message quotes what is in one."""
 
+import hashlib
+from contextlib import suppress
+
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey, RSAPublicKey
-from cryptography.hazmat.primitives.serialization import load_der_private_key
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_private_key
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ocistore.errors import IntegrityError, UsageError, quoted
 from ocistore.spec.fields import read_document
@@ -42,6 +46,27 @@ def rsa_key_of(certificate: x509.Certificate) -> RSAPublicKey:
     if not isinstance(key, RSAPublicKey) or key.key_size < 2048:
         raise IntegrityError(f"the certificate {subject_of(certificate)} has no RSA key of 2048 bits or more")
     return key
+
+
+def fingerprint_of(key: RSAPublicKey) -> str:
+    """The sha256 of a public key as a certificate has it, in hex."""
+    return hashlib.sha256(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)).hexdigest()
+
+
+def common_name_of(certificate: x509.Certificate) -> str:
+    """That of a unit's certificate is the unit's id."""
+    with suppress(ValueError, TypeError, IndexError):
+        return str(certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)[0].value)
+    return ""
+
+
+def may_sign_statuses(certificate: x509.Certificate) -> bool:
+    """One that names its uses must name code signing. So none that was issued for TLS, to a unit or a user, will do."""
+    try:
+        uses = certificate.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
+    except x509.ExtensionNotFound:
+        return True
+    return ExtendedKeyUsageOID.CODE_SIGNING in uses
 
 
 def subject_of(certificate: x509.Certificate) -> str:

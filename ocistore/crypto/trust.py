@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from cryptography.x509 import verification
 from cryptography.x509.verification import Criticality, ExtensionPolicy
 
-from ocistore.crypto.keys import rsa_key_of, subject_of
+from ocistore.crypto.keys import may_sign_statuses, rsa_key_of, subject_of
 from ocistore.errors import IntegrityError, quoted
 
 _HASHES = {"SHA256": hashes.SHA256(), "SHA384": hashes.SHA384(), "SHA512": hashes.SHA512()}
@@ -52,12 +52,14 @@ class Trust(NamedTuple):
     chains: Mapping[str, tuple[str, ...]]
     certificates: Mapping[str, bytes]
 
-    def signer(self, signature: Signature) -> Signer:
+    def signer(self, signature: Signature, *, of_status: bool = False) -> Signer:
         if not self.roots:
             raise IntegrityError("there is no CA to check its signature against; name the unit's with --ca")
         algorithm, scheme = _algorithms(signature)
         leaf, *others = self._chain(signature)
         validate_chain(leaf, others, self.roots, signature.time)
+        if of_status and not may_sign_statuses(leaf):
+            raise IntegrityError(f"the certificate {subject_of(leaf)} was not issued for code signing")
         return Signer(rsa_key_of(leaf), algorithm, scheme, signature.value)
 
     def signed_digest(self, signature: Signature) -> bytes | None:

@@ -12,7 +12,7 @@ from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
 from ocistore.store.database.connection import Database
 from ocistore.store.layout import Layout
 from ocistore.store.record_codec import decode_record, encode_record
-from ocistore.store.records import NO_CHANGES, Bundle, Changes, Hold, Item, Record
+from ocistore.store.records import NO_CHANGES, Bundle, Changes, Hold, Item, Overtaken, Record
 
 T = TypeVar("T")
 
@@ -111,6 +111,8 @@ class Catalog:
         """Give each record its name, and make the other changes: all of that, or none. Returns the items."""
 
         def change() -> list[Item]:
+            if any(self.note(name) != value for name, value in changes.expected.items()):
+                raise Overtaken
             items = [self._add(name, record) for name, record in records.items()]
             if changes.desired is not None:
                 desired = set(self._ids(changes.desired))

@@ -208,6 +208,12 @@ class Changes(NamedTuple):
     """JSON values, by name."""
     origins: Mapping[ItemName, tuple[str, ...]] = MappingProxyType({})
     """For installed items whose record has none."""
+    expected: Mapping[str, object] = MappingProxyType({})
+    """The values that notes must still have. Otherwise nothing changes, and the commit raises `Overtaken`."""
+
+
+class Overtaken(Exception):
+    """The refusal of changes that were worked out from what another process has changed since. They are made anew."""
 
 
 NO_CHANGES = Changes()

@@ -13,6 +13,7 @@ from ocistore.aos.update.inventory import Inventory
 from ocistore.aos.update.plan import begun, committed, make_plan
 from ocistore.aos.update.recorder import Recorder
 from ocistore.aos.update.state import Stage, UpdateState
+from ocistore.aos.update.trial import confirmed
 from ocistore.crypto.envelope import Recipient
 from ocistore.spec.names import ItemName
 from tests.kit.images import digest
@@ -48,7 +49,7 @@ def names(items):
 
 
 def test_a_plan_has_what_is_missing_in_the_order_to_build_it_and_what_is_dropped():
-    state = on_trial(services=[entry("app", 1), entry("kept", 1)], components=[entry("boot", 1)]).confirmed()
+    state = confirmed(on_trial(services=[entry("app", 1), entry("kept", 1)], components=[entry("boot", 1)]))
     services, layers = [entry("app", 10), entry("app", 2), entry("kept", 1)], [entry("lib", 99, digest=BASE)]
     planned = plan(state, ["app:1", "kept:1"], downloaded={"app:2": 400}, services=services, layers=layers)
     assert (names(planned.missing), names(planned.dropped)) == (["lib:99", "app:2", "app:10"], ["app:1"])
@@ -81,14 +82,14 @@ def test_the_download_is_whichever_has_least_left_to_come(contents, downloaded, 
 def test_a_trial_holds_the_old_and_the_new_until_it_is_confirmed(store, image):
     for name in ("app:1", "app:2", "kept:1"):
         store.import_image(image(), name)
-    first = on_trial(services=[entry("app", 1), entry("kept", 1)]).confirmed()
+    first = confirmed(on_trial(services=[entry("app", 1), entry("kept", 1)]))
     trial = on_trial(first, present=["kept:1"], services=[entry("app", 2), entry("kept", 1)])
     assert [item.stage for item in trial.reached] == [Stage.TRIAL, Stage.INSTALLED]
     Recorder(store._store).save(trial, {})
     assert states(store) == {"app:1": "desired", "app:2": "desired", "kept:1": "desired"}
     recorder = Recorder(store._store)
     assert recorder.initial == trial
-    recorder.save(recorder.initial.confirmed(), {})
+    recorder.save(confirmed(recorder.initial), {})
     assert states(store) == {"app:1": "outdated", "app:2": "desired", "kept:1": "desired"}
 
 

@@ -4,15 +4,15 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
 
 from ocistore.aos.protocol.schedule import Schedule
+from ocistore.aos.protocol.signature import SIGNATURE, StatusSignature, read_signature
 from ocistore.crypto.cipher import Encryption
 from ocistore.crypto.envelope import Recipient, open_envelope
 from ocistore.crypto.trust import Signature
-from ocistore.errors import FormatError, IntegrityError, OcistoreError, quoted, step
+from ocistore.errors import FormatError, OcistoreError, quoted, step
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
@@ -63,7 +63,7 @@ class DesiredItem(NamedTuple):
     """Of a layer's blob, or in protocol 7 of the item's index."""
     is_increment: bool
     reported: Mapping[str, object]
-    """What the unit status repeats."""
+    """What the unit status repeats; in protocol 7, its codename."""
     deltas: tuple[DeltaOffer, ...] = ()
 
     @property
@@ -99,7 +99,7 @@ def parse_desired(data: bytes, recipient: Recipient) -> Desired:
     sections = {key: _opened(outer, key, recipient) for key in _SECTIONS}
     fields, config_key = Fields(sections, _WHAT, remarks=remarks), outer.first("unitConfig", "boardConfig")
     fields.ignore(" ".join(_SECTIONS))
-    outer.ignore("messageType correlationId nodes subjects header")
+    outer.ignore(f"messageType correlationId nodes subjects header {SIGNATURE}")
     if not any(key in outer for key in (*_SECTIONS, config_key, "nodes", "subjects", "messageType")):
         raise FormatError("it is not a desired status: it has no services, layers, components, items or instances")
     if "items" in fields:
@@ -120,7 +120,7 @@ def parse_desired(data: bytes, recipient: Recipient) -> Desired:
     desired = Desired(
         7 if "items" in fields else 6 if _is_of_protocol_6(outer, version, lists) else 5,
         lists,
-        tuple(map(_instances, fields.sections("instances"))) if "instances" in fields else None,
+        _all_instances(fields, outer) if "instances" in fields else None,
         unit_config,
         {"service": sota, "layer": sota, "component": fota},
         {chain.text("name"): tuple(map(str.upper, chain.texts("fingerprints"))) for chain in chains},
@@ -129,6 +129,11 @@ def parse_desired(data: bytes, recipient: Recipient) -> Desired:
     _check_entries(desired)
     _remark_on_instances(fields, desired)
     return desired._replace(warnings=remarks.texts())
+
+
+def parse_signature(data: bytes, recipient: Recipient) -> StatusSignature | None:
+    """It is read only where it is required, so that elsewhere a signed status can still be edited."""
+    return StatusSignature.read(_unwrap(data, recipient, Remarks(_WHAT))[0])
 
 
 def parse_blob_urls(data: bytes) -> dict[Digest, Package]:
@@ -217,7 +222,10 @@ def _item(fields: Fields) -> DesiredItem:
     fields.require("version")
     fields.ignore("owner")
     name, kind = _name(identity, _identity(identity), fields.text("version")), identity.choice("type", ITEM_TYPES)
-    return DesiredItem(kind, name, None, fields.digest("indexDigest"), False, {})
+    codename = identity.lenient(identity.text, "codename")
+    return DesiredItem(
+        kind, name, None, fields.digest("indexDigest"), False, {"codename": codename} if codename else {}
+    )
 
 
 def _packaged(kind: str, fields: Fields) -> DesiredItem:
@@ -262,11 +270,7 @@ def _package(fields: Fields, encryption_key: str, signature_key: str) -> Package
         wrapping = info.text("asymAlg") if encryption_key == "decryptionInfo" else None
         encryption = Encryption(info.text("blockAlg"), info.base64("blockIv"), info.base64("blockKey"), wrapping)
     if signature_key in fields:
-        info = fields.section(signature_key)
-        info.ignore("ocspValues")
-        signature = Signature(
-            info.text("chainName"), info.text("alg"), info.base64("value"), _time(info.text("trustedTimestamp"))
-        )
+        signature = read_signature(fields.section(signature_key))
     return Package(fields.texts("urls"), fields.integer("size", 2**48) or 0, checksums, encryption, signature)
 
 
@@ -278,19 +282,24 @@ def _checksum(fields: Fields, key: str, size: int) -> bytes:
     return value
 
 
-def _time(text: str) -> datetime:
-    try:
-        time = datetime.fromisoformat(text)
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        raise IntegrityError(f"a signature's trustedTimestamp must be a time, not {quoted(text, 40)}") from None
+def _all_instances(fields: Fields, outer: Fields) -> tuple[DesiredInstances, ...]:
+    def reported_subjects(key: str) -> set[str]:
+        subjects = Fields(outer.original, _WHAT).sections(key)
+        return {_identity(each.section("identity")) for each in subjects if each.flag("isReportedFromUnit")}
+
+    reported = outer.lenient(reported_subjects, "subjects") or set()
+    return tuple(_instances(entry, reported) for entry in fields.sections("instances"))
 
 
-def _instances(fields: Fields) -> DesiredInstances:
-    number = fields.integer("numInstances")
-    fields.ignore("priority labels layers serviceId item subjectId subject")
+def _instances(fields: Fields, reported_subjects: set[str]) -> DesiredInstances:
+    number, subject = fields.integer("numInstances"), fields.text("subjectId") or _identity(fields.section("subject"))
+    priority = fields.lenient(fields.integer, "priority")
+    fields.ignore("layers item subject")
     return DesiredInstances(
         fields.text("serviceId") or _identity(fields.section("item")),
-        fields.text("subjectId") or _identity(fields.section("subject")),
+        subject,
         1 if number is None else number,
+        priority or 0,
+        fields.lenient(fields.texts, "labels") or (),
+        subject in reported_subjects,
     )

@@ -2,27 +2,37 @@
 
 import json
 import os
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from typing import NamedTuple
 
 from cryptography import x509
 
-from ocistore.aos.protocol.desired import DELTAS
+from ocistore.aos.protocol.desired import DELTAS, parse_desired
+from ocistore.aos.protocol.signature import SIGNATURE
 from ocistore.aos.publish.packages import PlainPackage, packages_of, require_publishable, write_package_delta
 from ocistore.aos.publish.sealing import Json, SealedPackage, Sealer
-from ocistore.crypto.keys import load_certificates, rsa_key_of
+from ocistore.crypto.envelope import Recipient
+from ocistore.crypto.keys import load_certificates, may_sign_statuses, rsa_key_of
 from ocistore.crypto.signing import SigningKey
 from ocistore.delta import wire
 from ocistore.delta.maker import counterpart
-from ocistore.errors import UsageError
+from ocistore.errors import OcistoreError, UsageError, step
 from ocistore.linux.files import make_directories, replacing
+from ocistore.progress import Progress
 from ocistore.spec.digest import Digest
+from ocistore.spec.fields import Fields, dump_json, read_document
+from ocistore.spec.item_config import DefaultInstances, ItemConfig
 from ocistore.spec.names import ItemName
+from ocistore.spec.unit_config import UnitConfig
 from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import ExportedImage
+
+_INCLUDABLE = "instances", "subjects", "unitConfig", "sotaSchedule", "fotaSchedule"
 
 
 class _Published(NamedTuple):
@@ -44,7 +54,14 @@ class Publisher:
     """One run of `publish`. Making it checks the keys and the certificates, and writes nothing."""
 
     def __init__(
-        self, store: Store, directory: str, key: str, chain: Sequence[str], units: Sequence[str], url: str
+        self,
+        store: Store,
+        directory: str,
+        key: str,
+        chain: Sequence[str],
+        units: Sequence[str],
+        url: str,
+        include: str | None,
     ) -> None:
         if url and not url.startswith(("http://", "https://")):
             raise UsageError("--url must start with https:// or http://")
@@ -52,6 +69,10 @@ class Publisher:
         signing_key = SigningKey(key, chain, datetime.now(UTC).replace(microsecond=0))
         self._sealer = Sealer(signing_key, directory, url and f"{url.rstrip('/')}/", store.progress)
         self._units = _units_by_file(units)
+        self._included = _read_included(include, store.progress) if include else {}
+        if not may_sign_statuses(signing_key.chain[0]):
+            store.progress.note("the certificate is not for code signing, so units with requireSignedStatus refuse it")
+        self._instances: dict[str, DefaultInstances] = {}
         self._published: dict[ItemName, _Published] = {}
 
     @property
@@ -68,6 +89,8 @@ class Publisher:
         # Layer items go first, so that the services that are built on them do not publish them again.
         for item, image in sorted(images, key=lambda pair: pair[0].record.type != "layer"):
             with self._store.using(item, *bases[item.name]), ExportedImage(self._store, item, (image,)) as exported:
+                config = self._store.content.document(image.item_config) if image.item_config else b"{}"
+                self._instances[item.name.name] = ItemConfig.parse(config).instances
                 layers = {each.plain.fields.get("digest") for each in self._published.values()}
                 for package in packages_of(item, exported, layers):
                     sealed = self._sealer.seal(package.chunks, str(package.name))
@@ -75,12 +98,14 @@ class Publisher:
                     for base in bases[item.name]:
                         self._add_delta(self._published[package.name], base, item, exported)
 
-    def finish(self) -> list[str]:
+    def finish(self, sequence: int | None) -> list[str]:
         """Write the desired statuses, and return their paths."""
-        for name, certificate in self._units.items():
-            with replacing(os.path.join(self._directory, name)) as file:
-                file.write(json.dumps(self._desired_status(certificate), indent=2).encode())
-        return [os.path.join(self._directory, name) for name in self._units]
+        units = {os.path.join(self._directory, name): certificate for name, certificate in self._units.items()}
+        for path, unit in units.items():
+            status = self._sealer.signed(self._desired_status(unit), unit, sequence or _next_sequence(path))
+            with replacing(path) as file:
+                file.write(json.dumps(status, indent=2).encode())
+        return list(units)
 
     def _add_delta(self, published: _Published, base: Item, item: Item, exported: ExportedImage) -> None:
         (image,), (plain, sealed, deltas) = exported.images, published
@@ -104,10 +129,33 @@ class Publisher:
             for kind in sorted({each.plain.type for each in published} | ({"layer"} if services else set()))
         }
         if services:
-            status["instances"] = [
-                {"serviceId": name, "subjectId": "default", "numInstances": 1} for name in dict.fromkeys(services)
-            ]
-        return {"messageType": "desiredStatus"} | status | self._sealer.certificates()
+            status["instances"] = list(map(self._instances_of, dict.fromkeys(services)))
+        return {"messageType": "desiredStatus"} | status | self._included
+
+    def _instances_of(self, name: str) -> Json:
+        number, priority, labels = self._instances[name]
+        placement = {key: value for key, value in (("priority", priority), ("labels", labels)) if value}
+        return {"serviceId": name, "subjectId": "default", "numInstances": number, **placement}
+
+
+def _next_sequence(path: str) -> int:
+    """The time in milliseconds, which rises from one build machine to the next; but above the last status's."""
+    last = None
+    with suppress(OcistoreError):
+        last = Fields.parse(read_document(path, "it"), path).section(SIGNATURE).integer("sequence")
+    return max(time.time_ns() // 1_000_000, (last or 0) + 1)
+
+
+def _read_included(path: str, progress: Progress) -> Json:
+    """The sections that the user gives. They are read as a unit would, so that a mistake shows here."""
+    fields, remarks = Fields.written(read_document(path, "the sections to include"), path)
+    sections = {key: fields.raw(key) for key in _INCLUDABLE if key in fields}
+    with step(path):
+        desired = parse_desired(dump_json({"messageType": "desiredStatus", **sections}), Recipient(None, None))
+        config = UnitConfig.parse(dump_json(desired.unit_config), "unitConfig") if desired.unit_config else None
+    for warning in (*remarks.texts(), *desired.warnings, *(config.warnings if config else ())):
+        progress.note(warning)
+    return sections
 
 
 def _units_by_file(paths: Sequence[str]) -> dict[str, x509.Certificate]:

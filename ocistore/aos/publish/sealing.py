@@ -10,8 +10,9 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from ocistore.aos.protocol.signature import SIGNATURE, digest_of
 from ocistore.crypto.cipher import BLOCK, encrypted
-from ocistore.crypto.keys import rsa_key_of
+from ocistore.crypto.keys import common_name_of, fingerprint_of, rsa_key_of
 from ocistore.crypto.signing import SigningKey
 from ocistore.formats.chunks import Tally, counted
 from ocistore.linux.files import replacing
@@ -66,17 +67,29 @@ class Sealer:
             "urls": [self._url + name],
             **{field: _base64(checksum.finalize()) for field, checksum in checksums.items()},
             "size": size,
-            "signs": {
-                "chainName": self._labels[0],
-                "alg": "RSA/SHA256",
-                "value": _base64(self._signing_key.sign(plain.digest.raw)),
-                "trustedTimestamp": f"{self._signing_key.time:%Y-%m-%dT%H:%M:%SZ}",
-                "ocspValues": [],
-            },
+            "signs": self._about_signature() | {"value": self._sign(plain.digest.raw), "ocspValues": []},
         }
         return SealedPackage(plain.digest, plain.size, fields, key, iv)
 
-    def certificates(self) -> Json:
+    def signed(self, status: Json, unit: x509.Certificate, sequence: int) -> Json:
+        """A desired status with the signer's chain, signed for one unit."""
+        key = fingerprint_of(rsa_key_of(unit))
+        stated = {
+            "systemId": common_name_of(unit) or key,
+            "unitKey": key,
+            "sequence": sequence,
+        } | self._about_signature()
+        status = status | self._certificates() | {SIGNATURE: stated}
+        return status | {SIGNATURE: stated | {"value": self._sign(digest_of(status))}}
+
+    def _about_signature(self) -> Json:
+        time = f"{self._signing_key.time:%Y-%m-%dT%H:%M:%SZ}"
+        return {"chainName": self._labels[0], "alg": "RSA/SHA256", "trustedTimestamp": time}
+
+    def _sign(self, sha256: bytes) -> str:
+        return _base64(self._signing_key.sign(sha256))
+
+    def _certificates(self) -> Json:
         """The sections of a desired status that carry the signer's chain."""
         return {
             "certificateChains": [{"name": self._labels[0], "fingerprints": self._labels}],

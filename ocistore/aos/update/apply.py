@@ -4,21 +4,24 @@ from contextlib import suppress
 from functools import partial
 
 from ocistore.aos.protocol.schedule import DEFAULT_TTL
+from ocistore.aos.update.admission import admit
 from ocistore.aos.update.codec import NO_REQUEST, load_deadline, load_request, load_state
 from ocistore.aos.update.executor import Executor, Outcome
-from ocistore.aos.update.in_force import damaged_items
+from ocistore.aos.update.in_force import abandoned_requests, damaged_items
 from ocistore.aos.update.mend import mend
 from ocistore.aos.update.message import Message, read_replies, read_request
 from ocistore.aos.update.plan import refuse_change_of_type
 from ocistore.aos.update.recorder import Recorder
 from ocistore.aos.update.request import ApplyOptions, Request
 from ocistore.aos.update.state import Stage
+from ocistore.aos.update.trial import recovered, tried_again
 from ocistore.aos.update.turn import Turn
+from ocistore.aos.update.verdicts import decide, is_supervised
 from ocistore.cancellation import Cancelled
 from ocistore.errors import NotFoundError, OcistoreError, StateError
 from ocistore.spec.names import ItemName
 from ocistore.store.health.verify import review_marks
-from ocistore.store.records import Changes
+from ocistore.store.records import Changes, Overtaken
 from ocistore.store.store import Store
 
 
@@ -32,46 +35,58 @@ class NoUpdateError(NotFoundError):
 
 def apply(
     store: Store,
-    source: str | None = None,
+    source: str | Request | None = None,
     blob_urls: str | None = None,
     options: ApplyOptions = ApplyOptions(),  # noqa: B008  # It is frozen.
     *,
     trigger: bool = False,
-    dry_run: bool = False,
+    retry: bool = False,
 ) -> Outcome:
-    """Apply the desired status in a file or at a URL.
+    """Apply the desired status in a file, at a URL, or in a request that has been read already.
 
     With no source, go on with the update under way, with further replies and other options where they are given.
-    Either way, desired items that are damaged are fetched again.
+    Either way, desired items that are damaged are fetched again. With `retry`, so is what has failed its trial.
     """
     replies = read_replies(blob_urls)
-    if dry_run:
-        if source is None and load_request(store.catalog) is None and (damaged := damaged_items(store.catalog)):
-            return Outcome([item.name for item in damaged], [], [], 0, None, [])
-        request = (
-            _under_way(store, replies, options) if source is None else read_request(store, source, replies, options)
-        )
-        plan = Executor(store, _opened(store, request), trigger=trigger).plan()
-        return Outcome.of(plan, plan.waits)
     store.layout.require_writable()
     try:
         with Turn(store) as turn:
             message = None
-            if source is not None:  # One that cannot be read is not announced, and so cancels nothing.
+            if source is not None:  # One that cannot be read, or is refused, is not announced, and so cancels nothing.
                 message = _opened(store, turn.read(partial(read_request, store, source, replies, options)))
                 refuse_change_of_type(load_state(store.catalog), message.desired)
+                admit(store, message)
                 turn.announce(message.request.document)
             turn.wait()
             review_marks(store)
-            if message is None:
-                if load_request(store.catalog) is None and damaged_items(store.catalog):
-                    return Outcome(mend(store, turn, replies, options), [], [], 0, None, [])
-                message = _resume(store, replies, options)
-                turn.resume(message.request.document)
-            outcome = Executor(store, message, trigger=trigger).run(turn)
+            if message:
+                admit(store, message)  # A newer one may have been ahead in the queue.
+            outcome = None
+            while outcome is None:
+                with suppress(Overtaken):  # The agent has decided a trial meanwhile.
+                    outcome = _carry_out(store, turn, message, replies, options, trigger=trigger, retry=retry)
             return outcome._replace(install=list(dict.fromkeys([*outcome.install, *_mend_the_rest(store, turn)])))
     except Cancelled:
         raise SupersededError("a newer desired status has cancelled this one") from None
+
+
+def preview(
+    store: Store, source: str | None, blob_urls: str | None, options: ApplyOptions, *, trigger: bool, retry: bool
+) -> Outcome:
+    """What `apply` would do."""
+    replies = read_replies(blob_urls)
+    if source is not None:
+        admit(store, message := _opened(store, read_request(store, source, replies, options)), dry_run=True)
+    elif load_request(store.catalog) is None and retry:
+        if not (requests := _requests_to_retry(store, replies, options)):
+            return _mended([])
+        message = _opened(store, requests[0])
+    elif load_request(store.catalog) is None and (damaged := damaged_items(store.catalog)):
+        return _mended([item.name for item in damaged])
+    else:
+        message = _opened(store, _under_way(store, replies, options))
+    executor = Executor(store, message, trigger=trigger, retry=retry)
+    return executor.outcome(plan := executor.plan(), plan.waits)
 
 
 def mend_damaged(store: Store) -> list[ItemName]:
@@ -81,6 +96,54 @@ def mend_damaged(store: Store) -> list[ItemName]:
         review_marks(store)
         return mend(store, turn, b"", ApplyOptions())
     return []
+
+
+def _carry_out(
+    store: Store,
+    turn: Turn,
+    message: Message | None,
+    replies: bytes,
+    options: ApplyOptions,
+    *,
+    trigger: bool,
+    retry: bool,
+) -> Outcome:
+    if message:
+        messages = [message]
+    elif load_request(store.catalog) is None and retry:
+        messages = list(map(Message.open, _requests_to_retry(store, replies, options)))
+    elif load_request(store.catalog) is None and damaged_items(store.catalog):
+        return _mended(mend(store, turn, replies, options))
+    else:
+        messages = [_resume(store, replies, options)]
+    if retry:
+        _try_again_in_force(store)
+    outcome = _mended([])
+    for each in messages:
+        turn.resume(each.request.document)
+        outcome = Executor(store, each, trigger=trigger, retry=retry).run(turn)
+    return outcome
+
+
+def _mended(names: list[ItemName]) -> Outcome:
+    return Outcome(names, [], [], 0, None, [])
+
+
+def _requests_to_retry(store: Store, replies: bytes, options: ApplyOptions) -> list[Request]:
+    state = load_state(store.catalog)
+    if not state.failures:
+        raise NoUpdateError("nothing has failed its trial, so there is nothing to retry")
+    return [request.with_further(replies, options) for request in abandoned_requests(store.catalog, state)]
+
+
+def _try_again_in_force(store: Store) -> None:
+    """For items that had no version to go back to."""
+    state = load_state(store.catalog)
+    names = {each.item.name for each in state.failures} & {item.name for item in state.reached}
+    if names and not decide(
+        store, state, partial(tried_again if is_supervised(store.catalog) else recovered, names=names)
+    ):
+        raise Overtaken
 
 
 def _opened(store: Store, request: Request) -> Message:

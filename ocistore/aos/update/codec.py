@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ocistore.aos.update.request import ApplyOptions, Request
-from ocistore.aos.update.state import ItemState, Stage, UpdateState
+from ocistore.aos.update.state import Failure, ItemState, Stage, UpdateState
 from ocistore.registry.access import Access
 from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ItemName
@@ -20,7 +20,8 @@ from ocistore.store.catalog import AWAITED, Catalog
 Notes = Mapping[str, object]
 
 _STATE, _TRIAL, _ERROR, _REQUEST = "update", "update trial", "update error", "update request"
-_FORMER = "former items"
+_FORMER, _FAILURES, _PLACEMENT = "former items", "update failures", "instance placement"
+VERDICTS = "update verdicts"
 _DUE = "update due"
 """The date at which the daemon should take the update up again."""
 _DEADLINE = "update deadline"
@@ -34,29 +35,41 @@ _STAGES = {stage.value: stage for stage in Stage}
 def load_state(catalog: Catalog) -> UpdateState:
     """One that was spoiled before the catalog had a copy counts as none, so that a new desired status can be taken."""
     try:
-        return _decode_state(catalog.notes(_STATE, _TRIAL, _FORMER, _ERROR))
+        return _decode_state(catalog.notes(_STATE, _TRIAL, _FORMER, _ERROR, _FAILURES, _PLACEMENT, VERDICTS))
     except (LookupError, TypeError, AttributeError):
-        return UpdateState()
+        return UpdateState(verdicts=catalog.note(VERDICTS) or 0)
 
 
 def _decode_state(notes: dict[str, Any]) -> UpdateState:
     document, failure = notes[_STATE] or {}, notes[_ERROR]
+    reached, rows = tuple(map(_decode_item, document.get("reached", ()))), document.get("instances", ())
+    # The first release rewrites `update`, and leaves the newer notes behind.
+    trial = (any(item.stage is Stage.TRIAL for item in reached) and notes[_TRIAL]) or {}
+    placed = notes[_PLACEMENT] if [row[:3] for row in notes[_PLACEMENT] or ()] == rows else None
+    failures = notes[_FAILURES] or {}
     return UpdateState(
         protocol=document.get("protocol", 5),
-        reached=tuple(map(_decode_item, document.get("reached", ()))),
+        reached=reached,
         pending=tuple(map(_decode_item, document.get("pending", ()))),
-        previous=tuple(map(_decode_item, notes[_TRIAL] or ())),
+        previous=tuple(map(_decode_item, trial.get("items", ()))),
         former=tuple(map(_decode_item, notes[_FORMER] or ())),
         waiting=document.get("waiting"),
         error=failure["message"] if failure and failure["of"] == _fingerprint(document) else None,
         began=document.get("began", 0),
         triggered=document.get("triggered", False),
         revived=tuple(document.get("revived", ())),
-        instances=tuple(
-            DesiredInstances(item=row[0], subject=row[1], number=row[2]) for row in document.get("instances", ())
-        ),
+        instances=tuple(map(_decode_instances, placed or (row[:3] for row in rows))),
         unit_config=document.get("unit_config"),
         unit_config_error=document.get("unit_config_error"),
+        previous_instances=tuple(map(_decode_instances, trial.get("instances", ()))),
+        boots=tuple(trial.get("boots", ())),
+        failures=tuple(
+            Failure(_decode_item(each), each["exit_code"], tuple(each["origins"]), each["culprit"])
+            for each in failures.get("failed", ())
+        ),
+        abandoned=tuple(map(_decode_item, failures.get("items", ()))),
+        abandoned_instances=tuple(map(_decode_instances, failures.get("instances", ()))),
+        verdicts=notes[VERDICTS] or 0,
     )
 
 
@@ -73,9 +86,18 @@ def state_notes(state: UpdateState) -> Notes:
         "unit_config": state.unit_config,
         "unit_config_error": state.unit_config_error,
     }
+    trial = _encode_status(state.previous, state.previous_instances) | {"boots": state.boots}
+    failed = [
+        _encode_item(each.item) | {"exit_code": each.exit_code, "origins": each.origins, "culprit": each.is_culprit}
+        for each in state.failures
+    ]
+    is_placed = any(each != DesiredInstances(*each[:3]) for each in state.instances)
     return {
         _STATE: document,
-        _TRIAL: list(map(_encode_item, state.previous)) or None,
+        _TRIAL: trial if state.is_on_trial else None,
+        _FAILURES: _encode_status(state.abandoned, state.abandoned_instances) | {"failed": failed} if failed else None,
+        _PLACEMENT: list(map(_encode_instances, state.instances)) if is_placed else None,
+        VERDICTS: state.verdicts or None,
         _FORMER: list(map(_encode_item, state.former)) or None,
         _ERROR: {"message": state.error, "of": _fingerprint(document)} if state.error else None,
     }
@@ -152,6 +174,19 @@ def is_due(catalog: Catalog) -> bool:
 def _fingerprint(document: object) -> int:
     """Ties an error to the state that it was recorded with. The first release changes the one and not the other."""
     return crc32(json.dumps(document).encode())
+
+
+def _encode_status(items: tuple[ItemState, ...], instances: tuple[DesiredInstances, ...]) -> dict[str, object]:
+    return {"items": list(map(_encode_item, items)), "instances": list(map(_encode_instances, instances))}
+
+
+def _encode_instances(each: DesiredInstances) -> list[object]:
+    return [each.item, each.subject, each.number, each.priority, each.labels, each.needs_subject]
+
+
+def _decode_instances(row: list[Any]) -> DesiredInstances:
+    plain = DesiredInstances(item=row[0], subject=row[1], number=row[2])
+    return plain._replace(priority=row[3], labels=tuple(row[4]), needs_subject=row[5]) if row[3:] else plain
 
 
 def _encode_item(item: ItemState) -> dict[str, object]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ocistore.aos.protocol.desired import DesiredItem
 from ocistore.aos.update.codec import NO_REQUEST, due_in, load_request, request_notes
+from ocistore.aos.update.holdback import hold_back
 from ocistore.aos.update.in_force import in_force_notes
 from ocistore.aos.update.inventory import take_inventory
 from ocistore.aos.update.message import Message
@@ -15,6 +16,8 @@ from ocistore.aos.update.recorder import RETRY, Recorder
 from ocistore.aos.update.resolver import Resolver
 from ocistore.aos.update.state import Stage
 from ocistore.aos.update.status import downloaded_flag
+from ocistore.aos.update.trial import confirmed
+from ocistore.aos.update.verdicts import is_supervised
 from ocistore.cancellation import Cancellation
 from ocistore.errors import FormatError, IntegrityError, OcistoreError, about, is_about, system_errors
 from ocistore.node.unit_config import stage_unit_config, write_staged_unit_config
@@ -37,22 +40,22 @@ class Outcome(NamedTuple):
     waiting: str | None
     postponed: list[ItemName]
     """Those to install or to retire that wait."""
-
-    @classmethod
-    def of(cls, plan: Plan, postponed_parts: Collection[str]) -> "Outcome":
-        missing = dict.fromkeys(item.name for item in plan.missing)
-        keep = [item.name for item in plan.desired.items if item.name not in missing]
-        retire = [item.name for item in plan.dropped]
-        return cls(list(missing), keep, retire, plan.download_size, plan.waiting, plan.items_of(postponed_parts))
+    refused: tuple[ItemName, ...] = ()
+    """Those that are not tried again, since they have been rolled back."""
 
 
 class Executor:
     """One try at reaching a desired status. Making it only reads the store."""
 
-    def __init__(self, store: Store, message: Message, *, trigger: bool) -> None:
-        self._store, self._message, self._recorder = store, message, Recorder(store)
-        self._inventory = take_inventory(store, message, self._recorder.installed)
+    def __init__(self, store: Store, message: Message, *, trigger: bool, retry: bool = False) -> None:
+        self._store, self._recorder = store, Recorder(store)
         state, earlier = self._recorder.initial, load_request(store.catalog)
+        self._held = held = hold_back(state._replace(failures=()) if retry else state, message.desired, message.trust)
+        self._message = message._replace(desired=held.desired)
+        inventory = take_inventory(store, self._message, self._recorder.installed)
+        self._inventory = inventory._replace(present=inventory.present | held.kept)
+        others = (each for each in state.failures if retry and each.item.type not in message.desired.lists)
+        state = state._replace(failures=(*held.failures, *others))
         if earlier is None or earlier.document != message.request.document:
             state = state._replace(began=store.catalog.now(), triggered=False, pending=())
         self._planned_from = self._state = state._replace(triggered=state.triggered or trigger)
@@ -61,6 +64,12 @@ class Executor:
         """For this moment: a time slot may open or close while we download."""
         message = self._message
         return make_plan(self._planned_from, message.desired, message.blobs.values(), self._inventory, datetime.now())
+
+    def outcome(self, plan: Plan, postponed_parts: Collection[str]) -> Outcome:
+        missing = dict.fromkeys(item.name for item in plan.missing)
+        keep = [item.name for item in plan.desired.items if item.name not in missing]
+        retire, postponed = [item.name for item in plan.dropped], plan.items_of(postponed_parts)
+        return Outcome(list(missing), keep, retire, plan.download_size, plan.waiting, postponed, self._held.refused)
 
     def run(self, cancellation: Cancellation) -> Outcome:
         plan = self.plan()
@@ -86,7 +95,7 @@ class Executor:
                     pending |= self._fetch(resolver, whole)
             resolver.discard_downloads(None if plan.changing <= parts else parts)
         write_staged_unit_config(self._store)
-        return Outcome.of(plan, plan.changing - parts)
+        return self.outcome(plan, plan.changing - parts)
 
     def _begin(self, plan: Plan) -> None:
         """From here on the listed items that are installed cannot be evicted, and the daemon would take over."""
@@ -125,14 +134,14 @@ class Executor:
         items = [pending[item.name] for item in plan.missing if item.type in parts]
         self._move([item.name for item in items], Stage.INSTALLING)
         notes, unit_config_error = self._unit_config(plan, parts)
-        notes |= in_force_notes(self._store.catalog, self._message.request, parts - {CONFIGURATION})
+        state, catalog = committed(self._state, plan, parts, unit_config_error), self._store.catalog
+        state = state if is_supervised(catalog) else confirmed(state)  # With no agent, nothing would start the items.
+        notes |= in_force_notes(catalog, self._message.request, parts - {CONFIGURATION}, self._held.kept, state)
         if plan.changing <= parts:
             notes |= NO_REQUEST
         else:
             notes |= due_in(min((wait.seconds for wait in plan.waits.values()), default=0))
-        # Nothing here starts the new items, so their trial ends at once.
-        changes = self._recorder.changes(committed(self._state, plan, parts, unit_config_error).confirmed(), notes)
-        changes = changes._replace(origins=self._inventory.adopted)
+        changes = self._recorder.changes(state, notes)._replace(origins=self._inventory.adopted)
         if items:
             install(self._store, items, changes, cancellation)
         else:

@@ -3,28 +3,45 @@
 There may be several, since a desired status changes only the types of item that it has a list for.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from ocistore.aos.update.codec import Notes, decode_request, encode_request, load_state
 from ocistore.aos.update.request import Request
-from ocistore.aos.update.state import ItemState
+from ocistore.aos.update.state import ItemState, UpdateState
+from ocistore.spec.names import ItemName
 from ocistore.store.catalog import Catalog
 from ocistore.store.health.marks import load_marks
 
-_NOTE = "requests in force"
+_NOTE, _PREVIOUS, _ABANDONED = "requests in force", "previous requests", "abandoned requests"
 
 
-def requests_in_force(catalog: Catalog) -> dict[str, Request]:
-    """By the type of item."""
-    return {kind: decode_request(entry) for entry in catalog.note(_NOTE) or () for kind in entry["types"]}
+def request_of(catalog: Catalog, item: ItemState) -> Request | None:
+    return _bringing(_load(catalog, _NOTE), item)
 
 
-def in_force_notes(catalog: Catalog, request: Request, types: Collection[str]) -> Notes:
-    """What records that a request has brought the items of these types."""
-    grouped: dict[Request, list[str]] = {}
-    for kind, each in sorted((requests_in_force(catalog) | dict.fromkeys(types, request)).items()):
-        grouped.setdefault(each, []).append(kind)
-    return {_NOTE: [encode_request(each) | {"types": kinds} for each, kinds in grouped.items()] or None}
+def abandoned_requests(catalog: Catalog, state: UpdateState) -> list[Request]:
+    """Those that have brought the items which were taken back."""
+    requests, in_force = _load(catalog, _ABANDONED), {item.name for item in state.reached}
+    found = (_bringing(requests, each.item) for each in state.failures if each.item.name not in in_force)
+    return list(dict.fromkeys(filter(None, found)))
+
+
+def in_force_notes(
+    catalog: Catalog, request: Request, types: Collection[str], kept: Collection[ItemName], state: UpdateState
+) -> Notes:
+    """What records that a request has brought the items of these types, but for those `kept`, and so led to `state`."""
+    earlier = _load(catalog, _NOTE)
+    requests = {key: each for key, each in earlier.items() if ":" not in key} | dict.fromkeys(types, request)
+    for item in state.reached:
+        is_older = item.name in kept if item.type in types else str(item.name) in earlier
+        if is_older and (older := _bringing(earlier, item)):
+            requests[str(item.name)] = older
+    previous = catalog.note(_PREVIOUS if load_state(catalog).is_on_trial else _NOTE) or catalog.note(_NOTE)
+    return {_NOTE: _encode(requests), _PREVIOUS: previous if state.is_on_trial else None}
+
+
+def after_rollback(catalog: Catalog) -> Notes:
+    return {_NOTE: catalog.note(_PREVIOUS) or catalog.note(_NOTE), _ABANDONED: catalog.note(_NOTE), _PREVIOUS: None}
 
 
 def damaged_items(catalog: Catalog) -> list[ItemState]:
@@ -32,3 +49,19 @@ def damaged_items(catalog: Catalog) -> list[ItemState]:
     names = {item.name for item in map(catalog.by_id, load_marks(catalog)) if item}
     found = [item for item in load_state(catalog).reached if item.name in names] if names else []
     return sorted(found, key=lambda item: item.type != "layer")
+
+
+def _bringing(requests: Mapping[str, Request], item: ItemState) -> Request | None:
+    return requests.get(str(item.name)) or requests.get(item.type)
+
+
+def _load(catalog: Catalog, note: str) -> dict[str, Request]:
+    """By the type of item; or by `NAME:VERSION`, for an item that is older than the rest of its type."""
+    return {key: decode_request(entry) for entry in catalog.note(note) or () for key in entry["types"]}
+
+
+def _encode(requests: Mapping[str, Request]) -> object:
+    grouped: dict[Request, list[str]] = {}
+    for key, request in sorted(requests.items()):
+        grouped.setdefault(request, []).append(key)
+    return [encode_request(request) | {"types": keys} for request, keys in grouped.items()] or None

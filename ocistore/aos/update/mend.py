@@ -3,7 +3,7 @@
 from datetime import datetime
 from functools import cache
 
-from ocistore.aos.update.in_force import damaged_items, requests_in_force
+from ocistore.aos.update.in_force import damaged_items, request_of
 from ocistore.aos.update.inventory import take_inventory
 from ocistore.aos.update.message import Message
 from ocistore.aos.update.plan import make_plan
@@ -20,16 +20,15 @@ from ocistore.transfer.ingest.install import install
 
 def mend(store: Store, turn: Turn, replies: bytes, options: ApplyOptions) -> list[ItemName]:
     """Returns the items that are whole again. One that fails does not stop the others, and its error comes last."""
-    damaged, requests = damaged_items(store.catalog), requests_in_force(store.catalog)
-    opened, failures = cache(Message.open), []
+    damaged, opened, failures = damaged_items(store.catalog), cache(Message.open), []
     for item in damaged:
         if item not in damaged_items(store.catalog):  # It shared its bad file with one before it.
             continue
         try:
             with about(item.name):
-                if item.type not in requests:
+                if (request := request_of(store.catalog, item)) is None:
                     raise NotFoundError("it is damaged, and its desired status was not kept; apply that again")
-                request = requests[item.type].with_further(replies, options)
+                request = request.with_further(replies, options)
                 turn.resume(request.document)
                 try:
                     _fetch_again(store, opened(request), item.name, turn)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 from ocistore.aos.protocol.desired import Desired, Package, parse_blob_urls, parse_desired
@@ -43,24 +44,31 @@ def read_replies(path: str | None) -> bytes:
     return f"{text_of(read_document(path, 'the blobUrls replies'))}\n".encode() if path else b""
 
 
-def read_request(store: Store, source: str, replies: bytes, options: ApplyOptions) -> Request:
-    settings = store.settings
-    options = options.over(
-        ApplyOptions(settings.ca_file or None, settings.key_file or None, settings.cert_file or None)
-    )
-    if source.startswith(("http://", "https://")):
-        return Request(_download(store, source, options), replies, source, options)
+def read_request(store: Store, source: str | Request, replies: bytes, options: ApplyOptions) -> Request:
+    if isinstance(source, Request):
+        return source
+    options = options.over(ApplyOptions.of(store.settings))
+    if is_url(source):
+        with status_client(store, options) as http:
+            return Request(http.retrying(partial(download_status, http, source))[0], replies, source, options)
     return Request(read_document(source, "the desired status"), replies, os.path.abspath(source), options)
 
 
-def _download(store: Store, url: str, options: ApplyOptions) -> bytes:
-    """Unlike its packages a desired status is not signed, so it needs TLS."""
+def is_url(source: str) -> bool:
+    return source.startswith(("http://", "https://"))
 
-    def get() -> bytes:
-        with http.request("GET", parse_url(url), {}) as response:
-            if not response.is_success:
-                raise refusal(response)
-            return body_of(response, "the desired status")
 
-    with Http(store.settings.downloader, store.progress, options.access._replace(authfile=None)) as http:
-        return http.retrying(get)
+def status_client(store: Store, options: ApplyOptions) -> Http:
+    """A desired status needs TLS, unless its signature will be checked."""
+    settings, access = store.settings, options.access._replace(authfile=None)
+    return Http(settings.downloader, store.progress, access, plain=settings.require_signed_status)
+
+
+def download_status(http: Http, url: str, known_tag: str = "") -> tuple[bytes, str]:
+    """The document and its ETag. The document is empty if it still has the `known_tag`."""
+    with http.request("GET", parse_url(url), {"If-None-Match": known_tag} if known_tag else {}) as response:
+        if known_tag and response.status_code == 304:
+            return b"", known_tag
+        if not response.is_success:
+            raise refusal(response)
+        return body_of(response, "the desired status"), response.headers.get("ETag", "")

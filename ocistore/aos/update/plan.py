@@ -9,6 +9,7 @@ from ocistore.aos.protocol.desired import DeltaOffer, Desired, DesiredItem, Pack
 from ocistore.aos.protocol.schedule import Schedule
 from ocistore.aos.update.inventory import Inventory
 from ocistore.aos.update.state import ItemState, Stage, UpdateState
+from ocistore.aos.update.trial import on_trial
 from ocistore.errors import StateError
 from ocistore.spec.names import ItemName
 from ocistore.spec.versions import VersionKey, version_key
@@ -126,7 +127,7 @@ def begun(state: UpdateState, plan: Plan) -> UpdateState:
 
 def committed(state: UpdateState, plan: Plan, parts: Collection[str], unit_config_error: str | None) -> UpdateState:
     """The state once these parts are installed, with their items on trial."""
-    state, desired = state.on_trial(parts)._replace(waiting=plan.waiting), plan.desired
+    state, desired = on_trial(state, parts)._replace(waiting=plan.waiting), plan.desired
     if plan.changing.issubset(parts):
         state = state._replace(pending=())
     if CONFIGURATION in parts and desired.instances is not None:

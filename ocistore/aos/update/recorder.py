@@ -1,6 +1,6 @@
 """Writing an update's state to the catalog, with the holds that follow from it."""
 
-from ocistore.aos.update.codec import NO_REQUEST, Notes, due_in, load_state, state_notes
+from ocistore.aos.update.codec import NO_REQUEST, VERDICTS, Notes, due_in, load_state, state_notes
 from ocistore.aos.update.state import UpdateState, UpdateTimeoutError
 from ocistore.errors import OcistoreError
 from ocistore.store.catalog import AWAITED
@@ -36,7 +36,8 @@ class Recorder:
         state = state._replace(former=tuple(item for item in former if item.type == "service"))
         self._ever_held |= held
         dropped = {*were_in_force, *self._ever_held.intersection(retired)} - held
-        return Changes(desired=held, retire=dropped, notes={**state_notes(state), **notes})
+        expected = {VERDICTS: self.initial.verdicts or None}
+        return Changes(desired=held, retire=dropped, notes={**state_notes(state), **notes}, expected=expected)
 
     def save(self, state: UpdateState, notes: Notes) -> None:
         self._store.catalog.commit({}, self.changes(state, notes))

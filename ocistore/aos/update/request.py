@@ -4,6 +4,7 @@ import os
 from typing import NamedTuple
 
 from ocistore.registry.access import Access
+from ocistore.spec.settings import Settings
 
 
 class ApplyOptions(NamedTuple):
@@ -15,6 +16,10 @@ class ApplyOptions(NamedTuple):
     registry: str | None = None
     allow_unsigned: bool = False
     access: Access = Access()
+
+    @classmethod
+    def of(cls, settings: Settings) -> "ApplyOptions":
+        return cls(settings.ca_file or None, settings.key_file or None, settings.cert_file or None)
 
     def over(self, earlier: "ApplyOptions") -> "ApplyOptions":
         """These options where they are given, and else the earlier ones. Paths become absolute, for the daemon."""

@@ -3,7 +3,7 @@
 These are plain values, and each step of an update is a function from one to the next. `codec.py` stores them.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -55,6 +55,18 @@ class ItemState(NamedTuple):
     """AosCore's."""
 
 
+class Failure(NamedTuple):
+    """An item that has not passed its trial. It is remembered until a desired status names something else."""
+
+    item: ItemState
+    """With the error."""
+    exit_code: int = 0
+    origins: tuple[str, ...] = ()
+    """Those of its record, by which its content is known again after it has been evicted."""
+    is_culprit: bool = True
+    """False if it only went back with another."""
+
+
 class UpdateState(NamedTuple):
     """All that a unit knows of its updates."""
 
@@ -64,7 +76,7 @@ class UpdateState(NamedTuple):
     pending: tuple[ItemState, ...] = ()
     """Those of the update under way."""
     previous: tuple[ItemState, ...] = ()
-    """Those that items on trial replace."""
+    """During a trial, those that were in force before it: what a rollback returns to."""
     former: tuple[ItemState, ...] = ()
     """Those that were in force earlier and are still installed, since a container may run from one."""
     waiting: str | None = None
@@ -79,6 +91,19 @@ class UpdateState(NamedTuple):
     instances: tuple[DesiredInstances, ...] = ()
     unit_config: object = None
     unit_config_error: str | None = None
+    previous_instances: tuple[DesiredInstances, ...] = ()
+    boots: tuple[str, ...] = ()
+    """The ids of the boots that the trial has lasted through."""
+    failures: tuple[Failure, ...] = ()
+    abandoned: tuple[ItemState, ...] = ()
+    """The items that were in force when the last rollback came."""
+    abandoned_instances: tuple[DesiredInstances, ...] = ()
+    verdicts: int = 0
+    """How often a trial has been decided or begun anew. An update that was planned before that plans again."""
+
+    @property
+    def is_on_trial(self) -> bool:
+        return any(item.stage is Stage.TRIAL for item in self.reached)
 
     @property
     def held(self) -> set[ItemName]:
@@ -109,24 +134,3 @@ class UpdateState(NamedTuple):
         unchanged = {item.name for item in self.reached}.intersection(self.at(Stage.INSTALLED))
         culprits = (item.name for item in self.pending if item.name not in unchanged)
         return self.failed(error, culprits)._replace(waiting=None)
-
-    def on_trial(self, types: Collection[str]) -> "UpdateState":
-        """This state, with the pending items of these types in force. What they replace is held until `confirmed`."""
-        listed = {item.name for item in self.pending}
-        unchanged = {item.name for item in self.reached}.intersection(self.at(Stage.INSTALLED))
-        arrived = [
-            item if item.name in unchanged else item._replace(stage=Stage.TRIAL)
-            for item in self.pending
-            if item.type in types
-        ]
-        replaced = [item for item in self.reached if item.type in types and item.name not in listed]
-        return self._replace(
-            reached=(*(item for item in self.reached if item.type not in types), *arrived),
-            pending=tuple(item for item in self.pending if item.type not in types),
-            previous=(*self.previous, *replaced),
-        )
-
-    def confirmed(self) -> "UpdateState":
-        """This state, with the trial over. The previous items are no longer held, and so are retired."""
-        reached = (item._replace(stage=Stage.INSTALLED) for item in self.reached)
-        return self._replace(reached=tuple(reached), previous=())

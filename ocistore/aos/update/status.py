@@ -151,7 +151,7 @@ def _instances(state: UpdateState, running: Mapping[str, list[str]]) -> Iterator
     in_order = sorted(state.reached, key=lambda item: (item.type == "service", version_key(item.name.version)))
     newest = {item.name.name: item for item in in_order}
     known = {item.name: item.reported for item in (*state.former, *state.previous, *state.reached)}
-    for name, subject, count in state.instances:
+    for name, subject, count, *_ in state.instances:
         item = newest.get(name)
         desired = item.name.version if item else ""
         for number in range(count):
