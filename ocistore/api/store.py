@@ -297,6 +297,7 @@ class Store:
         keep_entrypoint: bool = False,
         hostname: str | None = None,
         seccomp: Path | None = None,
+        ports: Sequence[str] = (),
     ) -> values.Bundle:
         """Make `directory` an OCI runtime bundle, which holds the item until it is released."""
         from ocistore.api import values
@@ -307,7 +308,7 @@ class Store:
         plain = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify)._replace(
             user=user, workdir=workdir, keep_entrypoint=keep_entrypoint, hostname=hostname, seccomp=_text(seccomp)
         )
-        launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), entrypoint)
+        launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), _texts(ports), entrypoint)
         found = self._item(item)
         prepared = prepare(self._store, found, os.path.realpath(directory), launch)
         return values.Bundle(
@@ -347,6 +348,7 @@ class Store:
         keep_entrypoint: bool = False,
         hostname: str | None = None,
         seccomp: Path | None = None,
+        ports: Sequence[str] = (),
     ) -> int:
         """Run a container on this process's standard streams, and return its exit code."""
         from ocistore.api.launching import launch_of
@@ -356,7 +358,7 @@ class Store:
         plain = Launch(tuple(_texts(command)), subject, instance, engine, read_only, runtime, network, verify)._replace(
             user=user, workdir=workdir, keep_entrypoint=keep_entrypoint, hostname=hostname, seccomp=_text(seccomp)
         )
-        launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), entrypoint)
+        launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), _texts(ports), entrypoint)
         return run(self._store, self._item(item), launch._replace(terminal=os.isatty(0) and os.isatty(1)))
 
     @system_errors()

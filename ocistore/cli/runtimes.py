@@ -19,6 +19,10 @@ _FILE = click.Path(readable=False)
 _directory = click.argument("directory", metavar="DIR", type=_FILE)
 
 
+def _usual_network() -> str:
+    return "bridge" if click.get_current_context().params.get("ports") else "none"
+
+
 def _launch_options(command: F) -> F:
     for add in reversed(
         [
@@ -30,7 +34,21 @@ def _launch_options(command: F) -> F:
             click.option("--subject", default="default", metavar="ID", help="Whose instance it is."),
             click.option("--instance", default=0, metavar="INDEX", help="Which of the subject's instances it is."),
             click.option("--runtime", metavar="NAME", help="A runtime, in place of the item's own list."),
-            click.option("--network", default="none", metavar="none|host|PATH", help="PATH is a network namespace."),
+            click.option(
+                "--network",
+                default=_usual_network,
+                metavar="none|bridge|host|PATH",
+                help="PATH is a network namespace.",
+            ),
+            click.option(
+                "-p",
+                "--publish",
+                "ports",
+                multiple=True,
+                is_eager=True,
+                metavar="HOST:PORT",
+                help="Lead a port of the host to it.",
+            ),
             click.option("-e", "--env", multiple=True, metavar="NAME[=VALUE]", help="A variable; with no value, ours."),
             click.option(
                 "--env-file", "env_files", multiple=True, type=_FILE, metavar="FILE", help="Variables, one to a line."
@@ -66,6 +84,7 @@ def run(store: Store, /, item: str, command: tuple[str, ...], **options: Any) ->
     Examples:
       ocistore run app:1.0 -- --port 8080
       ocistore run postgres:15 -e POSTGRES_PASSWORD --volume /srv/db:/var/lib/postgresql/data
+      ocistore run nginx:1 -p 8080:80
       ocistore run debian:12 -- cat /etc/debian_version
     """
     return store.run(item, command, **options)

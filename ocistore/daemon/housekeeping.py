@@ -11,6 +11,7 @@ from ocistore.daemon.jobs import Job
 from ocistore.daemon.tasks import repeat, run_job
 from ocistore.mount.fuse.invalidation import Invalidator
 from ocistore.mount.holds import MountHolds
+from ocistore.network.membership import maintain
 from ocistore.store.records import Bundle
 from ocistore.store.store import Store
 
@@ -37,6 +38,7 @@ class Housekeeping:
         tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
         tasks.start_soon(repeat, "go on with the update", self._resume_update, 2, 2, 60)
         tasks.start_soon(repeat, "watch the partitions", partial(trio.to_thread.run_sync, Alerts(self._store).look), 1)
+        tasks.start_soon(repeat, "count the traffic", partial(trio.to_thread.run_sync, maintain, self._store), 60)
 
     async def _tidy(self) -> None:
         """Once the kernel has forgotten a removed item, its data may be garbage."""

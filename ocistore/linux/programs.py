@@ -28,14 +28,14 @@ def end_with_parent() -> Callable[[], None]:
     return arrange
 
 
-def try_program(name: str, *arguments: str, package: str) -> subprocess.CompletedProcess[bytes]:
+def try_program(name: str, *arguments: str, package: str, feed: bytes = b"") -> subprocess.CompletedProcess[bytes]:
     """Run a program, whatever its exit status. Paths must be absolute, so that none is taken for an option."""
     program = find_program(name)
     if program is None:
         raise OcistoreError(f"{name} is missing; install the package {package}")
     return subprocess.run(
         [program, *arguments],
-        stdin=subprocess.DEVNULL,
+        input=feed,
         capture_output=True,
         env=os.environ | {"LC_ALL": "C"},
         preexec_fn=end_with_parent(),
@@ -43,9 +43,9 @@ def try_program(name: str, *arguments: str, package: str) -> subprocess.Complete
     )
 
 
-def run_program(name: str, *arguments: str, package: str) -> str:
+def run_program(name: str, *arguments: str, package: str, feed: bytes = b"") -> str:
     """As `try_program`, for one that must succeed. Returns its output."""
-    result = try_program(name, *arguments, package=package)
+    result = try_program(name, *arguments, package=package, feed=feed)
     if result.returncode:
         said = result.stderr.decode(errors="replace").strip().partition("\n")[0]
         raise OcistoreError(f"{name} failed: {said or f'exit status {result.returncode}'}")

@@ -1,4 +1,4 @@
-"""Filling a bundle's directory: its scratch directory, volumes, rootfs and config.json."""
+"""Filling a bundle's directory: its scratch directory, volumes, rootfs, network and config.json."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from ocistore.runtime.config import Config
 from ocistore.runtime.image_volumes import fill_volume, volume_mount, volume_paths
 from ocistore.runtime.instance import Instance
 from ocistore.runtime.launch import Launch
+from ocistore.runtime.node_rootfs import merge_with_image
 from ocistore.runtime.rootfs import Rootfs
 from ocistore.runtime.volumes import DESTINATIONS, Volume, attach
 from ocistore.spec.resources import Mount
@@ -23,24 +24,28 @@ def build(
 ) -> tuple[str, list[Mount]]:
     """Returns the engine that was used, and the container's mounts."""
     scratch, user = f"{bundle.directory}/{SCRATCH}", config.process.user
-    _make_directories(store, bundle)
+    _make_directories(store, bundle, launch)
     attached = [attach(store, volume, scratch, user, verify=launch.verify) for volume in volumes]
     storage = next((each.source for each in attached if each.destination == DESTINATIONS["storage"]), None)
     declared = volume_paths(instance, [*config.shared_paths, *(each.destination for each in attached)])
     own_volumes = [volume_mount(scratch, path) for path in declared if storage or launch.read_only]
     taken = [*declared, *config.shared_paths]
     temporary = [volume_mount(scratch, path) for path in config.temporary_paths if path not in taken]
-    table = config.mounts(_write_files(config.files, scratch, launch), [*temporary, *own_volumes, *attached])
+    of_node = [bind.mount(scratch, number) for number, bind in enumerate(config.host_binds)]
+    table = config.mounts(
+        [*of_node, *_write_files(config.files, scratch, launch)], [*temporary, *own_volumes, *attached]
+    )
 
     rootfs, directories = Rootfs(store, instance, bundle), [*declared, config.process.working_dir]
     if launch.read_only:
         binds = [each for each in table if each.type == "bind" and each not in (*own_volumes, *temporary)]
-        files = [each.destination for each in binds if not os.path.isdir(each.source)]
+        files = [each.destination for each in binds if os.path.exists(each.source) and not os.path.isdir(each.source)]
         rootfs.make_read_only([each.destination for each in table if each.destination not in files], files)
         rootfs.add_directories(directories, user)
     engine = rootfs.mount(launch.engine)
     if not launch.read_only:
         rootfs.add_directories(directories, user)
+    merge_with_image(config.host_binds, f"{bundle.directory}/{ROOTFS}", scratch)
     for volume in own_volumes:
         in_image = f"{bundle.directory}/{ROOTFS}{volume.destination}"
         try:
@@ -53,13 +58,20 @@ def build(
         os.chmod(volume.source, 0o1777)
 
     notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
+    network = launch.network
+    if network == "bridge":
+        from ocistore.network.membership import join
+
+        member = join(store, config.member(scratch))
+        network, notes["io.ocistore.address"] = member.namespace, member.peer.address
     with replacing(f"{bundle.directory}/{CONFIG}", 0o600) as file:  # Its variables may hold passwords.
-        file.write(json.dumps(config.document(table, notes | {ENGINE: engine}), indent=2).encode())
+        file.write(json.dumps(config.document(table, notes | {ENGINE: engine}, network), indent=2).encode())
     return engine, table
 
 
-def _make_directories(store: Store, bundle: Bundle) -> None:
-    store.bundles.add(bundle)  # First, so that no crash can leave a mount that holds nothing.
+def _make_directories(store: Store, bundle: Bundle, launch: Launch) -> None:
+    # First, so that no crash can leave a mount that holds nothing.
+    store.bundles.add(bundle, in_catalog=not launch.supervised)
     for name in (SCRATCH, ROOTFS):
         os.mkdir(f"{bundle.directory}/{name}")
     try:

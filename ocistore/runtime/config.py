@@ -4,12 +4,15 @@ import os
 import stat
 
 from ocistore.errors import UsageError, quoted
+from ocistore.linux.network import Traffic
+from ocistore.network.name_files import name_files
+from ocistore.network.roster import Member, Peer
 from ocistore.runtime.accounts import Accounts
 from ocistore.runtime.annotations import image_annotations, is_steering, left_to_others, our_annotations
 from ocistore.runtime.host import Device, grant, is_own_network, most_open_files, specification_version
 from ocistore.runtime.instance import Instance
 from ocistore.runtime.launch import Launch
-from ocistore.runtime.name_files import name_files
+from ocistore.runtime.node_rootfs import host_binds
 from ocistore.runtime.paths import is_within
 from ocistore.runtime.process import Process
 from ocistore.runtime.seccomp import load_profile
@@ -53,6 +56,7 @@ class Config:
 
         accounts = Accounts(instance)
         self.process = process = Process.of(instance, accounts, launch, self._grants.env)
+        self.host_binds = host_binds(instance, node)
         is_shared = any(is_within(process.working_dir, path) for path in self.shared_paths)
         if not is_shared and not instance.has_room_for_directory(process.working_dir):
             raise UsageError(f"the working directory {quoted(process.working_dir)} is not a directory in the image")
@@ -101,14 +105,29 @@ class Config:
         ]
         return [path for path in paths if (node := self._instance.tree.find(path.encode())) and node.children]
 
-    def document(self, mounts: list[Mount], annotations: dict[str, str]) -> Json:
+    def member(self, directory: str) -> Member:
+        """The container as a member of the store's network, which keeps its files in `directory`."""
+        instance, quotas = self._instance, self._quotas
+        names = instance.item.name.name, *filter(None, [self._launch.codename])
+        return Member(
+            Peer(instance.instance_id, names, instance.subject, instance.index, self.process.hostname),
+            directory,
+            self._item.connections,
+            (*self._launch.ports, *self._grants.ports),
+            Traffic(quotas.upload_speed or 0, quotas.download_speed or 0),
+            Traffic(quotas.upload or 0, quotas.download or 0),
+            self._grants.hosts,
+        )
+
+    def document(self, mounts: list[Mount], annotations: dict[str, str], network: str) -> Json:
+        """`network` is `none`, `host`, or the path of a namespace."""
         document: Json = {
             "ociVersion": specification_version(),
             "root": {"path": "rootfs", "readonly": self._launch.read_only},
             "hostname": self.process.hostname,
             "process": self._process(),
             "mounts": [mount.to_json() for mount in mounts],
-            "linux": self._linux(),
+            "linux": self._linux(network),
             "annotations": self._annotations() | annotations,
         }
         if self._runtime and self._runtime.vm:
@@ -133,9 +152,9 @@ class Config:
             "noNewPrivileges": confinement.no_new_privileges,
         }
 
-    def _linux(self) -> Json:
+    def _linux(self, network: str) -> Json:
         namespaces = [{"type": kind} for kind in ("pid", "ipc", "uts", "mount", "cgroup")]
-        if (network := self._launch.network) != "host":
+        if network != "host":
             namespaces.append({"type": "network"} if network == "none" else {"type": "network", "path": network})
         devices = self._grants.devices
         allowed = [{"allow": True, **_numbers(device), "access": device.access} for device in devices]

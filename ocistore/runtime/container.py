@@ -1,5 +1,6 @@
 """Running a container in the foreground, from a bundle that lasts as long as it does."""
 
+import math
 import os
 import re
 import signal
@@ -9,10 +10,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from ocistore.errors import NotFoundError, OcistoreError, escaped, quoted
-from ocistore.linux.programs import end_with_parent, find_program
+from ocistore.errors import NotFoundError, OcistoreError, escaped
+from ocistore.linux.programs import end_with_parent
+from ocistore.node.runtimes import command_of
 from ocistore.runtime.bundle import Prepared, prepare, release, require_root
-from ocistore.runtime.executable import find_obstacle
+from ocistore.runtime.executable import Obstacle, find_obstacle
 from ocistore.runtime.launch import Launch
 from ocistore.runtime.paths import ContainerFiles
 from ocistore.spec.platform import Platform
@@ -35,13 +37,11 @@ def run(store: Store, item: Item, launch: Launch) -> int:
     with run_directory(store) as directory:
         try:
             prepared = prepare(store, item, directory, launch, to_run=True)
-            files = ContainerFiles(f"{directory}/{ROOTFS}", prepared.mounts)
-            is_native = Platform.host().fit(item.record.image.platform) is not None
-            if obstacle := find_obstacle(files, prepared.process, is_for_this_machine=is_native):
+            if obstacle := obstacle_to(item, prepared):
                 # It goes where the runtime's would: to the standard error that the container was to have.
                 os.write(2, f"ocistore: {escaped(obstacle.message)}\n".encode())
                 return obstacle.code
-            container = _Container(store, prepared)
+            container = _Container(store, prepared, has_network=launch.network == "bridge")
             with _handling(container.signal):
                 try:
                     return container.run()
@@ -51,6 +51,13 @@ def run(store: Store, item: Item, launch: Launch) -> int:
         finally:
             with suppress(NotFoundError):  # It is still a bundle only if its container has not started.
                 release(store, directory)
+
+
+def obstacle_to(item: Item, prepared: Prepared) -> Obstacle | None:
+    """What would keep a bundle's command from starting."""
+    files = ContainerFiles(f"{prepared.bundle.directory}/{ROOTFS}", prepared.mounts)
+    is_native = Platform.host().fit(item.record.image.platform) is not None
+    return find_obstacle(files, prepared.process, is_for_this_machine=is_native)
 
 
 @contextmanager
@@ -67,12 +74,13 @@ def _handling(handler: Callable[[int], None]) -> Iterator[None]:
 class _Container:
     """The container of one `run`, and the runtime's process that runs it."""
 
-    def __init__(self, store: Store, prepared: Prepared) -> None:
+    def __init__(self, store: Store, prepared: Prepared, *, has_network: bool) -> None:
         assert prepared.runtime is not None
         self._store, self._runtime, self._directory = store, prepared.runtime, prepared.bundle.directory
         self._id = os.path.basename(self._directory)
-        self._stop_signal = _signal_number(prepared.stop_signal)
+        self._stop_signal = signal_number(prepared.stop_signal)
         self._pending: list[int] = []
+        self._network_due = time.monotonic() + store.settings.agent.poll_period if has_network else math.inf
         self._has_ended_well = False
         """Whether the runtime has ended by itself, and so has cleared up after itself."""
 
@@ -80,11 +88,7 @@ class _Container:
         self._pending.append(number)
 
     def run(self) -> int:
-        name, *arguments = self._runtime.command
-        program = find_program(name)
-        if program is None:
-            raise NotFoundError(f"the runtime {quoted(name)} is missing; install it, or correct the settings")
-        command = program, *arguments, "run", "--bundle", self._directory, self._id
+        command = *command_of(self._runtime), "run", "--bundle", self._directory, self._id
         # If we are killed, it must not go on to start a container after the next run has looked for one.
         with subprocess.Popen(command, umask=0o022, preexec_fn=end_with_parent()) as runtime:
             self._watch(runtime)
@@ -114,13 +118,22 @@ class _Container:
             if time.monotonic() - looked > _LOOK_EVERY:
                 looked = time.monotonic()
                 deadline = looked if has_died(self._store, self._directory) else deadline
+            if time.monotonic() > self._network_due:
+                self._maintain_network()
             if deadline and time.monotonic() >= deadline:
                 tell_runtime(self._runtime, "kill", self._id, "KILL")
             with suppress(subprocess.TimeoutExpired):
                 runtime.wait(0.1)
 
+    def _maintain_network(self) -> None:
+        from ocistore.network.membership import maintain
 
-def _signal_number(text: str) -> int:
+        with suppress(OcistoreError, OSError):  # The container goes on, and so do the rules that it has.
+            maintain(self._store)
+        self._network_due = time.monotonic() + self._store.settings.agent.poll_period
+
+
+def signal_number(text: str) -> int:
     """From a number or a name, such as TERM, SIGWINCH or SIGRTMIN+3."""
     match = re.fullmatch(r"(?:SIG)?([A-Z][A-Z0-9]*)?([+-]?[0-9]{1,2})?", text.upper())
     base = signal.Signals.__members__.get(f"SIG{match[1]}", 0) if match else 0

@@ -13,6 +13,7 @@ from ocistore.errors import NotFoundError, OcistoreError, quoted, step
 from ocistore.linux.programs import run_program
 from ocistore.spec.fields import read_document
 from ocistore.spec.item_config import ResourceRequest
+from ocistore.spec.network import PublishedPort
 from ocistore.spec.node import NodeSettings
 from ocistore.spec.remarks import did_you_mean
 from ocistore.spec.resources import Mount, parse_resources
@@ -36,6 +37,7 @@ class Grants(NamedTuple):
     env: list[str]
     devices: list[Device]
     hosts: dict[str, str]
+    ports: list[PublishedPort]
     warnings: list[str]
     mistakes: list[str]
     """Why they may give more than was meant."""
@@ -57,13 +59,13 @@ def most_open_files() -> int:
 
 def is_own_network(network: str) -> bool:
     """Whether a container's network is not the host's."""
-    if network in ("none", "host"):
-        return network == "none"
+    if network in ("none", "host", "bridge"):
+        return network != "host"
     return not any(os.path.exists(path) and os.path.samefile(network, path) for path in _HOST_NETWORKS)
 
 
 def grant(node: NodeSettings, requests: tuple[ResourceRequest, ...]) -> Grants:
-    grants, path = Grants([], [], [], [], {}, [], []), node.resources_file
+    grants, path = Grants([], [], [], [], {}, [], [], []), node.resources_file
     resources = parse_resources(read_document(path, "the node's resources"), path) if requests else {}
     for name, mode in requests:
         with step(f"the resource {quoted(name)}"):
@@ -76,6 +78,7 @@ def grant(node: NodeSettings, requests: tuple[ResourceRequest, ...]) -> Grants:
             grants.mounts.extend(resource.mounts)
             grants.env.extend(resource.env)
             grants.hosts.update(resource.hosts)
+            grants.ports.extend(resource.ports)
             grants.warnings.extend(each for each in resource.warnings if each != resource.mistake)
             grants.mistakes.append(resource.mistake)
             access = "".join(letter for letter in "rwm" if letter in mode) or "r"

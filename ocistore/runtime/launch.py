@@ -5,12 +5,13 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import combinations
 from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, UsageError, one_of, quoted
-from ocistore.spec import limits
 from ocistore.spec.fields import read_document
 from ocistore.spec.names import check_name
+from ocistore.spec.network import PublishedPort, is_hostname
 from ocistore.spec.pem import text_of
 from ocistore.spec.remarks import did_you_mean
 from ocistore.spec.resources import Mount
@@ -29,7 +30,7 @@ class Launch(NamedTuple):
     read_only: bool = False
     runtime: str | None = None
     network: str = "none"
-    """`none`, `host`, or the path of a network namespace."""
+    """`none`, `host`, `bridge`, or the path of a network namespace."""
     verify: bool = False
     """Whether every file is hashed first."""
     env: tuple[str, ...] = ()
@@ -42,6 +43,11 @@ class Launch(NamedTuple):
     hostname: str | None = None
     seccomp: str | None = None
     terminal: bool = False
+    ports: tuple[PublishedPort, ...] = ()
+    codename: str = ""
+    """A further name of the item, on the network."""
+    supervised: bool = False
+    """Whether the agent starts it. It may do so every second, so nothing is written to the catalog for that."""
 
     def checked(self) -> "Launch":
         one_of(self.engine, ("auto", "kernel", "fuse"))
@@ -56,15 +62,15 @@ class Launch(NamedTuple):
             raise UsageError("two volumes have the same path in the container")
         if self.keep_entrypoint and self.entrypoint is not None:
             raise UsageError("--keep-entrypoint and --entrypoint contradict each other")
-        if self.network in ("none", "host"):
+        if self.ports and self.network != "bridge":
+            raise UsageError("a port can be published only with --network bridge")
+        if any(one.overlaps(other) for one, other in combinations(self.ports, 2)):
+            raise UsageError("a port of the host is published twice")
+        if self.network in ("none", "host", "bridge"):
             return self
         if not os.path.exists(self.network):
-            raise UsageError(f"the network {quoted(self.network)} is not none, host or the path of a namespace")
+            raise UsageError(f"the network {quoted(self.network)} is not none, host, bridge or the path of a namespace")
         return self._replace(network=os.path.abspath(self.network))
-
-
-def is_hostname(text: str) -> bool:
-    return len(text) <= limits.HOSTNAME_LENGTH and bool(re.fullmatch(r"\w[\w.-]*", text, re.ASCII))
 
 
 def parse_entrypoint(text: str) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, UsageError, quoted
+from ocistore.spec import limits
 from ocistore.spec.fields import Fields
 
 _PORTS = r"([0-9]{1,5})(?:[-:]([0-9]{1,5}))?"
@@ -65,3 +66,7 @@ class PublishedPort(NamedTuple):
     def overlaps(self, other: "PublishedPort") -> bool:
         is_same_address = not self.address or other.address in ("", self.address)
         return is_same_address and (self.host_port, self.protocol) == (other.host_port, other.protocol)
+
+
+def is_hostname(text: str) -> bool:
+    return len(text) <= limits.HOSTNAME_LENGTH and bool(re.fullmatch(r"\w[\w.-]*", text, re.ASCII))

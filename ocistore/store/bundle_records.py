@@ -1,6 +1,7 @@
 """The records of runtime bundles. They are rows of the catalog, or files in `runtimeDir` if that cannot be written.
 
-So a container starts from a read-only store too, and holds its item if the store becomes writable again.
+So a container starts from a read-only store too, and holds its item if the store becomes writable again. The
+agent's bundles are always in files, so that an instance which keeps crashing does not wear the flash.
 """
 
 import json
@@ -28,22 +29,23 @@ class BundleRecords:
                     in_files += [self._read(name)] if name.startswith(self._prefix) else []
         return [*in_files, *self._catalog.bundles()]
 
-    def add(self, bundle: Bundle) -> None:
-        try:
-            with system_errors():
+    def add(self, bundle: Bundle, *, in_catalog: bool = True) -> None:
+        if in_catalog:
+            with suppress(OcistoreError), system_errors():
                 self._catalog.add_bundle(bundle)
-        except OcistoreError:
-            os.makedirs(self._directory, 0o700, exist_ok=True)
-            fields = {"directory": bundle.directory, "item": bundle.item_id, "instance": bundle.instance}
-            with replacing(self._path(bundle), 0o600) as file:
-                file.write(json.dumps(fields).encode())
+                return
+        os.makedirs(self._directory, 0o700, exist_ok=True)
+        fields = {"directory": bundle.directory, "item": bundle.item_id, "instance": bundle.instance}
+        with replacing(self._path(bundle), 0o600) as file:
+            file.write(json.dumps(fields).encode())
 
     def drop(self, bundle: Bundle) -> None:
         """A row that cannot be deleted now does no harm, since a bundle holds nothing without its mount."""
         with suppress(OSError):
             os.unlink(self._path(bundle))
         with suppress(OcistoreError, OSError):
-            self._catalog.drop_bundle(bundle)
+            if bundle in self._catalog.bundles():
+                self._catalog.drop_bundle(bundle)
 
     def _read(self, name: str) -> Bundle:
         with open(f"{self._directory}/{name}", "rb") as file:

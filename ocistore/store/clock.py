@@ -28,11 +28,15 @@ def system_clock() -> Reading:
         return Reading(time.time(), boot.read().strip(), time.clock_gettime(time.CLOCK_BOOTTIME))
 
 
+def is_believable(date: float) -> bool:
+    return date >= _BELIEVABLE_FROM
+
+
 def elapsed(then: Reading, now: Reading) -> float:
     """When in doubt it says too little, so that an item is kept too long rather than lost."""
     if now.boot == then.boot:
         return max(0, now.uptime - then.uptime)
-    if min(then.date, now.date) >= _BELIEVABLE_FROM:
+    if is_believable(min(then.date, now.date)):
         return max(now.date - then.date, now.uptime)
     return now.uptime
 

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, suppress
 
 from ocistore.errors import OcistoreError
 from ocistore.linux import mounts
+from ocistore.network.roster import namespace_in
 from ocistore.spec.fields import read_document
 from ocistore.store.locks import named_lock
 from ocistore.store.records import Bundle
@@ -58,10 +59,12 @@ def running_sources() -> set[str]:
 
 
 def unmount(store: Store, directory: str) -> None:
-    """End a bundle's mounts, and its hold. Its loop devices end with them, as does a daemon that only it used."""
+    """End a bundle's network, mounts and hold. Its loop devices end with them, as does a daemon that only it used."""
     from ocistore.mount.control import await_daemon, our_mount
 
     bundle, daemon = recorded(store, directory), our_mount(f"{directory}/{OWN_MOUNT}")
+    if os.path.exists(namespace_in(f"{directory}/{SCRATCH}")):
+        _leave_network(store, f"{directory}/{SCRATCH}")
     for name in (ROOTFS, SCRATCH):
         if mounts.mount_at(f"{directory}/{name}"):
             mounts.unmount(f"{directory}/{name}", lazy=True)
@@ -82,6 +85,15 @@ def take_down(store: Store, directory: str, *, is_ours: bool = False) -> None:
     for path in (f"{directory}/{ROOTFS}", f"{directory}/{SCRATCH}", *([directory] if is_ours else ())):
         with suppress(OSError):
             os.rmdir(path)
+
+
+def _leave_network(store: Store, scratch: str) -> None:
+    from ocistore.network.membership import leave
+
+    try:
+        leave(store, scratch)
+    except OcistoreError as error:  # Its link ends with its namespace, and the next change clears its rules away.
+        store.progress.note(f"the rules of its network are left for now: {error}")
 
 
 def _has_our_config(directory: str) -> bool:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from contextlib import suppress
 
-from ocistore.runtime.launch import is_hostname
+from ocistore.spec.network import is_hostname
 
 _LOCALHOST = "127.0.0.1\tlocalhost", "::1\tlocalhost ip6-localhost ip6-loopback"
 _RESOLVERS = "/etc/resolv.conf", "/run/systemd/resolve/resolv.conf"
@@ -22,7 +22,9 @@ def name_files(network: str, hostname: str, granted_hosts: Mapping[str, str]) ->
     hosts += [f"127.0.0.1\t{hostname}"] if hostname not in {*known, "localhost"} and is_hostname(hostname) else []
     files = {"/etc/hostname": [hostname], "/etc/hosts": hosts}
     if network != "host" or not os.path.isfile(_RESOLVERS[0]):
-        files["/etc/resolv.conf"] = (_lines(f"{own}/resolv.conf") or _reachable_resolvers()) if own else []
+        files["/etc/resolv.conf"] = _lines(own and f"{own}/resolv.conf") or (
+            _reachable_resolvers() if own or network == "bridge" else []
+        )
     return {path: "".join(f"{line}\n" for line in lines).encode(errors="replace") for path, lines in files.items()}
 
 

@@ -1,0 +1,1 @@
+"""A network for each container, with names, a firewall and limits. `docs/network.md` describes it."""
