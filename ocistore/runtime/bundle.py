@@ -13,6 +13,7 @@ from ocistore.runtime.launch import Launch
 from ocistore.runtime.process import Process
 from ocistore.runtime.volumes import Volume, are_unused, instance_lock, volumes_of
 from ocistore.spec.node import Runtime
+from ocistore.spec.oci import ImageConfig
 from ocistore.spec.resources import Mount
 from ocistore.store.data_layers import has_plain_objects
 from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
@@ -39,7 +40,7 @@ class Prepared(NamedTuple):
     engine: str
     runtime: Runtime | None
     volumes: list[Volume]
-    stop_signal: str
+    config: ImageConfig
     process: Process
     mounts: list[Mount]
 
@@ -80,7 +81,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         store.progress.note(warning)
     if not config.process.arguments:
         store.progress.note(f"{item.name} has no command of its own, so process.args is empty")
-    return Prepared(bundle, engine, runtime, volumes, instance.config.stop_signal, config.process, table)
+    return Prepared(bundle, engine, runtime, volumes, instance.config, config.process, table)
 
 
 def release(store: Store, directory: str) -> None:

@@ -78,7 +78,7 @@ class _Container:
         assert prepared.runtime is not None
         self._store, self._runtime, self._directory = store, prepared.runtime, prepared.bundle.directory
         self._id = os.path.basename(self._directory)
-        self._stop_signal = signal_number(prepared.stop_signal)
+        self._stop_signal = signal_number(prepared.config.stop_signal)
         self._pending: list[int] = []
         self._network_due = time.monotonic() + store.settings.agent.poll_period if has_network else math.inf
         self._has_ended_well = False

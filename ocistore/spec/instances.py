@@ -18,6 +18,10 @@ class DesiredInstances(NamedTuple):
     needs_subject: bool = False
     """Whether they run only while the unit itself reports the subject."""
 
+    def for_type(self, item_type: str) -> "DesiredInstances":
+        """For a component, a number of 0 means one on each node."""
+        return self._replace(number=self.number or 1) if item_type == "component" else self
+
 
 def instance_id(name: str, subject: str, index: int) -> str:
     """The same for every version."""

@@ -1,6 +1,7 @@
 """Ending a container, and clearing away what its runtime has left."""
 
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -12,7 +13,7 @@ from ocistore.linux import mounts
 from ocistore.linux.programs import end_with_parent, find_program
 from ocistore.spec.node import Runtime
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import DAEMON, ROOTFS
+from ocistore.teardown.bundle import CONFIG, DAEMON, ROOTFS, recorded
 
 _PATIENCE = 10.0
 
@@ -29,6 +30,16 @@ def tell_runtime(runtime: Runtime, *arguments: str) -> None:
                 preexec_fn=end_with_parent(),
                 check=False,
             )
+
+
+def delete_container(store: Store, directory: str, container_id: str, *, is_whole: bool) -> None:
+    """End a bundle's container. Unless it `is_whole`, its runtime may have been killed and have no record of it."""
+    if runtime := _runtime_of(store, directory):  # With no config.json it has not started, or has been deleted.
+        tell_runtime(runtime, "delete", "--force", container_id)
+    if not is_whole:
+        remove_cgroups(container_id)
+        if bundle := recorded(store, directory):
+            kill_processes_on(bundle.source)
 
 
 def remove_cgroups(container_id: str) -> None:
@@ -69,6 +80,12 @@ def has_died(store: Store, directory: str) -> bool:
     except OSError as error:
         return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
     return False
+
+
+def _runtime_of(store: Store, directory: str) -> Runtime | None:
+    with suppress(OSError, ValueError, LookupError), open(f"{directory}/{CONFIG}", "rb") as config:
+        return store.settings.node.known_runtimes[json.load(config)["annotations"]["io.ocistore.runtime"]]
+    return None
 
 
 def _kill_if_on(source: str, pid: str) -> bool:

@@ -3,17 +3,14 @@
 `gc` and the daemon do it, and so do `run` and `prepare` before they start, so that no instance runs twice.
 """
 
-import json
 import os
-from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.linux import mounts
-from ocistore.spec.node import Runtime
 from ocistore.store.gc.bundles import is_in_sight, live_bundles
 from ocistore.store.store import Store
 from ocistore.teardown import bundle as bundles
-from ocistore.teardown.container import has_died, kill_processes_on, remove_cgroups, tell_runtime
+from ocistore.teardown.container import delete_container, has_died, kill_processes_on
 from ocistore.teardown.runs import abandoned_runs, is_run_directory, runs_lock
 
 
@@ -67,12 +64,8 @@ def _is_broken(store: Store, directory: str) -> bool:
 
 def _reap_run(store: Store, directory: str) -> None:
     container_id = os.path.basename(directory)
-    if runtime := _runtime_of(store, directory):  # With no config.json it has not started, or has been deleted.
-        tell_runtime(runtime, "delete", "--force", container_id)
-    remove_cgroups(container_id)
     with bundles.bundle_lock(store, directory):
-        if bundle := bundles.recorded(store, directory):
-            kill_processes_on(bundle.source)
+        delete_container(store, directory, container_id, is_whole=False)
         bundles.take_down(store, directory, is_ours=True)
     store.progress.note(f"cleared away {container_id}, whose `ocistore run` had been killed")
 
@@ -86,9 +79,3 @@ def _reap_bundle(store: Store, directory: str) -> None:
         kill_processes_on(bundle.source)
         store.progress.note(f"ended {directory}: its rootfs had died with its mount daemon. Prepare it again")
     bundles.unmount(store, directory)
-
-
-def _runtime_of(store: Store, directory: str) -> Runtime | None:
-    with suppress(OSError, ValueError, LookupError), open(f"{directory}/{bundles.CONFIG}", "rb") as config:
-        return store.settings.node.known_runtimes[json.load(config)["annotations"]["io.ocistore.runtime"]]
-    return None

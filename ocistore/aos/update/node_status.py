@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 
+from ocistore.linux.cgroups import total_ram
 from ocistore.node.runtimes import choose_runtime
 from ocistore.space.partition import capacity
 from ocistore.spec.node import NodeSettings
@@ -16,7 +17,7 @@ def node_status(node: NodeSettings, protocol: int) -> Json:
     count, host = os.cpu_count() or 1, Platform.host()
     common: Json = {
         "numCpus": count,
-        "totalRam": os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+        "totalRam": total_ram(),
         "partitions": [
             {"name": name, "types": [name], "totalSize": capacity(path).total} for name, path in node.partitions.items()
         ],

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ocistore import errors
 from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ItemName
+from ocistore.spec.versions import version_key
 
 
 class Stage(StrEnum):
@@ -134,3 +135,13 @@ class UpdateState(NamedTuple):
         unchanged = {item.name for item in self.reached}.intersection(self.at(Stage.INSTALLED))
         culprits = (item.name for item in self.pending if item.name not in unchanged)
         return self.failed(error, culprits)._replace(waiting=None)
+
+
+def newest_of(items: Iterable[ItemState]) -> dict[str, ItemState]:
+    """For each name, the item that its instances run: the highest version, and a service before any other type."""
+    in_order = sorted(items, key=lambda item: (item.type == "service", version_key(item.name.version)))
+    return {item.name.name: item for item in in_order}
+
+
+def failure_of(item: ItemState, error: str, exit_code: int | None = None) -> Failure:
+    return Failure(item._replace(stage=Stage.ERROR, error=error, error_code=1), exit_code or 0)

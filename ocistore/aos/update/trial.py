@@ -5,7 +5,7 @@ Each step is a pure function from one state to the next. `verdicts.py` commits t
 
 from collections.abc import Collection, Mapping
 
-from ocistore.aos.update.state import Failure, ItemState, Stage, UpdateState
+from ocistore.aos.update.state import Failure, ItemState, Stage, UpdateState, failure_of
 from ocistore.spec.names import ItemName
 
 
@@ -59,7 +59,7 @@ def rolled_back(state: UpdateState, culprit: Failure, origins: Mapping[ItemName,
     """The state with the previous items and instances in force again."""
     previous, why = {item.name for item in state.previous}, f"it was taken back with {culprit.item.name}, which failed"
     others = [
-        Failure(item._replace(stage=Stage.ERROR, error=why, error_code=1), is_culprit=False)
+        failure_of(item, why)._replace(is_culprit=False)
         for item in state.reached
         if item.name not in (*previous, culprit.item.name)
     ]

@@ -1,0 +1,1 @@
+"""Handing components to the programs that install them, and the handler for two partitions."""
