@@ -34,8 +34,6 @@ class Healing:
         self._has_scrubbed = False
         self._copy_state: object = None
         self._verified: dict[int, float] = {}
-        self._logged: set[int] = set()
-        self._retry, self._tried = 0.0, -math.inf
 
     def start(self, tasks: trio.Nursery) -> None:
         poll = min(_SCRUB_POLL, max(0.25, self._store.settings.verify_period / PARTS))
@@ -44,7 +42,7 @@ class Healing:
             repeat, "mend the store's own files", partial(trio.to_thread.run_sync, self._mend_own), 2, 2, 600
         )
         tasks.start_soon(repeat, "verify an item", self._verify_suspects, 0.5)
-        tasks.start_soon(repeat, "fetch a damaged item again", self._mend, 1)
+        tasks.start_soon(repeat, "fetch a damaged item again", Mender(self._store).mend, 1)
         tasks.start_soon(repeat, "clear away what a killed process has left", self._reap, 5, 1, 600)
 
     def _mend_own(self) -> None:
@@ -60,12 +58,8 @@ class Healing:
         if not self._has_scrubbed:
             await run_job(self._store, Job.SCRUB, "first")
             self._has_scrubbed = True
-        elif await trio.to_thread.run_sync(self._is_scrub_due):
+        elif await trio.to_thread.run_sync(is_scrub_due, self._store):
             await run_job(self._store, Job.SCRUB)
-
-    def _is_scrub_due(self) -> bool:
-        catalog = self._store.catalog
-        return Cursor.load(catalog).is_due(catalog.now(), self._store.settings.verify_period)
 
     async def _verify_suspects(self) -> None:
         now = time.monotonic()
@@ -75,7 +69,20 @@ class Healing:
             self._verified |= dict.fromkeys(suspects, now)
             await run_job(self._store, Job.VERIFY, *map(str, suspects))
 
-    async def _mend(self) -> None:
+    async def _reap(self) -> None:
+        if await trio.to_thread.run_sync(has_leftovers, self._store):
+            await run_job(self._store, Job.REAP)
+
+
+class Mender:
+    """The fetcher of desired items that are damaged. The agent has one too."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._logged: set[int] = set()
+        self._retry, self._tried = 0.0, -math.inf
+
+    async def mend(self) -> None:
         """The wait doubles with each try, and starts afresh once there has been none for a long time."""
         waited = time.monotonic() - self._tried
         if not await trio.to_thread.run_sync(self._has_damaged_desired_items) or waited < self._retry:
@@ -94,6 +101,6 @@ class Healing:
         self._logged = set(marks)
         return bool(marks and damaged_items(catalog))
 
-    async def _reap(self) -> None:
-        if await trio.to_thread.run_sync(has_leftovers, self._store):
-            await run_job(self._store, Job.REAP)
+
+def is_scrub_due(store: Store) -> bool:
+    return Cursor.load(store.catalog).is_due(store.catalog.now(), store.settings.verify_period)

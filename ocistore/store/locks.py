@@ -69,6 +69,9 @@ class Leases(LockFile):
     def is_served(self, mount_number: int) -> bool:
         return self.taken(_DAEMONS + mount_number) is not None
 
+    def is_any_served(self) -> bool:
+        return self.taken(_DAEMONS, _ITEMS - _DAEMONS) is not None
+
     def is_served_by_older_release(self) -> bool:
         """Whether a daemon is running that cannot read packs."""
         numbers = (place - _DAEMONS for lock in self.all_taken(_DAEMONS, _ITEMS) for place in lock)

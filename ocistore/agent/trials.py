@@ -1,0 +1,114 @@
+"""Seeing an update's trial through: its components first, then its instances, and at last the verdict."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+import trio
+
+from ocistore.agent.alerts import AlertLog
+from ocistore.agent.components.records import Handover, save_handovers
+from ocistore.agent.components.steps import ComponentSteps
+from ocistore.agent.goal import Goal
+from ocistore.agent.inquests import Inquests
+from ocistore.agent.judge import Finding, Reports, healed, judge
+from ocistore.aos.update import trial, verdicts
+from ocistore.aos.update.state import Failure, Stage, UpdateState, failure_of
+from ocistore.linux.processes import uptime
+from ocistore.spec.names import ItemName
+from ocistore.store.clock import system_clock
+from ocistore.store.store import Store
+
+log = logging.getLogger("ocistore")
+
+_MOST_BOOTS = 6
+"""A version that brings the whole node down never lives to fail its trial."""
+
+
+class Trials:
+    """The agent's decisions about the update in force."""
+
+    def __init__(self, store: Store, alerts: AlertLog, inquests: Inquests) -> None:
+        self._store, self._alerts, self._inquests = store, alerts, inquests
+        self._components = ComponentSteps(store, alerts)
+        self._components_ran_from: float | None = None
+
+    async def step(self, goal: Goal, reports: Reports) -> bool:
+        """Take the next step, and return whether there was one. After it the goal is out of date."""
+        state, boot = goal.state, system_clock().boot
+        if state.is_on_trial and boot not in state.boots:
+            return await self._count_boot(state, boot)
+        if unhanded := _never_handed_over(goal):
+            return await self._decide(state, partial(trial.tried_again, names=unhanded))
+        healthy = [
+            key for key, report in reports.items() if report and not report.is_barred and report.state == "active"
+        ]
+        if outcome := await self._components.advance(goal, healthy):
+            self._components_ran_from = None
+            return outcome is True or await self._fail(state, outcome)
+        if names := healed(goal, reports):
+            return await self._decide(state, partial(trial.recovered, names=names))
+        if not state.is_on_trial or goal.awaits_components:
+            return False
+        verdict, has_run = judge(goal, reports), self._have_components_run(goal)
+        if findings := [each for each in verdict.findings if self._counts(each, goal)]:
+            with_way_back = (each for each in findings if trial.has_way_back(state, each.failure.item.name))
+            return await self._fail(state, next(with_way_back, findings[0]).failure)
+        return verdict.has_passed and has_run and await self._confirm(goal)
+
+    def _counts(self, finding: Finding, goal: Goal) -> bool:
+        """A failure counts once its item is known to be whole, or has had `startTimeout` to be mended."""
+        return finding.suspect is None or self._inquests.is_cleared(finding.suspect, goal.damaged)
+
+    def _have_components_run(self, goal: Goal) -> bool:
+        """Like an instance, a component must have run for `healthyAfter`."""
+        if not any(handover.candidate for handover in goal.handovers.values()):
+            return True
+        self._components_ran_from = self._components_ran_from or uptime()
+        due = self._components_ran_from + self._store.settings.agent.healthy_after
+        return uptime() >= due and not goal.awaits_reboot
+
+    async def _count_boot(self, state: UpdateState, boot: str) -> bool:
+        if len(state.boots) < _MOST_BOOTS:
+            return await self._decide(state, lambda now: now._replace(boots=(*now.boots, boot)))
+        on_trial = [item for item in state.reached if item.stage is Stage.TRIAL]
+        item = max(on_trial, key=lambda item: (trial.has_way_back(state, item.name), item.type == "component"))
+        return await self._fail(state, failure_of(item, f"the node has gone down {_MOST_BOOTS} times during its trial"))
+
+    async def _confirm(self, goal: Goal) -> bool:
+        if outcome := await self._components.commit(goal):
+            return outcome is True or await self._fail(goal.state, outcome)
+        passed = {kind: Handover(each.candidate.content) for kind, each in goal.handovers.items() if each.candidate}
+
+        def confirm() -> bool:
+            is_done = verdicts.decide(self._store, goal.state, trial.confirmed)
+            if is_done and passed:
+                save_handovers(self._store.catalog, passed)
+            return is_done
+
+        if await trio.to_thread.run_sync(self._store.catalog.atomically, confirm):
+            names = (str(item.name) for item in goal.state.reached if item.stage is Stage.TRIAL)
+            log.info("the trial is passed by %s", ", ".join(names))
+        return True
+
+    async def _fail(self, state: UpdateState, failure: Failure) -> bool:
+        name = failure.item.name
+        goes_back = trial.has_way_back(state, name)
+        decide = verdicts.roll_back if goes_back else verdicts.leave_failed
+        if await trio.to_thread.run_sync(decide, self._store, state, failure):
+            outcome = "is rolled back" if goes_back else "has failed, and has no version to go back to"
+            self._alerts.tell("updateItemInstanceAlert", f"{name} {outcome}: {failure.item.error}", item=name.name)
+        return True
+
+    async def _decide(self, state: UpdateState, step: Callable[[UpdateState], UpdateState]) -> bool:
+        await trio.to_thread.run_sync(verdicts.decide, self._store, state, step)
+        return True
+
+
+def _never_handed_over(goal: Goal) -> list[ItemName]:
+    """Components that came into force with no agent, or with no handler."""
+    return [
+        component.item.name
+        for kind, component in goal.components.items()
+        if component.item.stage is not Stage.TRIAL and goal.handovers.get(kind, Handover()).current != component.content
+    ]
