@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from ocistore.aos.protocol.desired import Desired, Package, parse_blob_urls, parse_desired
 from ocistore.aos.update.request import ApplyOptions, Request
+from ocistore.aos.update.status_download import download_status, is_url, status_client
 from ocistore.crypto.envelope import Recipient
 from ocistore.crypto.keys import load_certificates, load_key
 from ocistore.crypto.trust import Trust
-from ocistore.registry.http import Http, body_of, parse_url, refusal
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import text_of
@@ -52,23 +52,3 @@ def read_request(store: Store, source: str | Request, replies: bytes, options: A
         with status_client(store, options) as http:
             return Request(http.retrying(partial(download_status, http, source))[0], replies, source, options)
     return Request(read_document(source, "the desired status"), replies, os.path.abspath(source), options)
-
-
-def is_url(source: str) -> bool:
-    return source.startswith(("http://", "https://"))
-
-
-def status_client(store: Store, options: ApplyOptions) -> Http:
-    """A desired status needs TLS, unless its signature will be checked."""
-    settings, access = store.settings, options.access._replace(authfile=None)
-    return Http(settings.downloader, store.progress, access, plain=settings.require_signed_status)
-
-
-def download_status(http: Http, url: str, known_tag: str = "") -> tuple[bytes, str]:
-    """The document and its ETag. The document is empty if it still has the `known_tag`."""
-    with http.request("GET", parse_url(url), {"If-None-Match": known_tag} if known_tag else {}) as response:
-        if known_tag and response.status_code == 304:
-            return b"", known_tag
-        if not response.is_success:
-            raise refusal(response)
-        return body_of(response, "the desired status"), response.headers.get("ETag", "")

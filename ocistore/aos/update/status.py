@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ocistore.aos.update.identity import is_the_item
 from ocistore.aos.update.node_status import Json, node_status
-from ocistore.aos.update.state import BAD_CHECKSUM, NOT_FOUND, ItemState, Stage, UpdateState
+from ocistore.aos.update.state import BAD_CHECKSUM, NOT_FOUND, ItemState, Stage, UpdateState, newest_of
 from ocistore.errors import OcistoreError
 from ocistore.node.runtimes import choose_runtime
 from ocistore.node.unit_config import load_unit_config
@@ -14,7 +14,6 @@ from ocistore.spec.fields import Fields
 from ocistore.spec.instances import instance_id
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ITEM_TYPES, ItemName
-from ocistore.spec.versions import version_key
 from ocistore.store.health.marks import load_marks
 from ocistore.store.store import Store
 
@@ -22,7 +21,7 @@ _IN_PROTOCOL_7 = {Stage.ERROR: "failed", Stage.DOWNLOADED: "pending"}
 
 
 class InstanceState(NamedTuple):
-    """One desired instance: whether it is `active`, and the version that runs, or else the one that would."""
+    """One desired instance: its state, and the version that runs, or else the one that would."""
 
     item: str
     subject: str
@@ -31,6 +30,16 @@ class InstanceState(NamedTuple):
     version: str
     reported: Mapping[str, object]
     """The version, in the keys of the desired status."""
+    error_info: Json
+
+
+class Supervised(NamedTuple):
+    """What the agent says of one of its instances."""
+
+    version: str
+    state: str
+    error: str
+    exit_code: int | None
 
 
 def downloaded_flag(name: ItemName) -> str:
@@ -39,7 +48,7 @@ def downloaded_flag(name: ItemName) -> str:
 
 
 def item_states(store: Store, state: UpdateState) -> list[ItemState]:
-    """The items of the desired status that was reached, and of the one under way, as they are now."""
+    """The items of the desired status that was reached, of the one under way, and those that have failed a trial."""
 
     def as_it_is(item: ItemState) -> ItemState:
         if item.stage is Stage.DOWNLOADING and leases.has_flag(downloaded_flag(item.name)):
@@ -51,7 +60,7 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
             problem = f"it is damaged ({marks[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
             return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM)
         if found and is_the_item(store.content, found.record, item.type, item.digest):
-            return item
+            return item._replace(stage=Stage.INSTALLING) if item.stage is Stage.TRIAL else item
         problem = "another image has been imported under its name" if found else "it is no longer installed"
         return item._replace(
             stage=Stage.ERROR, error=f"{problem}; apply the desired status again", error_code=NOT_FOUND
@@ -59,12 +68,20 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
 
     marks = load_marks(store.catalog)
     with store.leases() as leases:
-        return list(map(as_it_is, {item.name: item for item in (*state.reached, *state.pending)}.values()))
+        items = *state.reached, *state.pending, *(failure.item for failure in state.failures)
+        return list(map(as_it_is, {item.name: item for item in items}.values()))
 
 
-def unit_status(store: Store, state: UpdateState, items: list[ItemState], running: Mapping[str, list[str]]) -> Json:
-    """`running` has, for each instance's id, the versions of which a container runs."""
-    instances, subjects = list(_instances(state, running)), sorted({each.subject for each in state.instances})
+def unit_status(
+    store: Store,
+    state: UpdateState,
+    items: list[ItemState],
+    running: Mapping[str, list[str]],
+    supervised: Mapping[str, Supervised],
+) -> Json:
+    """Both tables go by the instances' ids. `running` has the versions of which a container runs."""
+    instances = list(_instances(state, running, supervised))
+    subjects = sorted({each.subject for each in state.instances})
     lists = (_in_protocol_7 if state.protocol >= 7 else _before_protocol_7)(store, state, items, instances, subjects)
     return {
         **({"messageType": "unitStatus", "isDeltaInfo": False} if state.protocol >= 6 else {}),
@@ -82,12 +99,13 @@ def _before_protocol_7(
 
     def entry(item: ItemState) -> Json:
         kind = {"type": item.name.name} if item.type == "component" else {}
-        return ({"version": item.name.version, **kind} if is_6 else {}) | _entry(item)
+        return ({"version": item.name.version, **kind} if is_6 else {}) | _entry(state, item)
 
     def instance(each: InstanceState) -> Json:
         identity = {"serviceId": each.item, "subjectId": each.subject, "instance": each.number}
         newer = {"version": each.version, "status": each.state} if is_6 else {}
-        return {**identity, **each.reported, "runState": each.state, **newer, "nodeId": store.settings.node.id}
+        place = {"nodeId": store.settings.node.id}
+        return {**identity, **each.reported, "runState": each.state, **newer, **place, **each.error_info}
 
     return {
         "unitConfig": [each | ({"version": each["vendorVersion"]} if is_6 else {}) for each in configs],
@@ -108,7 +126,9 @@ def _in_protocol_7(
             "item": {"id": name, "type": types.get(name, "service")},
             "subject": {"id": subject},
             "version": version,
-            "instances": [{**place, "instance": each.number, "state": each.state} for each in members],
+            "instances": [
+                {**place, "instance": each.number, "state": each.state, **each.error_info} for each in members
+            ],
         }
 
     return {
@@ -119,7 +139,7 @@ def _in_protocol_7(
                 "version": item.name.version,
                 "state": _IN_PROTOCOL_7.get(item.stage, item.stage.value),
             }
-            | _error_info(item.error, item.error_code)
+            | _error_of(state, item)
             for item in items
         ],
         "instances": [group(*key, members) for key, members in _by_version(instances).items()],
@@ -137,28 +157,37 @@ def _runtime(store: Store, name: ItemName) -> str:
     return runtime.name if runtime else (*wanted, "runc")[0]
 
 
-def _entry(item: ItemState) -> Json:
+def _entry(state: UpdateState, item: ItemState) -> Json:
     entry = {"id": item.name.name, **item.reported, **({"digest": item.digest} if item.digest else {})}
-    return entry | {"status": item.stage.value} | _error_info(item.error, item.error_code)
+    return entry | {"status": item.stage.value} | _error_of(state, item)
 
 
-def _error_info(message: str | None, code: int) -> Json:
-    return {"errorInfo": {"aosCode": code, "exitCode": 0, "message": message}} if message else {}
+def _error_of(state: UpdateState, item: ItemState) -> Json:
+    exit_code = next((each.exit_code for each in state.failures if each.item == item), 0)
+    return _error_info(item.error, item.error_code, exit_code)
 
 
-def _instances(state: UpdateState, running: Mapping[str, list[str]]) -> Iterator[InstanceState]:
-    """ocistore starts none by itself. One is active while a container runs from its bundle."""
-    in_order = sorted(state.reached, key=lambda item: (item.type == "service", version_key(item.name.version)))
-    newest = {item.name.name: item for item in in_order}
-    known = {item.name: item.reported for item in (*state.former, *state.previous, *state.reached)}
-    for name, subject, count, *_ in state.instances:
-        item = newest.get(name)
+def _error_info(message: str | None, code: int, exit_code: int | None = 0) -> Json:
+    return {"errorInfo": {"aosCode": code, "exitCode": exit_code or 0, "message": message}} if message else {}
+
+
+def _instances(
+    state: UpdateState, running: Mapping[str, list[str]], supervised: Mapping[str, Supervised]
+) -> Iterator[InstanceState]:
+    """One that the agent does not have is active while a container runs from its bundle."""
+    newest = newest_of(state.reached)
+    items = *state.former, *state.abandoned, *state.previous, *state.reached
+    known = {item.name: item.reported for item in items}
+    for entry in state.instances:
+        name, item = entry.item, newest.get(entry.item)
         desired = item.name.version if item else ""
-        for number in range(count):
-            versions = running.get(instance_id(name, subject, number), [])
+        for number in range((entry.for_type(item.type) if item and supervised else entry).number):
+            versions = running.get(key := instance_id(name, entry.subject, number), [])
             version = desired if desired in versions or not versions else versions[0]
-            reported = known.get(ItemName(name, version)) or (_restated(item, version) if item else {})
-            yield InstanceState(name, subject, number, "active" if versions else "inactive", version, reported)
+            found = supervised.get(key) or Supervised(version, "active" if versions else "inactive", "", None)
+            reported = known.get(ItemName(name, found.version)) or (_restated(item, found.version) if item else {})
+            error_info = _error_info(found.error, 1, found.exit_code)
+            yield InstanceState(name, entry.subject, number, found.state, found.version, reported, error_info)
 
 
 def _restated(item: ItemState, version: str) -> Mapping[str, object]:
