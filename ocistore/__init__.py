@@ -23,18 +23,22 @@ if TYPE_CHECKING:
     from ocistore.api.item import Imported, Item
     from ocistore.api.store import Store
     from ocistore.api.values import (
+        Alert,
         Bundle,
         Change,
         Damage,
         Freed,
         ImageDetails,
+        Instance,
         ItemDetails,
         ItemStatus,
         LayerDetails,
         Login,
+        LogLine,
         PartitionAlert,
         PartitionUsage,
         Published,
+        ResourceUsage,
         UnitConfig,
         UnitStatus,
         Update,
@@ -44,6 +48,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "Alert",
     "Bundle",
     "Change",
     "Damage",
@@ -51,12 +56,14 @@ __all__ = [
     "Freed",
     "ImageDetails",
     "Imported",
+    "Instance",
     "IntegrityError",
     "Item",
     "ItemDetails",
     "ItemStatus",
     "LayerDetails",
     "LimitError",
+    "LogLine",
     "Login",
     "NoSpaceError",
     "NotFoundError",
@@ -65,6 +72,7 @@ __all__ = [
     "PartitionUsage",
     "Progress",
     "Published",
+    "ResourceUsage",
     "StateError",
     "Store",
     "UnitConfig",

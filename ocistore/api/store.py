@@ -21,6 +21,7 @@ from ocistore.store import records
 from ocistore.store import store as core
 
 if TYPE_CHECKING:
+    from ocistore.agent.reports import Sighting
     from ocistore.api import values
 
 Path = str | os.PathLike[str]
@@ -416,6 +417,86 @@ class Store:
         return describe.unit_status(self._store)
 
     @system_errors()
+    def run_agent(
+        self,
+        *,
+        follow: Path | None = None,
+        ca: Path | None = None,
+        key: Path | None = None,
+        cert: Path | None = None,
+        tls_verify: bool = True,
+        cert_dir: Path | None = None,
+        ready: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Be the agent until SIGTERM comes. Call it on the main thread. It logs to the logger `ocistore`."""
+        from ocistore.agent.main import run_agent
+        from ocistore.aos.update.request import ApplyOptions
+        from ocistore.registry.access import Access
+
+        options = ApplyOptions(_text(ca), _text(key), _text(cert), access=Access(tls_verify, _text(cert_dir)))
+        if follow is None and options != ApplyOptions():
+            raise UsageError("keys and TLS options are for --follow; `ocistore apply` takes its own")
+        run_agent(self._store, _text(follow), options, ready)
+
+    @system_errors()
+    def stop_instances(self) -> list[str]:
+        """Stop what an agent has left running, and name it. `apply` then expects no agent, until one starts."""
+        from ocistore.agent.commands import stop_all
+
+        return stop_all(self._store)
+
+    @system_errors()
+    def instances(self) -> list[values.Instance]:
+        """What `ocistore ps` shows."""
+        from ocistore.api import supervising
+
+        return supervising.instances(self._store)
+
+    @system_errors()
+    def node_usage(self) -> values.ResourceUsage:
+        from ocistore.api import supervising
+
+        return supervising.node_usage(self._store)
+
+    @system_errors()
+    def logs(
+        self,
+        name: str,
+        *,
+        subject: str | None = None,
+        instance: int | None = None,
+        tail: int | None = None,
+        follow: bool = False,
+    ) -> Iterator[values.LogLine]:
+        """The log of an instance, which is named by its item's name or codename. With `follow` it never ends."""
+        from ocistore.api import supervising
+
+        return supervising.log_lines(self._instance(name, subject, instance), tail, follow)
+
+    @system_errors()
+    def restart(self, name: str, *, subject: str | None = None, instance: int | None = None) -> values.Instance:
+        """Have the agent start an instance anew, even one that it has given up."""
+        from ocistore.api import supervising
+
+        return supervising.restarted(self._store, self._instance(name, subject, instance))
+
+    @system_errors()
+    def exec(
+        self, name: str, command: Sequence[str], *, subject: str | None = None, instance: int | None = None
+    ) -> int:
+        """Run a command in an instance's container, on this process's standard streams, and return its exit code."""
+        from ocistore.agent.commands import execute
+
+        return execute(self._instance(name, subject, instance), _texts(command))
+
+    @system_errors()
+    def alerts(self) -> list[values.Alert]:
+        """The agent's last alerts of this boot, the oldest first."""
+        from ocistore.api import supervising
+
+        return supervising.alerts(self._store)
+
+    @system_errors()
     def publish(
         self,
         *items: Name,
@@ -490,6 +571,11 @@ class Store:
 
     def _item(self, item: Name) -> records.Item:
         return naming.find(self._store, str(item))
+
+    def _instance(self, name: str, subject: str | None, number: int | None) -> Sighting:
+        from ocistore.agent.commands import find_instance
+
+        return find_instance(self._store, name, subject, number)
 
     def _find(self, items: Sequence[Name]) -> list[records.Item]:
         return list({item.id: item for item in map(self._item, items)}.values())

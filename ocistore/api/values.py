@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 
 from ocistore.api.item import Item
 
@@ -214,6 +215,8 @@ class UnitStatus:
     """Why the last try of the update under way failed, if it did."""
     document: Mapping[str, object]
     """In AosCore's JSON."""
+    on_trial: tuple[str, ...] = ()
+    """The items that are `installing` only because the agent has not found them healthy yet."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -232,3 +235,70 @@ class Login:
     registry: str
     kept_in: str
     """A file, or a credential helper."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResourceUsage:
+    """What the node or an instance uses, as the agent has last measured it. A figure that is not known yet is None."""
+
+    ram: int | None
+    """In bytes."""
+    cpu: float | None
+    """In percent of one core."""
+    upload_rate: float | None
+    download_rate: float | None
+    """Both in bytes for each second."""
+    uploaded: int
+    downloaded: int
+    """Both in bytes, since it started."""
+    partitions: Mapping[str, Mapping[str, int]]
+    """The bytes `used` and the `total` of each of the node's partitions, or of an instance's storage and state."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Instance:
+    """One of the agent's instances, as `ps` lists it."""
+
+    item: str
+    version: str
+    codename: str | None
+    subject: str
+    instance: int
+    """Its index."""
+    state: str
+    """`activating`, `active`, `inactive` or `failed`."""
+    error: str | None
+    """Why it has last ended, or why it does not run."""
+    exit_code: int | None
+    restarts: int
+    pid: int | None
+    started_at: datetime | None
+    address: str | None
+    usage: ResourceUsage | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogLine:
+    """One line that an instance has written to its standard output or error."""
+
+    time: datetime
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Alert:
+    """Something that the agent has had to tell of: a failure, or a value that an alert rule finds too high."""
+
+    time: datetime
+    tag: str
+    """AosCore's: `systemQuotaAlert`, `instanceQuotaAlert`, `updateItemInstanceAlert` and so on."""
+    message: str
+    item: str | None
+    subject: str | None
+    instance: int | None
+    parameter: str | None
+    value: float | None
+    """Both are given for a rule's alert. The value is in the unit of the rule's thresholds."""
+    raised: bool
+    """Whether a rule's alert still stands."""
+    fell_at: datetime | None

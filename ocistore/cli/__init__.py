@@ -57,7 +57,7 @@ def _hint(error: click.ClickException) -> None:
     if isinstance(error, click.NoSuchOption) and error.ctx:
         if any(error.option_name in option.opts for option in ocistore.params):
             complain(f"{error.option_name} goes before the command")
-        elif error.ctx.command.name in ("run", "prepare"):
+        elif error.ctx.command.name in ("run", "prepare", "exec"):
             complain("put the container's command after --. A terminal is passed on with no flag")
 
 

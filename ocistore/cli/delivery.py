@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.options import access_options, complete_item, item_argument, json_option, pass_store, platform_option
+from ocistore.cli.options import (
+    access_options,
+    complete_item,
+    item_argument,
+    json_option,
+    key_options,
+    pass_store,
+    platform_option,
+)
 from ocistore.cli.output import plural, report, size, table
 
 if TYPE_CHECKING:
@@ -19,9 +27,7 @@ _FILE = click.Path(readable=False)
 
 @click.command(short_help="Bring the store to a desired status.")
 @click.argument("source", metavar="[FILE]", required=False, type=_FILE)
-@click.option("--ca", type=_FILE, metavar="PEM", help="The unit's CA, which signatures must lead to.")
-@click.option("--key", type=_FILE, metavar="PEM", help="The unit's private key.")
-@click.option("--cert", type=_FILE, metavar="PEM", help="The unit's certificate.")
+@key_options
 @click.option("--blob-urls", type=_FILE, metavar="FILE", help="Protocol 7: the blobUrls replies.")
 @click.option(
     "--registry", metavar="REF", help="Protocol 7: a repository with the blobs; {id} stands for an item's id."
@@ -80,6 +86,8 @@ def status(store: Store, as_json: bool) -> None:
     rows = [(item.name, item.version, item.type, item.state, item.error or "") for item in found.items]
     lines = table([("NAME", "VERSION", "TYPE", "STATE", "ERROR"), *rows]) if rows else ["No items are desired"]
     notes = [f"Waiting for {found.waiting}"] if found.waiting else []
+    if found.on_trial:
+        notes.append(f"On trial: {', '.join(found.on_trial)}")
     if found.error and not any(item.error for item in found.items):
         notes.append(f"The update has failed: {found.error}")
     report(found.document, as_json, [*lines, *notes])

@@ -10,7 +10,7 @@ from ocistore.version import VERSION
 ALIASES = {"pull": "import", "push": "export"}
 
 
-_MODULES = "items", "mounts", "runtimes", "space", "deltas", "registries", "delivery", "unit_config", "system"
+_MODULES = "items", "mounts", "runtimes", "space", "deltas", "registries", "delivery", "agent", "unit_config", "system"
 
 
 class _Group(click.Group):

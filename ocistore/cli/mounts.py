@@ -40,7 +40,9 @@ def mount(store: Store, /, directory: str | None, foreground: bool, as_json: boo
 
     if foreground:
         from ocistore.cli.log import log_to_stderr
-        from ocistore.linux.systemd import notify_ready
+        from ocistore.linux.systemd import take_notifier
+
+        notify_ready = take_notifier()
 
         def ready(point: str) -> None:
             announce(point)

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import click
@@ -31,18 +31,35 @@ def pass_store(command: Callable[Concatenate["api.Store", P], T]) -> Callable[P,
 
 
 def complete_item(context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
+    return _complete(context, start, lambda store: map(str, store.items()))
+
+
+def complete_instance(context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
+    return _complete(context, start, lambda store: (each.item for each in store.instances()))
+
+
+def _complete(context: click.Context, start: str, names: Callable[["api.Store"], Iterable[str]]) -> list[str]:
     options = context.find_root().params
     try:
         with api.Store(options.get("root"), config=options.get("config")) as store:
-            items = store.items() if os.path.isdir(store.root) else []  # Pressing Tab must not make a store.
-        return [str(item) for item in items if str(item).startswith(start)]
+            found = names(store) if os.path.isdir(store.root) else ()  # Pressing Tab must not make a store.
+            return [name for name in dict.fromkeys(found) if name.startswith(start)]
     except OcistoreError:
         return []
 
 
-def access_options(command: Callable[P, T]) -> Callable[P, T]:
+def key_options(command: Callable[P, T]) -> Callable[P, T]:
+    for flag, text in (
+        ("--cert", "The unit's certificate."),
+        ("--key", "The unit's private key."),
+        ("--ca", "The unit's CA, which signatures must lead to."),
+    ):
+        command = click.option(flag, type=click.Path(readable=False), metavar="PEM", help=text)(command)
+    return command
+
+
+def tls_options(command: Callable[P, T]) -> Callable[P, T]:
     for add in (
-        click.option("--authfile", type=click.Path(), metavar="FILE", help="Credentials, if not podman's or Docker's."),
         click.option(
             "--cert-dir", type=click.Path(), metavar="DIR", help="CAs (*.crt), and a client's *.cert and *.key."
         ),
@@ -52,6 +69,11 @@ def access_options(command: Callable[P, T]) -> Callable[P, T]:
     ):
         command = add(command)
     return command
+
+
+def access_options(command: Callable[P, T]) -> Callable[P, T]:
+    text = "Credentials, if not podman's or Docker's."
+    return tls_options(click.option("--authfile", type=click.Path(), metavar="FILE", help=text)(command))
 
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")

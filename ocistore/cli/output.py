@@ -27,13 +27,14 @@ def complain(message: str) -> None:
 def report(value: object, as_json: bool, lines: Iterable[str]) -> None:
     """Print a result, for programs or for people."""
     if as_json:
-        print(json.dumps(value, indent=2, default=_plain))
+        print(json.dumps(value, indent=2, default=plain))
     else:
         for line in lines:
             say(line)
 
 
-def _plain(value: object) -> object:
+def plain(value: object) -> object:
+    """A value of the API, as JSON can have it."""
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%dT%H:%M:%SZ")
     return {_camel_case(name): field for name, field in vars(value).items()}

@@ -10,7 +10,7 @@ from ocistore.cli.output import report
 @click.argument("directory", metavar="[DIR]", default="/etc/systemd/system", type=click.Path(readable=False))
 @json_option
 def install_units(directory: str, as_json: bool) -> None:
-    """Write ocistore.service, which keeps the store mounted, and ocistore-run@.service, which runs an item.
+    """Write ocistore.service for the mount, ocistore-agent.service, and ocistore-run@.service, which runs one item.
 
     DIR defaults to /etc/systemd/system.
 
