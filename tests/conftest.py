@@ -13,6 +13,7 @@ import pytest
 
 import ocistore
 from tests.kit import servers
+from tests.kit.cloud import Pki
 from tests.kit.commands import Cli, run
 from tests.kit.disks import Disk
 from tests.kit.images import Layout
@@ -146,6 +147,28 @@ def podman(kernel_mount, cleanup):
 @pytest.fixture
 def serve(cleanup):
     return lambda *arguments: cleanup.enter_context(servers.serving(*arguments))
+
+
+@pytest.fixture
+def web(serve, tmp_path):
+    """Serves the directory `www`. A test may set `web.fault`, which answers unless it returns False."""
+
+    def answer(request):
+        path = tmp_path / "www" / request.path.lstrip("/")
+        if not path.is_file():
+            request.reply(404)
+        elif server.fault(request, path.read_bytes()) is False:
+            request.file(path.read_bytes())
+
+    (tmp_path / "www").mkdir()
+    server = serve(answer)
+    server.fault = lambda *_: False
+    return server
+
+
+@pytest.fixture(scope="session")
+def pki(tmp_path_factory):
+    return Pki(tmp_path_factory.mktemp("pki"))
 
 
 @pytest.fixture
