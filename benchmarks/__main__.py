@@ -14,11 +14,23 @@ from benchmarks import (
     reading,
     scaling,
     servers,
+    supervising,
 )
 
 BENCHMARKS = {
     name: run
-    for module in (fidelity, servers, importing, housekeeping, firmware, reading, pulling, delivery, scaling)
+    for module in (
+        fidelity,
+        servers,
+        importing,
+        housekeeping,
+        firmware,
+        reading,
+        pulling,
+        delivery,
+        supervising,
+        scaling,
+    )
     for name, run in module.BENCHMARKS.items()
 }
 

@@ -89,7 +89,7 @@ class _Agent:
         self._supervisor.start()
         tasks.start_soon(repeat, "measure the usage", self._measure, period, 0)
         tasks.start_soon(repeat, "look after the network", self._maintain_network, period)
-        start_upkeep(self._store, tasks)
+        start_upkeep(self._store, tasks, lambda: bool(self._supervisor.goal and self._supervisor.goal.damaged))
         if self._follower:
             tasks.start_soon(repeat, "follow the published status", self._follower.follow, 0)
 

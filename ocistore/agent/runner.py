@@ -199,9 +199,10 @@ class Runner:
         log.warning("%s: %s%s", report.label, ending.reason, ". It stays down" if report.stays_down else "")
         self._set(report)
         if not report.stays_down:
-            if ending.is_unhealthy or delay > _SHORT_PAUSE:
-                await self._stop()
-            self.container = None
+            if ending.ran is not None:  # Otherwise what it may still have is the container of the last version.
+                self.container = None
+                if ending.is_unhealthy or delay > _SHORT_PAUSE:
+                    await self._stop()
             await trio.sleep(delay)
 
     def _found_healthy(self) -> None:

@@ -29,7 +29,7 @@ from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")
 
-_TICK = 0.25
+_TICK = 0.5
 _WORKERS = 4
 """How many instances are started or stopped at once."""
 

@@ -15,7 +15,7 @@ _FIRST = 3600
 """The instances have the node to themselves for this long."""
 
 
-def start_upkeep(store: Store, tasks: trio.Nursery) -> None:
+def start_upkeep(store: Store, tasks: trio.Nursery, is_any_damaged: Callable[[], bool]) -> None:
     def start(what: str, job: Callable[[], Awaitable[None]], period: float, first: float, rest: float = 60) -> None:
         async def unless_served() -> None:
             with store.leases() as leases:
@@ -25,6 +25,10 @@ def start_upkeep(store: Store, tasks: trio.Nursery) -> None:
 
         tasks.start_soon(repeat, what, unless_served, period, first, rest)
 
+    async def mend() -> None:
+        if is_any_damaged():
+            await mender.mend()
+
     async def go_on() -> None:
         if await trio.to_thread.run_sync(is_due, store.catalog):
             await run_job(store, Job.UPDATE)
@@ -33,7 +37,8 @@ def start_upkeep(store: Store, tasks: trio.Nursery) -> None:
         if await trio.to_thread.run_sync(is_scrub_due, store):
             await run_job(store, Job.SCRUB)
 
-    start("fetch a damaged item again", Mender(store).mend, 2, 2, 10)
+    mender = Mender(store)
+    start("fetch a damaged item again", mend, 2, 2, 10)
     start("go on with the update", go_on, 5, 2)
     start("scrub the store", scrub, _FIRST / 4, _FIRST)
     start("collect garbage", partial(run_job, store, Job.GC), store.settings.gc_period, _FIRST)

@@ -27,7 +27,9 @@ class Disk:
         run("umount", "--lazy", self.point)
 
     def cut_power(self, saved):
-        fcntl.ioctl(os.open(self.point, os.O_RDONLY), _SHUTDOWN, struct.pack("I", saved))
+        fd = os.open(self.point, os.O_RDONLY)
+        fcntl.ioctl(fd, _SHUTDOWN, struct.pack("I", saved))
+        os.close(fd)
 
     def restart(self):
         run("umount", self.point)
