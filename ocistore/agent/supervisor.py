@@ -1,6 +1,7 @@
 """Keeping the runners in step with the store: one for each desired instance, and none for any other."""
 
 import logging
+import time
 from collections.abc import Callable
 
 import trio
@@ -18,7 +19,7 @@ from ocistore.agent.trials import Trials
 from ocistore.aos.update.trial import has_way_back
 from ocistore.daemon.tasks import repeat
 from ocistore.errors import OcistoreError
-from ocistore.linux.files import file_state
+from ocistore.linux.files import FILE_TIME_STEP, file_state
 from ocistore.linux.processes import uptime
 from ocistore.network.cni import what_is_missing
 from ocistore.network.membership import reserve
@@ -92,10 +93,13 @@ class Supervisor:
         return True
 
     def _look_at_sources(self) -> object:
+        """What changes when the goal may have. A fresh file is read once more, when a further write would show."""
         settings, offline_for = self._store.settings, self._offline_for()
         files = self._store.layout.catalog, settings.unit_config_file, settings.node.resources_file
         lifetimes = {each.config.offline_ttl for each in self.goal.assignments.values()} if self.goal else set()
-        return *map(file_state, files), {each for each in lifetimes if each and each <= offline_for}
+        states = list(map(file_state, files))
+        is_fresh = any(state and abs(time.time() - state[2] / 1e9) < FILE_TIME_STEP for state in states)
+        return *states, is_fresh, {each for each in lifetimes if each and each <= offline_for}
 
     def _assign(self, goal: Goal) -> None:
         if any(has_way_back(goal.state, each.failure.item.name) for each in judge(goal, {}).findings):

@@ -7,6 +7,9 @@ from typing import BinaryIO
 
 Buffer = bytes | bytearray | memoryview
 
+FILE_TIME_STEP = 2.0
+"""Two writes that are closer together than this, in seconds, may leave a file the same time."""
+
 
 @contextmanager
 def opened(path: str, flags: int = os.O_RDONLY, mode: int = 0o600) -> Iterator[int]:

@@ -1,6 +1,7 @@
 import os
 import random
 import stat
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -124,3 +125,17 @@ def test_a_creation_that_was_cut_off_is_taken_up(cli):
     (cli.root / "objects").mkdir(parents=True)
     (cli.root / "ocistore.format").touch()
     assert cli.names() == []
+
+
+def test_asking_again_about_an_unchanged_store_touches_no_file_and_a_change_still_shows(cli, store, image):
+    def times():
+        return {path: path.stat().st_ctime_ns for path in cli.root.rglob("*")}
+
+    store.import_image(image(), "app:1")
+    time.sleep(2.1)
+    assert [item.holds for item in store.items()] == [()]
+    before = times()
+    time.sleep(0.02)
+    assert [item.holds for item in store.items()] == [()] and times() == before
+    cli("pin", "app:1")
+    assert [item.holds for item in store.items()] == [("pinned",)]

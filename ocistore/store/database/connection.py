@@ -4,12 +4,13 @@ import errno
 import os
 import sqlite3
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar
 
 from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, StateError
-from ocistore.linux.files import file_state, opened, write_all
+from ocistore.linux.files import FILE_TIME_STEP, file_state, opened, write_all
 from ocistore.progress import Progress
 from ocistore.store.clock import Clock
 from ocistore.store.database.copy import is_later, load_copy, save_copy
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 _JOURNAL_SIZE = 128 << 10
 _BALLAST_SIZE = 128 << 10
+_MOST_ANSWERS = 64
 _PRAGMAS = "journal_mode=PERSIST", "synchronous=FULL", "foreign_keys=ON", "temp_store=MEMORY"
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 # SQLite calls only ENOSPC "full". A quota shows as one of these, and nothing has been committed then.
@@ -44,6 +46,8 @@ class Database:
         self._checked: object = None
         """The state of the file when it was last found right."""
         self._is_writing = False
+        self._answers: dict[str, list[Any]] = {}
+        self._connected_at = 0.0
 
     def close(self) -> None:
         with self._lock:
@@ -56,7 +60,7 @@ class Database:
             if self._checked != file_state(self._path):
                 self.check()
             with suppress(sqlite3.DatabaseError):
-                return self._connection.execute(sql, named or parameters).fetchall()
+                return self._answer(sql, named or parameters)
             self.check()  # Flash can decay with no change to the file's time.
             try:
                 return self._connection.execute(sql, named or parameters).fetchall()
@@ -110,6 +114,18 @@ class Database:
                         os.posix_fallocate(fd, 0, size)
 
         self.write(allocate)  # Under the write lock, so that nobody is using the journal.
+
+    def _answer(self, sql: str, parameters: tuple[object, ...] | dict[str, object]) -> list[Any]:
+        """A question is put only once to a file that does not change, so that a daemon's polls write nothing.
+
+        As root, SQLite changes the journal's owner at each query, and the filesystem takes that to the flash.
+        """
+        if (rows := self._answers.get(key := repr((sql, parameters)))) is None:
+            is_settled = time.monotonic() > self._connected_at + FILE_TIME_STEP  # Any commit now changes its time.
+            rows = self._connection.execute(sql, parameters).fetchall()
+            if is_settled and len(self._answers) < _MOST_ANSWERS:
+                self._answers[key] = rows
+        return list(rows)
 
     def _transact_with_ballast(self, change: Callable[[], T]) -> T:
         try:
@@ -176,6 +192,7 @@ class Database:
         """Open the file anew, so that nothing comes from SQLite's cache. Returns its bytes, if it is a database."""
         self._connection.close()
         self._connections += 1
+        self._answers, self._connected_at = {}, time.monotonic()
         try:
             if not os.path.getsize(self._path):
                 return None
