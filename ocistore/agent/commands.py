@@ -8,11 +8,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from ocistore.agent.files import CONTROL, agent_directory, connect, known_instances
-from ocistore.agent.reports import RUNNING, Sighting, is_agent_running, sightings
+from ocistore.agent.files import CONTROL, InstanceFiles, agent_directory, connect, known_instances
+from ocistore.agent.reports import RUNNING, Report, Sighting, is_agent_running, sightings
 from ocistore.agent.usage import Usage
+from ocistore.aos.update.codec import load_state
+from ocistore.aos.update.state import newest_of
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, quoted
 from ocistore.linux.programs import end_with_parent
+from ocistore.spec.instances import instance_id
 from ocistore.spec.remarks import did_you_mean
 from ocistore.store.store import Store
 
@@ -21,7 +24,24 @@ _PATIENCE = 3
 
 def find_instance(store: Store, name: str, subject: str | None, number: int | None) -> Sighting:
     """By its item's name or codename, with or without the version."""
-    every = sightings(store)
+    return _choose(sightings(store), name, subject, number)
+
+
+def find_log(store: Store, name: str, subject: str | None, number: int | None) -> str:
+    """An instance that a rollback has taken away, or that has not started since the boot, still has its log."""
+    with suppress(NotFoundError):
+        return find_instance(store, name, subject, number).files.log
+    state, found = load_state(store.catalog), dict[str, Sighting]()
+    for items, entries in ((state.reached, state.instances), (state.abandoned, state.abandoned_instances)):
+        newest = newest_of(items)
+        for entry, index in ((each, n) for each in entries if each.item in newest for n in range(each.number)):
+            item, files = newest[entry.item], InstanceFiles(store, instance_id(entry.item, entry.subject, index))
+            report = Report(*item.name, entry.subject, index, str(item.reported.get("codename", "")), "")
+            found.setdefault(files.id, Sighting(files, report, None))
+    return _choose(list(found.values()), name, subject, number).files.log
+
+
+def _choose(every: list[Sighting], name: str, subject: str | None, number: int | None) -> Sighting:
     named = [each for each in every if name in (each.report.item, f"{each.report.item}:{each.report.version}")]
     named = named or [each for each in every if name and name == each.report.codename]
     found = [each for each in named if subject in (None, each.report.subject) and number in (None, each.report.number)]

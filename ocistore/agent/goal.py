@@ -47,11 +47,17 @@ class Goal(NamedTuple):
     def awaits_reboot(self) -> bool:
         return any(handover.awaits_reboot for handover in self.handovers.values())
 
+    @property
+    def witnesses(self) -> set[str]:
+        """The ids of the instances that speak for a component on trial."""
+        return {key for each in self.handovers.values() if each.candidate for key in each.candidate.witnesses}
+
     def is_on_trial(self, name: ItemName) -> bool:
         return any(item.name == name and item.stage is Stage.TRIAL for item in self.state.reached)
 
 
-def read_goal(store: Store, offline_for: float) -> Goal:
+def read_goal(store: Store, offline_for: float, given_up: tuple[ItemState, ...] | None = None) -> Goal:
+    """`given_up` are items in force whose rollback could not be recorded. The previous ones run in their place."""
     state, handovers, settings = load_state(store.catalog), load_handovers(store.catalog), store.settings
     resources = _resources(store)
     node = Node(
@@ -76,7 +82,7 @@ def read_goal(store: Store, offline_for: float) -> Goal:
     sound = (item for item in newest_of(state.reached).values() if item.type == "component" and item.name not in failed)
     components = {each.type: each for item in sound if (each := _component(store, item))}
     previous = assigned(state.previous, state.previous_instances)
-    is_held_up = state.is_on_trial and _awaits_components(components, handovers)
+    is_held_up = state.is_on_trial and (state.reached == given_up or _awaits_components(components, handovers))
     return Goal(
         state,
         previous if is_held_up else assigned(state.reached, state.instances),

@@ -20,6 +20,8 @@ class Finding(NamedTuple):
     failure: Failure
     suspect: ItemName | None
     """The item that the failed instance ran. If that is damaged, the failure says nothing about the update."""
+    waits_for: str = ""
+    """The item whose own failure has kept it from starting."""
 
 
 class Verdict(NamedTuple):
@@ -30,13 +32,17 @@ class Verdict(NamedTuple):
 
 
 def judge(goal: Goal, reports: Reports) -> Verdict:
-    """An instance speaks for its own item. One that was healthy before a component came speaks for that too."""
+    """An instance speaks for its own item. One that was healthy before a component came speaks for that too.
+
+    An item that only depends on a failed one is judged after that one, and is not to blame.
+    """
     on_trial = {item.name: item for item in goal.state.reached if item.stage is Stage.TRIAL}
     witnessed = {
         key: goal.components[kind].item
         for kind, handover in goal.handovers.items()
         for key in (handover.candidate.witnesses if handover.candidate and kind in goal.components else ())
     }
+    left_failed = {each.item.name.name for each in goal.state.failures}
     findings, has_passed = [], True
     for key, assignment in goal.assignments.items():
         item = on_trial.get(assignment.item) or witnessed.get(key)
@@ -46,10 +52,12 @@ def judge(goal: Goal, reports: Reports) -> Verdict:
             if assignment.bar.state == "failed" and key in goal.fitted_before and item.name == assignment.item:
                 findings.append(Finding(failure_of(item, assignment.bar.reason), None))
         elif (report := reports.get(key)) and _has_failed(assignment, report):
-            findings.append(Finding(_failure(item, assignment, report), assignment.item))
-        elif not report or report.state == "activating":
+            failure = _failure(item, assignment, report)._replace(is_culprit=report.waits_for not in left_failed)
+            findings.append(Finding(failure, assignment.item, report.waits_for))
+        elif not report or report.state == "activating" or report.waits_for:
             has_passed = False
-    return Verdict(findings, has_passed and not findings)
+    failing = {each.failure.item.name.name for each in findings if each.failure.item.name == each.suspect}
+    return Verdict([each for each in findings if each.waits_for not in failing], has_passed and not findings)
 
 
 def healed(goal: Goal, reports: Reports) -> list[ItemName]:

@@ -142,12 +142,12 @@ def _start_order(services: Mapping[str, Service]) -> dict[str, tuple[StartCondit
 
 
 def _conditions(services: Mapping[str, Service]) -> Iterator[tuple[str, str, str]]:
-    names = {each.codename: name for name, each in services.items() if each.codename} | {
-        name: name for name in services
-    }
+    """A component is not waited for unless it has failed: it runs before any instance of its update starts."""
+    awaitable = {name: each for name, each in services.items() if not each.bar or each.bar.state == "failed"}
+    names = {each.codename: name for name, each in awaitable.items()} | {name: name for name in awaitable}
     for name, service in services.items():
         for other, condition in service.config.dependencies:
-            if other in names and condition == "before":
+            if other and other in names and condition == "before":
                 yield names[other], name, "started"
-            elif other in names:
+            elif other and other in names:
                 yield name, names[other], "started" if condition == "after" else condition

@@ -34,6 +34,8 @@ class Report(NamedTuple):
     """Both count from its first start, for `startBurst` and `startInterval`."""
     is_barred: bool = False
     stays_down: bool = False
+    waits_for: str = ""
+    """The item that it depends on, while that keeps it from its first start."""
 
     @property
     def label(self) -> str:

@@ -52,6 +52,7 @@ class Runner:
         self.report: Report | None = None
         self.container: Container | None = None
         self._serving, self._turn, self._is_restart_due = trio.CancelScope(), trio.Event(), False
+        self._is_unsaved = False
 
     @property
     def current_report(self) -> Report | None:
@@ -84,13 +85,15 @@ class Runner:
         self.step = Step.STARTING
         self._turn.set()
 
-    def keep_waiting(self, bar: Bar) -> None:
-        """While it is queued."""
-        self._update(state=bar.state, error=bar.reason)
+    def keep_waiting(self, item: str, bar: Bar) -> None:
+        """While it is queued, and the item that it depends on is not ready."""
+        self._update(state=bar.state, error=bar.reason, waits_for=item)
 
     def mind_the_time(self) -> None:
         """It has failed if it cannot be healthy within `startTimeout`. It is restarted all the same."""
         report, timeout = self.report, self._settings.start_timeout
+        if report and self._is_unsaved:
+            self._set(report)
         if report and report.state == "activating" and report.since is not None and uptime() > report.since + timeout:
             cause = f"; {report.error}" if report.error else ""
             self._update(state="failed", error=f"it has not become healthy within {timeout:g} s{cause}")
@@ -116,6 +119,8 @@ class Runner:
     def _adopt(self) -> None:
         with named_lock(self._store.layout, self.files.lock):  # A job of the last agent may still be at work.
             self.report, self.container = Report.load(self.files), Container.load(self.files)
+        if self.report and self.report.since is not None:  # The time in which nobody looked is not held against it.
+            self.report = self.report._replace(since=uptime())
 
     def _interrupt(self) -> None:
         self.step = Step.SETTLING
@@ -156,7 +161,7 @@ class Runner:
             self._turn = trio.Event()
             self._take(Step.QUEUED)
             await self._turn.wait()
-            self._update(state="activating", error="", since=uptime())
+            self._update(state="activating", error="", waits_for="", since=uptime())
         try:
             await self._work(Job.START, assignment)
         except OcistoreError as error:
@@ -206,7 +211,8 @@ class Runner:
             await trio.sleep(delay)
 
     def _found_healthy(self) -> None:
-        if self.report and self.report.state != "active":
+        """A container that has ended while the agent was down is past `healthyAfter` too."""
+        if self.report and self.report.state != "active" and self.container and self.container.process.is_running():
             log.info("%s is healthy", self.report.label)
             self._update(state="active", error="", exit_code=None, failures=0, since=None)
 
@@ -242,9 +248,19 @@ class Runner:
         container = self.container
         is_replacing = container and container.version != report.version and container.process.is_running()
         if not is_replacing and report != Report.load(self.files):
-            report.save(self.files)
+            self._save(report)
         if is_new:
             self._tell()
+
+    def _save(self, report: Report) -> None:
+        """If `runtimeDir` is full, supervision goes on, and the report is saved later."""
+        was_unsaved, self._is_unsaved = self._is_unsaved, False
+        try:
+            report.save(self.files)
+        except OSError as error:
+            self._is_unsaved = True
+            if not was_unsaved:
+                log.error("cannot record the state of %s: %s", report.label, error.strerror)
 
 
 def _first_report(assignment: Assignment) -> Report:

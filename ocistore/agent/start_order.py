@@ -17,9 +17,9 @@ def let_next_start(runners: Collection[Runner]) -> None:
     for runner, assignment in assigned:
         by_item[assignment.item.name].append(runner)
     for runner, assignment in assigned:
-        waits = (_wait_for(item, condition, by_item[item]) for item, condition in assignment.after)
-        if runner.step is Step.QUEUED and (bar := next(filter(None, waits), None)):
-            runner.keep_waiting(bar)
+        waits = ((item, bar) for item, when in assignment.after if (bar := _wait_for(item, when, by_item[item])))
+        if runner.step is Step.QUEUED and (wait := next(waits, None)):
+            runner.keep_waiting(*wait)
         elif runner.step in (Step.QUEUED, Step.STARTING):
             ready[assignment.priority].append(runner)
     for runner in ready[max(ready, default=0)]:

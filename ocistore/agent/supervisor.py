@@ -81,15 +81,17 @@ class Supervisor:
             return False
         async with self._reading:
             sources, began = self._look_at_sources(), uptime()
-            goal = await trio.to_thread.run_sync(read_goal, self._store, self._offline_for())
+            goal = await trio.to_thread.run_sync(read_goal, self._store, self._offline_for(), self._trials.given_up)
             await self._reserve_addresses(goal)
+            dismissed = self.goal.witnesses - goal.witnesses if self.goal else set()
             self._sources, self.goal = sources, goal
             self._assign(goal)
             self._delete_old_logs()
-        for item in self._inquests.take_mended(goal.damaged, began):
-            for runner in self.runners.values():
-                if runner.assignment and runner.assignment.item == item and runner.report and runner.report.failures:
-                    runner.restart()
+        mended = self._inquests.take_mended(goal.damaged, began)
+        for key, runner in self.runners.items():  # It has failed of damage, or of a component, that is gone now.
+            has_new_chance = runner.assignment and (runner.assignment.item in mended or key in dismissed)
+            if has_new_chance and runner.report and runner.report.failures:
+                runner.restart()
         return True
 
     def _look_at_sources(self) -> object:

@@ -2,18 +2,20 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import trio
 
 from ocistore.agent.alerts import AlertLog
 from ocistore.agent.components.records import Handover, save_handovers
-from ocistore.agent.components.steps import ComponentSteps
+from ocistore.agent.components.steps import ComponentSteps, next_to_install
 from ocistore.agent.goal import Goal
 from ocistore.agent.inquests import Inquests
 from ocistore.agent.judge import Finding, Reports, healed, judge
 from ocistore.aos.update import trial, verdicts
-from ocistore.aos.update.state import Failure, Stage, UpdateState, failure_of
+from ocistore.aos.update.state import Failure, ItemState, Stage, UpdateState, failure_of
+from ocistore.errors import OcistoreError
 from ocistore.linux.processes import uptime
 from ocistore.spec.names import ItemName
 from ocistore.store.clock import system_clock
@@ -29,21 +31,25 @@ class Trials:
     """The agent's decisions about the update in force."""
 
     def __init__(self, store: Store, alerts: AlertLog, inquests: Inquests) -> None:
-        self._store, self._alerts, self._inquests = store, alerts, inquests
+        self._store, self._settings, self._alerts, self._inquests = store, store.settings.agent, alerts, inquests
         self._components = ComponentSteps(store, alerts)
         self._components_ran_from: float | None = None
+        self._began = uptime()
+        self._unrecorded: Failure | None = None
+        self.given_up: tuple[ItemState, ...] | None = None
+        """The items in force, if the catalog has not taken their rollback."""
 
     async def step(self, goal: Goal, reports: Reports) -> bool:
         """Take the next step, and return whether there was one. After it the goal is out of date."""
         state, boot = goal.state, system_clock().boot
+        if self._unrecorded and state.reached == self.given_up:
+            return await self._fail(state, self._unrecorded)
         if state.is_on_trial and boot not in state.boots:
-            return await self._count_boot(state, boot)
+            with suppress(OcistoreError):  # The trial goes on even on a read-only disk.
+                return await self._count_boot(state, boot)
         if unhanded := _never_handed_over(goal):
             return await self._decide(state, partial(trial.tried_again, names=unhanded))
-        healthy = [
-            key for key, report in reports.items() if report and not report.is_barred and report.state == "active"
-        ]
-        if outcome := await self._components.advance(goal, healthy):
+        if outcome := await self._advance_components(goal, reports):
             self._components_ran_from = None
             return outcome is True or await self._fail(state, outcome)
         if names := healed(goal, reports):
@@ -56,6 +62,19 @@ class Trials:
             return await self._fail(state, next(with_way_back, findings[0]).failure)
         return verdict.has_passed and has_run and await self._confirm(goal)
 
+    async def _advance_components(self, goal: Goal, reports: Reports) -> bool | Failure:
+        """A component is installed once it is known to be whole, and it is known which instances are healthy."""
+        if await self._components.take_back(goal):
+            return True
+        if (component := next_to_install(goal)) is None:
+            return await self._components.reboot(goal)
+        found = {key: reports.get(key) for key, assignment in goal.assignments.items() if not assignment.bar}
+        states = {key: report.state if report else "activating" for key, report in found.items()}
+        is_starting = "activating" in states.values() and uptime() < self._began + self._settings.start_timeout
+        if not self._inquests.is_cleared(component.item.name, goal.damaged) or is_starting:
+            return False
+        return await self._components.install(goal, component, [key for key in states if states[key] == "active"])
+
     def _counts(self, finding: Finding, goal: Goal) -> bool:
         """A failure counts once its item is known to be whole, or has had `startTimeout` to be mended."""
         return finding.suspect is None or self._inquests.is_cleared(finding.suspect, goal.damaged)
@@ -65,7 +84,7 @@ class Trials:
         if not any(handover.candidate for handover in goal.handovers.values()):
             return True
         self._components_ran_from = self._components_ran_from or uptime()
-        due = self._components_ran_from + self._store.settings.agent.healthy_after
+        due = self._components_ran_from + self._settings.healthy_after
         return uptime() >= due and not goal.awaits_reboot
 
     async def _count_boot(self, state: UpdateState, boot: str) -> bool:
@@ -95,7 +114,17 @@ class Trials:
         name = failure.item.name
         goes_back = trial.has_way_back(state, name)
         decide = verdicts.roll_back if goes_back else verdicts.leave_failed
-        if await trio.to_thread.run_sync(decide, self._store, state, failure):
+        try:
+            is_done = await trio.to_thread.run_sync(decide, self._store, state, failure)
+        except OcistoreError as error:
+            if not goes_back or state.reached == self.given_up:
+                raise
+            self.given_up, self._unrecorded = state.reached, failure
+            problem = f"{name} has failed ({failure.item.error}), and its rollback cannot be recorded: {error}"
+            self._alerts.tell("coreAlert", f"{problem}. The previous versions run all the same", item=name.name)
+            return True
+        self.given_up = None
+        if is_done:
             outcome = "is rolled back" if goes_back else "has failed, and has no version to go back to"
             self._alerts.tell("updateItemInstanceAlert", f"{name} {outcome}: {failure.item.error}", item=name.name)
         return True

@@ -469,9 +469,10 @@ class Store:
         follow: bool = False,
     ) -> Iterator[values.LogLine]:
         """The log of an instance, which is named by its item's name or codename. With `follow` it never ends."""
+        from ocistore.agent.commands import find_log
         from ocistore.api import supervising
 
-        return supervising.log_lines(self._instance(name, subject, instance), tail, follow)
+        return supervising.log_lines(find_log(self._store, name, subject, instance), tail, follow)
 
     @system_errors()
     def restart(self, name: str, *, subject: str | None = None, instance: int | None = None) -> values.Instance:

@@ -34,9 +34,9 @@ def node_usage(store: Store) -> values.ResourceUsage:
     return _usage(usage)
 
 
-def log_lines(instance: Sighting, tail: int | None, follow: bool) -> Iterator[values.LogLine]:
+def log_lines(path: str, tail: int | None, follow: bool) -> Iterator[values.LogLine]:
     with system_errors():
-        for line in read_log(instance.files.log, tail=tail, follow=follow):
+        for line in read_log(path, tail=tail, follow=follow):
             yield values.LogLine(time=_time(line.time), text=line.text)
 
 

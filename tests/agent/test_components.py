@@ -9,11 +9,13 @@ import pytest
 
 import ocistore
 from ocistore.agent.components.partitions import PartitionHandler
-from tests.kit.agents import SERVE
+from tests.kit.agents import SERVE, instances, needs
 from tests.kit.commands import eventually, run
 from tests.kit.firmware import squash, write_tree
+from tests.kit.harm import flip_bit
 from tests.kit.images import Layout
 from tests.kit.networks import NEEDED
+from tests.kit.objects import plain_objects
 
 pytestmark = pytest.mark.privileged(*NEEDED, "openssl", "mksquashfs", "losetup")
 
@@ -75,6 +77,47 @@ def test_a_handler_that_fails_is_asked_to_revert_and_the_update_goes_back(unit, 
     eventually(lambda: handler()[-1] == "revert 2")
     failed = unit.cli.json("status")["components"][1]["errorInfo"]
     assert failed["exitCode"] == 9 and failed["message"].endswith(f"{action}' exited with code 9: no answer")
+
+
+def test_a_service_that_depends_on_a_component_starts_once_that_runs(unit, handler):
+    update = raw(unit, "mcu:1", b"one"), unit.build("app:1", **needs(mcu="completed"))
+    unit.deploy(*update, instances=[instances("mcu"), instances("app")])
+    unit.start().settles({"app": "1 active", "mcu": "1 active"}, dict.fromkeys(update, "installed"))
+    assert handler() == ["install 1 one", "commit 1"]
+
+
+def test_instances_speak_for_a_component_even_just_after_a_boot_and_start_again_once_it_is_reverted(unit, handler):
+    unit.shared()
+    script = "while test ! -e /shared/broken; do sleep 0.1; done"
+    app = unit.build("app:1", script, resources=["shared"], runParameters={"restartInterval": "50ms"})
+    unit.deploy(raw(unit, "mcu:1", b"one"), app)
+    unit.start().settles({"app": "1 active"}, {"mcu:1": "installed", "app:1": "installed"})
+    unit.reboot()
+    (unit.directory / "on-install").write_text("touch shared/broken")
+    (unit.directory / "on-revert").write_text("rm shared/broken")
+    unit.deploy(raw(unit, "mcu:2", b"two"), app)
+    unit.start().settles({"app": "1 active"}, {"mcu:1": "installed", "app:1": "installed", "mcu:2": "error"})
+    assert handler()[2:] == ["install 2 two", "revert 2"] and "app:1 has failed with it" in unit.errors()["mcu:2"]
+
+
+def test_a_component_that_has_failed_stays_so_while_its_successor_waits(unit, handler):
+    (unit.directory / "on-install").write_text("rm on-install; exit 9")
+    unit.deploy(raw(unit, "mcu:1", b"one"))
+    unit.start().settles({}, {"mcu:1": "error"})
+    unit.deploy(raw(unit, "mcu:2", b"two"), fotaSchedule={"type": "trigger"})
+    assert unit.items() == {"mcu:1": "error", "mcu:2": "downloaded"}
+    unit.cli("apply", "--trigger")
+    unit.settles({}, {"mcu:2": "installed"})
+    assert handler() == ["install 1 one", "revert 1", "install 2 two", "commit 2"]
+
+
+def test_a_damaged_component_is_mended_before_its_handler_gets_it(unit, handler):
+    unit.cli.configure(compression="none")
+    unit.start().stop()
+    unit.deploy(raw(unit, "mcu:1", b"one"))
+    flip_bit(next(path for path in plain_objects(unit.cli.root) if path.read_bytes() == b"one"), 0)
+    unit.start().settles({}, {"mcu:1": "installed"})
+    assert handler() == ["install 1 one", "commit 1"]
 
 
 def test_an_install_that_the_power_cuts_off_is_reverted_and_done_again(unit, handler):

@@ -8,17 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.kit.agents import CRASH, SERVE, kill, processes_with
+from tests.kit.agents import CRASH, SERVE, instances, kill, processes_with
 from tests.kit.commands import eventually, next_line, run
 from tests.kit.networks import NEEDED, interfaces
 
 pytestmark = pytest.mark.privileged(*NEEDED, "openssl")
 
 QUICK = {"restartInterval": "100ms"}
-
-
-def instances(item, number=1, **fields):
-    return {"serviceId": item, "subjectId": "default", "numInstances": number, **fields}
 
 
 def test_it_starts_what_is_desired_and_stops_the_rest_and_leaves_the_unchanged_alone(unit):
@@ -191,3 +187,15 @@ def test_with_the_plugins_missing_an_instance_gets_loopback_and_the_agent_says_s
     assert unit.inside("app", "ls /sys/class/net; wget -qO- 127.0.0.1/version").stdout == b"lo\napp:1"
     assert "loopback alone, since the CNI plugins are missing" in unit.log and "loopback alone" in unit.cli("alerts")
     assert "CNI plugins are missing" in unit.cli.fails(1, "run", "app", "--instance", 1, "--network", "bridge")
+
+
+def test_a_full_runtime_directory_does_not_end_the_agent(unit):
+    unit.cli.configure(healthyAfter="3s")
+    unit.deploy(unit.build("app:1"))
+    unit.start()
+    eventually(lambda: unit.ps().get("app") and unit.ps()["app"].pid)
+    run("mount", "-o", "remount,size=8m", unit.runtime_dir)
+    subprocess.run(["cp", "/dev/zero", unit.runtime_dir / "filler"], capture_output=True, timeout=60, check=False)
+    eventually(lambda: "cannot record the state of app:1" in unit.log)
+    (unit.runtime_dir / "filler").unlink()
+    unit.settles({"app": "1 active"}, {"app:1": "installed"})

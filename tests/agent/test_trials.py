@@ -2,11 +2,12 @@
 
 import shutil
 import signal
+import time
 
 import pytest
 
-from tests.kit.agents import CRASH, SERVE, kill
-from tests.kit.commands import eventually
+from tests.kit.agents import CRASH, SERVE, kill, needs, processes_with
+from tests.kit.commands import eventually, run
 from tests.kit.harm import flip_bit
 from tests.kit.networks import NEEDED
 from tests.kit.objects import plain_objects
@@ -67,9 +68,7 @@ def test_a_version_that_exits_takes_its_whole_update_back_with_no_download_and_i
 
 
 def test_retry_tries_what_was_rolled_back_and_what_had_no_version_to_go_back_to(unit):
-    (unit.directory / "shared").mkdir()
-    mount = f'{{"source": "{unit.directory}/shared", "destination": "/shared"}}'
-    (unit.directory / "resources.json").write_text(f'[{{"name": "shared", "mounts": [{mount}]}}]')
+    unit.shared()
 
     def needing(item):
         return unit.build(item, f"test -e /shared/{item} || exit 4; {SERVE}", resources=["shared"], **QUICK)
@@ -137,3 +136,66 @@ def test_a_failing_instance_has_its_item_verified_and_mended_and_is_not_rolled_b
     eventually(lambda: "has been fetched again" in unit.log, 30)
     unit.settles({"app": "2 active"}, {"app:2": "installed"})
     assert "app:2 is damaged" in unit.log and unit.cli.attempt("verify").returncode == 0
+
+
+def test_a_version_that_has_ended_while_nobody_looked_is_not_healthy(unit):
+    shared = unit.shared()
+    unit.deploy(unit.build("app:1"))
+    unit.start().settles({"app": "1 active"})
+    unit.stop()
+    unit.cli.configure(healthyAfter="4m")
+    unit.deploy(unit.build("app:2", "while test ! -e /shared/ill; do sleep 0.1; done", resources=["shared"], **QUICK))
+    unit.start().settles({"app": "2 activating"})
+    eventually(lambda: unit.ps()["app"].pid)
+    unit.stop()
+    kill(*set(processes_with("ocistore.agent.shim")) & set(unit.processes()))
+    (shared / "ill").touch()
+    time.sleep(1)
+    unit.cli.configure(healthyAfter="1s")
+    unit.start().settles({"app": "1 active"}, {"app:1": "installed", "app:2": "error"})
+
+
+def test_the_time_in_which_the_agent_is_down_does_not_count_towards_the_start_timeout(unit):
+    check = {"Healthcheck": {"Test": ["CMD-SHELL", "sleep 1; test -e /tmp/ready"], "StartPeriod": 10**11}}
+    unit.deploy(unit.build("app:1"))
+    unit.start().stop()
+    unit.deploy(unit.build("app:2", config=check))
+    unit.start().settles({"app": "2 activating"})
+    eventually(lambda: unit.ps()["app"].pid)
+    unit.stop()
+    unit.inside("app", "touch /tmp/ready; sleep 4")
+    unit.cli.configure(startTimeout="4s")
+    unit.start().settles({"app": "2 active"}, {"app:2": "installed"})
+
+
+def test_an_item_is_not_blamed_for_the_failure_of_one_that_it_depends_on(unit):
+    unit.deploy(unit.build("app:1"))
+    unit.start().settles({"app": "1 active"})
+    unit.deploy(unit.build("app:2", **needs(db="healthy")), unit.build("db:1", CRASH, **QUICK))
+    unit.settles({"app": "1 active"}, {"app:1": "installed", "app:2": "error", "db:1": "error"})
+    assert "no database" in unit.cli("logs", "db")
+    assert unit.deploy("app:2", "db:1").install == ()
+    unit.deploy("app:2", unit.build("db:2"))
+    unit.settles({"app": "2 active", "db": "2 active"}, {"app:2": "installed", "db:2": "installed"})
+
+
+@pytest.mark.parametrize(
+    "options", [{"script": CRASH, **QUICK}, {"quotas": {"ramLimit": 2**60}}], ids=["exit", "unfit"]
+)
+def test_on_a_read_only_disk_the_previous_version_runs_until_the_rollback_can_be_recorded(unit, options):
+    unit.cli.root.mkdir()
+    run("mount", "-t", "tmpfs", "tmpfs", unit.cli.root)
+    try:
+        unit.deploy(unit.build("app:1"), unit.build("db:1"))
+        unit.start().settles(good := {"app": "1 active", "db": "1 active"})
+        unit.stop()
+        unit.deploy(unit.build("app:2", **options), "db:1")
+        unit.reboot()
+        run("mount", "-o", "remount,ro", unit.cli.root)
+        unit.start().settles(good)
+        assert "its rollback cannot be recorded" in unit.cli("alerts")
+        run("mount", "-o", "remount,rw", unit.cli.root)
+        unit.settles(good, {"app:1": "installed", "db:1": "installed", "app:2": "error"})
+    finally:
+        unit.halt()
+        run("umount", "--lazy", unit.cli.root)

@@ -20,6 +20,14 @@ CRASH = "echo no database; exit 3"
 BOOT_ID = "/proc/sys/kernel/random/boot_id"
 
 
+def instances(item, number=1, **fields):
+    return {"serviceId": item, "subjectId": "default", "numInstances": number, **fields}
+
+
+def needs(**conditions):
+    return {"dependencies": [{"item": item, "condition": each} for item, each in conditions.items()]}
+
+
 def processes_with(text):
     """The ids of those whose command line has the text."""
     found = []
@@ -80,6 +88,13 @@ class Unit:
         layers = [*([busybox_layer()] if base else ()), *layers, own]
         layout.tag(layout.manifest(*layers, codec="", config={"config": process}, item_config=item_config))
         return str(self.builder.import_image(layout, item))
+
+    def shared(self):
+        """A directory that an item gets as /shared, by asking for the resource `shared`."""
+        (path := self.directory / "shared").mkdir()
+        resource = {"name": "shared", "mounts": [{"source": str(path), "destination": "/shared"}]}
+        (self.directory / "resources.json").write_text(json.dumps([resource]))
+        return path
 
     def publish(self, *items, **sections):
         """Returns the desired status's path."""

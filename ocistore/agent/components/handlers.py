@@ -33,13 +33,14 @@ def hand_over(store: Store, kind: str, candidate: Candidate, action: str) -> boo
         return call((*handler, action), about, settings.start_timeout, also=REBOOT).status == REBOOT
     if (item := store.catalog.by_name(name)) is None:
         raise NotFoundError(f"{name} is not installed")
-    with store.using(item), checking(store, [item]):
+    with store.using(item):
         require_intact(store, item, hashing=True)
-        if isinstance(handler, PartitionPair):
-            with _image(store, item) as (chunks, size):
-                return PartitionHandler(store, kind, candidate.content, handler, about).install(chunks, size)
-        with _payload(store, item) as path:
-            return call((*handler, action, path), about, _LONGEST_INSTALL, also=REBOOT).status == REBOOT
+        with checking(store, [item]):
+            if isinstance(handler, PartitionPair):
+                with _image(store, item) as (chunks, size):
+                    return PartitionHandler(store, kind, candidate.content, handler, about).install(chunks, size)
+            with _payload(store, item) as path:
+                return call((*handler, action, path), about, _LONGEST_INSTALL, also=REBOOT).status == REBOOT
 
 
 @contextmanager

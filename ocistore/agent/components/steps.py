@@ -33,19 +33,14 @@ class ComponentSteps:
         self._reboots: list[float] = []
         """When the node was told to reboot."""
 
-    async def advance(self, goal: Goal, healthy: Collection[str]) -> bool | Failure:
-        """Take the next step, and return whether there was one. `healthy` are the ids of the instances that are."""
+    async def take_back(self, goal: Goal) -> bool:
+        """Revert the next candidate that is no longer wanted, and return whether there was one."""
         for kind, handover in goal.handovers.items():
             candidate, wanted = handover.candidate, goal.components.get(kind)
             if candidate and not (wanted and wanted.content == candidate.content and candidate.phase in _STANDING):
                 await self._revert(kind, handover)
                 return True
-        for kind, component in goal.components.items():
-            handover = goal.handovers.get(kind, Handover())
-            is_new = handover.candidate is None and handover.current != component.content
-            if is_new and component.item.stage is Stage.TRIAL and not handover.awaits_reboot:
-                return await self._install(component, handover, healthy)
-        return await self._reboot(goal)
+        return False
 
     async def commit(self, goal: Goal) -> bool | Failure:
         """Commit the next candidate, and return whether there was one."""
@@ -58,14 +53,36 @@ class ComponentSteps:
                 return True
         return False
 
-    async def _install(self, component: Component, handover: Handover, healthy: Collection[str]) -> bool | Failure:
+    async def install(self, goal: Goal, component: Component, healthy: Collection[str]) -> bool | Failure:
+        """`healthy` are the ids of the instances that are."""
         candidate = Candidate(component.item.name, component.content, Phase.INSTALLING, tuple(sorted(healthy)))
-        await self._save(component.type, handover := handover._replace(candidate=candidate))
+        handover = goal.handovers.get(component.type, Handover())._replace(candidate=candidate)
+        await self._save(component.type, handover)
         try:
             await self._hand_over(component.type, handover, "install", handover.at(Phase.TRIAL))
         except OcistoreError as error:
             return _failure(component, error)
         return True
+
+    async def reboot(self, goal: Goal) -> bool | Failure:
+        """One reboot serves all the handlers that have asked for it."""
+        asking = [kind for kind, each in goal.handovers.items() if each.awaits_reboot]
+        settings = self._store.settings.agent
+        if not asking:
+            self._reboots.clear()
+            return False
+        on_trial = [each for kind, each in goal.components.items() if kind in asking and each.item.stage is Stage.TRIAL]
+        if on_trial and self._reboots and uptime() > self._reboots[0] + settings.start_timeout:
+            self._reboots.clear()
+            return _failure(on_trial[0], OcistoreError(f"no reboot has come within {settings.start_timeout:g} s"))
+        if not self._reboots or uptime() > self._reboots[-1] + _REBOOT_AGAIN:
+            log.warning("rebooting, as the handler of %s asks", ", ".join(asking))
+            self._reboots.append(uptime())
+            try:
+                await trio.to_thread.run_sync(call, settings.reboot_command, {}, _REBOOT_AGAIN, abandon_on_cancel=True)
+            except OcistoreError as error:
+                self._alerts.tell("coreAlert", f"the node cannot be rebooted: {error}")
+        return False
 
     async def _revert(self, kind: str, handover: Handover) -> None:
         """A handler that keeps failing is given up, so that a later version can still be installed."""
@@ -89,30 +106,17 @@ class ComponentSteps:
             needs_reboot = await work(self._store, Job.HAND_OVER, kind, handover.candidate, action, lock=LOCK)
             await self._save(kind, afterwards._replace(reboot_from=system_clock().boot if needs_reboot else ""))
 
-    async def _reboot(self, goal: Goal) -> bool | Failure:
-        """One reboot serves all the handlers that have asked for it."""
-        asking, settings = (
-            [kind for kind, each in goal.handovers.items() if each.awaits_reboot],
-            self._store.settings.agent,
-        )
-        if not asking:
-            self._reboots.clear()
-            return False
-        on_trial = [each for kind, each in goal.components.items() if kind in asking and each.item.stage is Stage.TRIAL]
-        if on_trial and self._reboots and uptime() > self._reboots[0] + settings.start_timeout:
-            self._reboots.clear()
-            return _failure(on_trial[0], OcistoreError(f"no reboot has come within {settings.start_timeout:g} s"))
-        if not self._reboots or uptime() > self._reboots[-1] + _REBOOT_AGAIN:
-            log.warning("rebooting, as the handler of %s asks", ", ".join(asking))
-            self._reboots.append(uptime())
-            try:
-                await trio.to_thread.run_sync(call, settings.reboot_command, {}, _REBOOT_AGAIN, abandon_on_cancel=True)
-            except OcistoreError as error:
-                self._alerts.tell("coreAlert", f"the node cannot be rebooted: {error}")
-        return False
-
     async def _save(self, kind: str, handover: Handover) -> None:
         await trio.to_thread.run_sync(save_handovers, self._store.catalog, {kind: handover})
+
+
+def next_to_install(goal: Goal) -> Component | None:
+    for kind, component in goal.components.items():
+        handover = goal.handovers.get(kind, Handover())
+        is_new = handover.candidate is None and handover.current != component.content
+        if is_new and component.item.stage is Stage.TRIAL and not handover.awaits_reboot:
+            return component
+    return None
 
 
 def _failure(component: Component, error: OcistoreError) -> Failure:

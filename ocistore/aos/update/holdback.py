@@ -28,7 +28,9 @@ def hold_back(state: UpdateState, desired: Desired, trust: Trust) -> Holdback:
     standing = [
         each
         for each in state.failures
-        if each.item.type not in desired.lists or _is_content_of(each, named.get(each.item.name), trust)
+        if each.item.name in in_force  # Until another has taken its place.
+        or each.item.type not in desired.lists
+        or _is_content_of(each, named.get(each.item.name), trust)
     ]
     refused = [each for each in standing if each.item.name in named and each.item.name not in in_force]
     if (

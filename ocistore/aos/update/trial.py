@@ -22,6 +22,7 @@ def on_trial(state: UpdateState, types: Collection[str]) -> UpdateState:
             reached=(*(item for item in state.reached if item.type not in types), *arrived),
             pending=tuple(item for item in state.pending if item.type not in types),
             previous=tuple(renewed.get(item.name, item) for item in state.previous),
+            failures=_without(state, {*renewed, *(item.name for item in replaced)}),
         )
     )
 
