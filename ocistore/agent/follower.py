@@ -15,15 +15,16 @@ from ocistore.agent.jobs import Job
 from ocistore.agent.workers import work
 from ocistore.aos.update.request import ApplyOptions, Request
 from ocistore.aos.update.status_download import download_status, is_url, status_client
-from ocistore.errors import FormatError, IntegrityError, NotFoundError, OcistoreError, system_errors
+from ocistore.errors import FormatError, IntegrityError, NotFoundError, OcistoreError, UsageError, system_errors
 from ocistore.linux.processes import uptime
-from ocistore.registry.http import Http
+from ocistore.registry.http import Http, parse_url
 from ocistore.spec.fields import read_document
 from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")
 
-_LONGEST_RETRY = 3600
+_LONGEST_RETRY, _LONGEST_RETRY_OF_REFUSED = 3600, 24 * 3600
+"""Even a package that is refused may be one that was still being copied to the server."""
 _TRUST_TAG = 20
 """How many polls in a row may rely on an ETag. A server may make one from a file's size and a coarse time."""
 
@@ -47,11 +48,22 @@ class Follower:
 
     async def check(self) -> None:
         """Find where the unit's status may be. Keys that cannot be read are an error now, not at the next update."""
+        if is_url(self._source):
+            self._check_url()
         names = await work(self._store, Job.STATUS_NAMES, self._options)
         spell = quote if is_url(self._source) else str
         files = [*(f"desired-status-{spell(name)}.json" for name in names if "/" not in name), "desired-status.json"]
         is_file = (urlsplit(self._source).path if is_url(self._source) else self._source).endswith(".json")
         self._places = [self._source] if is_file else [f"{self._source.rstrip('/')}/{file}" for file in files]
+
+    def _check_url(self) -> None:
+        try:
+            url = parse_url(self._source)
+        except OcistoreError:
+            raise UsageError("--follow has a URL that is not valid") from None
+        with status_client(self._store, self._options) as http:
+            if url.scheme == "http" and not http.allows_plain(url):
+                raise UsageError("--follow needs HTTPS, or else the setting requireSignedStatus")
 
     async def follow(self) -> None:
         """An update that is under way goes on beside the polls, so that a newer status can cancel it."""
@@ -99,12 +111,14 @@ class Follower:
         return last if last and not document else Request(document, b"", place, self._options)
 
     async def _apply(self, request: Request) -> None:
-        """What another try cannot mend waits for another status."""
         try:
             if outcome := await work(self._store, Job.APPLY, request):
                 log.info("a new desired status: %s", outcome)
         except (OcistoreError, OSError) as error:
             self._alerts.tell("coreAlert", f"cannot apply the desired status: {error}")
-            if request == self._request and not isinstance(error, IntegrityError | FormatError):
+            if request == self._request:
+                longest = (
+                    _LONGEST_RETRY_OF_REFUSED if isinstance(error, IntegrityError | FormatError) else _LONGEST_RETRY
+                )
                 period, self._failures = self._store.settings.agent.follow_period, self._failures + 1
-                self._retry_at = uptime() + min(period * (2 ** min(self._failures, 20) - 2), _LONGEST_RETRY)
+                self._retry_at = uptime() + min(period * (2 ** min(self._failures, 20) - 2), longest)

@@ -49,7 +49,7 @@ class Monitor:
                     log.warning("alert raised: %s", entry.message)
                     self._log.add(entry)
                 else:
-                    log.info("alert fell: %s", entry.message)
+                    log.info("alert fell: %s", entry.message.replace("has reached", "is back at"))
                     self._log.let_fall(entry.key)
         for key in standing.difference(self._alerts):
             self._log.let_fall(key)
@@ -57,13 +57,13 @@ class Monitor:
     def _readings(self, goal: Goal, usages: Mapping[str, Usage]) -> Iterator[tuple[AlertEntry, _Reading]]:
         cores, now = os.cpu_count() or 1, time.time()
         for each in _read(goal.alert_rules, usages[NODE], total_ram(), cores):
-            message = f"the node's {each.parameter} is at {each.text}"
+            message = f"the node's {each.parameter} has reached {each.text}"
             yield AlertEntry(now, "systemQuotaAlert", message, None, None, None, each.parameter, each.value), each
         for key, assignment in goal.assignments.items():
             who = assignment.item.name, assignment.subject, assignment.number
             usage = usages.get(key)
             for each in _read(assignment.config.alert_rules, usage, *self._limits(assignment, cores)) if usage else ():
-                message = f"the {each.parameter} of {assignment.item} is at {each.text}"
+                message = f"the {each.parameter} of {assignment.item} has reached {each.text}"
                 yield AlertEntry(now, "instanceQuotaAlert", message, *who, each.parameter, each.value), each
 
     def _limits(self, assignment: Assignment, cores: int) -> tuple[int, float]:

@@ -436,6 +436,8 @@ class Store:
         options = ApplyOptions(_text(ca), _text(key), _text(cert), access=Access(tls_verify, _text(cert_dir)))
         if follow is None and options != ApplyOptions():
             raise UsageError("keys and TLS options are for --follow; `ocistore apply` takes its own")
+        if follow == "":
+            raise UsageError("--follow needs a URL or a path")
         run_agent(self._store, _text(follow), options, ready)
 
     @system_errors()

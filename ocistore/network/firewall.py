@@ -4,12 +4,17 @@ Only numbers, addresses and the names of our interfaces go into a rule, and no t
 """
 
 import json
+import re
+import zlib
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Network
+from typing import Any
 
 from ocistore.linux.network import Traffic
 from ocistore.linux.programs import run_program, try_program
+from ocistore.network.names import full_name
 from ocistore.network.roster import Member, Roster
+from ocistore.spec.network import PublishedPort
 from ocistore.store.store import Store
 
 _LARGEST_QUOTA = 2**62
@@ -25,15 +30,28 @@ def load_rules(store: Store, roster: Roster) -> None:
 
 
 def read_quotas(store: Store) -> dict[str, Traffic] | None:
-    """What has been counted against the daily limits, by the instances' ids; None if the table is not there."""
-    result = try_program("nft", "-j", "list", "quotas", "table", "inet", _table(store), package="nftables")
-    if result.returncode:
+    """What has been counted against the daily limits, by the instances' ids; None if the rules have gone."""
+    entries = _listed("table", "inet", _table(store))
+    if not any("rule" in entry for entry in entries):
         return None
     used: dict[str, Traffic] = {}
-    for quota in (entry["quota"] for entry in json.loads(result.stdout)["nftables"] if "quota" in entry):
+    for quota in (entry["quota"] for entry in entries if "quota" in entry):
         direction, _, key = quota["name"].partition("-")
         used[key] = used.get(key, Traffic())._replace(**{direction: quota["used"]})
     return used
+
+
+def ports_of_other_stores(store: Store) -> Iterator[PublishedPort]:
+    """Each rule that publishes a port has that in its comment."""
+    for name in (entry["table"]["name"] for entry in _listed("tables", "inet") if "table" in entry):
+        if re.fullmatch(r"ocistore-\w+", name) and name != _table(store):
+            rules = (entry["rule"] for entry in _listed("chain", "inet", name, "published") if "rule" in entry)
+            yield from (PublishedPort.parse(rule["comment"]) for rule in rules if "comment" in rule)
+
+
+def _listed(*what: str) -> list[Any]:
+    result = try_program("nft", "-j", "list", *what, package="nftables")
+    return [] if result.returncode else list(json.loads(result.stdout)["nftables"])
 
 
 def _table(store: Store) -> str:
@@ -56,6 +74,8 @@ def _declarations(roster: Roster, subnet: str) -> Iterator[str]:
             "drop",  # Another's address, or IPv6.
         ],
     )
+    for hook in ("prerouting", "output") if (zoning := list(_zoning(members))) else ():
+        yield from _chain(f"zone-{hook}", f"filter hook {hook} priority -300", zoning)
     yield from _chain("passing", "", [f"iifname {links} oifname {links} accept", "goto metered"])
     yield from _chain(
         "forward",
@@ -65,7 +85,7 @@ def _declarations(roster: Roster, subnet: str) -> Iterator[str]:
             "ct direction reply goto passing",
             "ct state related goto passing",
             "ct status dnat goto passing",
-            *_permissions(members),
+            *_permissions(roster),
             f"oifname {links} drop",
             f"ip daddr {subnet} drop",  # An instance that is not running, or is another store's.
             "goto metered",
@@ -114,15 +134,27 @@ def _metering(members: Iterable[Member]) -> Iterator[str]:
 
 def _publishing(members: Iterable[Member]) -> Iterator[str]:
     for member in members:
-        for address, host_port, port, protocol in member.ports:
-            at = f"ip daddr {address} " if address else ""
-            yield f"{at}{protocol} dport {host_port} dnat ip to {member.peer.address}:{port}"
+        for port in member.ports:
+            yield f'{_sent_to(port)} dnat ip to {member.peer.address}:{port.port} comment "{port}"'
 
 
-def _permissions(members: tuple[Member, ...]) -> Iterator[str]:
+def _zoning(members: Iterable[Member]) -> Iterator[str]:
+    """Each start has a zone of its own, or a stream of UDP that began before it would stay tracked as the host's."""
     for member in members:
+        zone = 1 + zlib.crc32(member.interface.encode()) % 0xFFFF
+        for port in (each for each in member.ports if each.protocol == "udp"):
+            yield f"meta nfproto ipv4 fib daddr type local {_sent_to(port)} ct original zone set {zone}"
+
+
+def _sent_to(port: PublishedPort) -> str:
+    return f"ip daddr {port.address} " * bool(port.address) + f"{port.protocol} dport {port.host_port}"
+
+
+def _permissions(roster: Roster) -> Iterator[str]:
+    for member in roster.members:
         for item, first, last, protocol in member.connections:
-            if targets := [each.peer.address for each in members if item in each.peer.names]:
+            name = full_name(item, roster.peers)
+            if targets := [each.peer.address for each in roster.members if name in each.peer.names]:
                 ports = f"{first}-{last}" if first < last else first
                 yield f'iifname "{member.interface}" ip daddr {_set(targets)} {protocol} dport {ports} accept'
 

@@ -18,6 +18,8 @@ from ocistore.spec.network import PublishedPort
 from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
 
+_LOCK = "network"
+
 
 def join(store: Store, member: Member) -> Member:
     """Make a container's namespace and link. Returns the member with its address. If it fails, call `leave`."""
@@ -26,13 +28,15 @@ def join(store: Store, member: Member) -> Member:
         raise OcistoreError(f"a container cannot have a network here: {missing}")
     limits.check(len(member.connections), limits.CONNECTIONS, "the number of allowedConnections")
     network.make_namespace(member.namespace)
-    with step("its network"), _current_roster(store) as roster:
-        for port in member.ports:
-            _require_free(port, roster)
-        with network.namespace_lock():  # Another store sees that an address is taken once it has a route.
-            member = member._replace(peer=_with_address(store, roster, member.peer))
-            save_roster(store, roster._replace(members=(*roster.members, member)))
-            member = member._replace(interface=cni.add_link(settings, member))
+    # Another store sees that an address is taken once it has a route, and a port once it has a rule.
+    with step("its network"), _current_roster(store) as roster, network.namespace_lock():
+        if member.ports:
+            taken = [*(port for each in roster.members for port in each.ports), *firewall.ports_of_other_stores(store)]
+            for port in member.ports:
+                _require_free(store, port, taken)
+        member = member._replace(peer=_with_address(store, roster, member.peer))
+        save_roster(store, roster._replace(members=(*roster.members, member)))
+        member = member._replace(interface=cni.add_link(settings, member))
         if member.ports:  # So that the host itself can reach them through 127.0.0.1.
             with open(f"/proc/sys/net/ipv4/conf/{member.interface}/route_localnet", "w") as setting:
                 setting.write("1")
@@ -42,8 +46,8 @@ def join(store: Store, member: Member) -> Member:
 
 def leave(store: Store, directory: str) -> None:
     """Undo as much of `join` as was done. The namespace ends with its mount."""
-    with _current_roster(store, leaving=directory):
-        pass
+    with named_lock(store.layout, _LOCK):
+        _cleared(store, leaving=directory)
 
 
 def reserve(store: Store, peers: Iterable[Peer]) -> None:
@@ -79,19 +83,22 @@ def maintain(store: Store, *, exactly: bool = False) -> None:
 
 
 @contextmanager
-def _current_roster(store: Store, leaving: str = "") -> Iterator[Roster]:
-    """The roster, under its lock, once the member that is `leaving` is off it, and any that has lost its link."""
-    with named_lock(store.layout, "network"):
-        roster, interfaces = load_roster(store), network.interface_traffic()
-        gone = [each for each in roster.members if each.directory == leaving or each.interface not in interfaces]
-        for member in gone:
-            try:
-                cni.delete_link(store.settings.node.network, member)
-            except OcistoreError as error:
-                store.progress.detail(f"the link of {member.directory} will end with its namespace: {error}")
-        yield (
-            _put_in_force(store, roster, tuple(each for each in roster.members if each not in gone)) if gone else roster
-        )
+def _current_roster(store: Store) -> Iterator[Roster]:
+    """The roster, under its lock."""
+    with named_lock(store.layout, _LOCK):
+        yield _cleared(store)
+
+
+def _cleared(store: Store, leaving: str = "") -> Roster:
+    """The roster, once the member that is `leaving` is off it, and any that has lost its link."""
+    roster, interfaces = load_roster(store), network.interface_traffic()
+    gone = [each for each in roster.members if each.directory == leaving or each.interface not in interfaces]
+    for member in gone:
+        try:
+            cni.delete_link(store.settings.node.network, member)
+        except OcistoreError as error:
+            store.progress.detail(f"the link of {member.directory} will end with its namespace: {error}")
+    return _put_in_force(store, roster, tuple(each for each in roster.members if each not in gone)) if gone else roster
 
 
 def _put_in_force(store: Store, before: Roster, members: tuple[Member, ...]) -> Roster:
@@ -127,10 +134,10 @@ def _with_address(store: Store, roster: Roster, peer: Peer) -> Peer:
     raise StateError(f"no address of {subnet} is free; give network.subnet more")
 
 
-def _require_free(port: PublishedPort, roster: Roster) -> None:
+def _require_free(store: Store, port: PublishedPort, taken: Iterable[PublishedPort]) -> None:
     """A rule would take the port from whatever has it, and nobody would be told."""
     problem = f"the host's port {port.host_port}/{port.protocol} cannot be published"
-    if any(port.overlaps(other) for member in roster.members for other in member.ports):
+    if any(map(port.overlaps, taken)):
         raise StateError(f"{problem}: another container has it")
     with socket.socket(type=socket.SOCK_STREAM if port.protocol == "tcp" else socket.SOCK_DGRAM) as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, port.protocol == "tcp")
@@ -139,3 +146,5 @@ def _require_free(port: PublishedPort, roster: Roster) -> None:
         except OSError as error:
             if error.errno == errno.EADDRINUSE:
                 raise StateError(f"{problem}: a program of the host has it") from None
+            if error.errno == errno.EADDRNOTAVAIL:
+                store.progress.note(f"port {port.host_port} cannot be reached until the host has {port.address}")

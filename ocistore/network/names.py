@@ -21,6 +21,13 @@ def write_names(roster: Roster) -> None:
                     os.ftruncate(fd, len(content))
 
 
+def full_name(name: str, peers: list[Peer]) -> str:
+    """The last part of an item's name stands for it, unless another has that name or that last part."""
+    names = {each for peer in peers for each in peer.names}
+    longer = [each for each in names if each.rpartition("/")[2] == name]
+    return longer[0] if len(longer) == 1 else name
+
+
 def _addresses(peers: list[Peer]) -> dict[str, str]:
     """An item's name stands for its first instance. A `hostname` cannot take a name from an item."""
     peers = sorted(peers, key=lambda peer: (peer.number, peer.subject != "default", peer.subject))

@@ -20,8 +20,8 @@ _WRITES_PER_LIMIT = 20
 def counted(store: Store, roster: Roster, in_kernel: Mapping[str, Traffic]) -> Roster:
     """The roster with today's count, which is the highest that anyone has. A new day starts at nothing."""
     day, saved = _saved(store)
-    now = time.time()
-    today = time.strftime("%F", time.localtime(now)) if is_believable(now) else _undated_day(store, roster.day or day)
+    now, last = time.time(), roster.day or day
+    today = _dated_day(now, last) if is_believable(now) else _undated_day(store, last)
     counts = [*([saved] if day == today else ()), *((roster.used, in_kernel) if roster.day == today else ())]
     used: dict[str, Traffic] = {}
     for key, traffic in (pair for count in counts for pair in count.items()):
@@ -51,6 +51,12 @@ def save_count(store: Store, roster: Roster, *, exactly: bool) -> None:
 def _saved(store: Store) -> tuple[str, dict[str, Traffic]]:
     note = store.catalog.note(_NOTE) or {"day": "", "used": {}}
     return note["day"], {key: Traffic(*pair) for key, pair in note["used"].items()}
+
+
+def _dated_day(now: float, last: str) -> str:
+    """A clock that is set back a little, or another time zone, gives no second allowance."""
+    today, soon = (time.strftime("%F", time.localtime(each)) for each in (now, now + 2 * DAY))
+    return last if today < last <= soon else today
 
 
 def _undated_day(store: Store, last: str) -> str:

@@ -45,7 +45,7 @@ def build(
     engine = rootfs.mount(launch.engine)
     if not launch.read_only:
         rootfs.add_directories(directories, user)
-    merge_with_image(config.host_binds, f"{bundle.directory}/{ROOTFS}", scratch)
+    merge_with_image(config.host_binds, f"{bundle.directory}/{ROOTFS}", scratch, read_only=launch.read_only)
     for volume in own_volumes:
         in_image = f"{bundle.directory}/{ROOTFS}{volume.destination}"
         try:

@@ -14,21 +14,18 @@ from ocistore.runtime.paths import is_within
 from ocistore.spec.node import NodeSettings
 from ocistore.spec.resources import Mount
 
-_OPTIONS = "bind", "ro", "nosuid", "nodev"
-
 
 class HostBind(NamedTuple):
     """A file or a directory of the node, and its place in a container."""
 
     source: str
     destination: str
-    is_in_image: bool
-    """Whether the image has a directory there too, whose files go on top."""
+    is_directory: bool
 
     def mount(self, scratch: str, number: int) -> Mount:
-        return Mount(
-            self.destination, "bind", f"{scratch}/node/{number}" if self.is_in_image else self.source, _OPTIONS
-        )
+        if self.is_directory:
+            return Mount(self.destination, "bind", f"{scratch}/node/{number}/merged", ("bind", "nodev"))
+        return Mount(self.destination, "bind", self.source, ("bind", "ro", "nosuid", "nodev"))
 
 
 def host_binds(instance: Instance, node: NodeSettings) -> list[HostBind]:
@@ -38,18 +35,20 @@ def host_binds(instance: Instance, node: NodeSettings) -> list[HostBind]:
     found: list[HostBind] = []
     for place, path in sorted((instance.real_path(path), path) for path in node.host_binds if os.path.exists(path)):
         in_image, source = instance.tree.find(os.fsencode(place)), os.path.realpath(path)
-        has_room = instance.has_room_for_directory(place) if os.path.isdir(source) else in_image is None
+        is_directory = os.path.isdir(source)
+        has_room = instance.has_room_for_directory(place) if is_directory else in_image is None
         if has_room and place != "/" and not any(is_within(place, each.destination) for each in found):
-            found.append(HostBind(source, place, in_image is not None))
+            found.append(HostBind(source, place, is_directory))
     return found
 
 
-def merge_with_image(binds: list[HostBind], rootfs: str, scratch: str) -> None:
+def merge_with_image(binds: list[HostBind], rootfs: str, scratch: str, *, read_only: bool) -> None:
     """Mount what `HostBind.mount` names. The image's rootfs is mounted, and no container has changed it yet."""
     for number, bind in enumerate(binds):
-        if bind.is_in_image:
+        if bind.is_directory:
             os.makedirs(point := bind.mount(scratch, number).source)
+            layers = Layers([*filter(os.path.isdir, [rootfs + bind.destination]), bind.source])
             try:
-                mount_overlay("ocistore-node", point, Layers([rootfs + bind.destination, bind.source]), writable=None)
+                mount_overlay("ocistore-node", point, layers, None if read_only else os.path.dirname(point))
             except OSError as error:
                 raise OcistoreError(f"the node's {bind.source} cannot lie under the image: {error.strerror}") from None

@@ -1,6 +1,7 @@
 """The settings of the agent. Times are in seconds."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from ocistore.spec.fields import Fields
@@ -39,18 +40,18 @@ class AgentSettings(NamedTuple):
 
     @classmethod
     def read(cls, fields: Fields, path: PathReader, home: str) -> "AgentSettings":
-        monitoring, handlers = fields.section("monitoring"), fields.section("componentHandlers")
+        monitoring, handlers = fields.lenient_section("monitoring"), fields.section("componentHandlers")
         monitoring.ignore("averageWindow sendPeriod maxOfflineMessages maxMessageSize monitorConfig source")
-        healthy_after, stop_timeout = fields.duration("healthyAfter"), fields.duration("stopTimeout")
+        healthy_after, stop_timeout = (fields.lenient(fields.duration, key) for key in ("healthyAfter", "stopTimeout"))
         settings = cls(
             healthy_after=30 if healthy_after is None else healthy_after,
             start_timeout=_period(fields, "startTimeout", 300),
             stop_timeout=10 if stop_timeout is None else stop_timeout,
             poll_period=_period(monitoring, "pollPeriod", 5),
             follow_period=_period(fields, "followPeriod", 30),
-            log_dir=path(fields, "logDir") or f"{home}/logs",
-            log_size=max(4 * KIB, fields.integer("logSize", GIB) or MIB),
-            subjects=fields.texts("subjects"),
+            log_dir=fields.lenient(partial(path, fields), "logDir") or f"{home}/logs",
+            log_size=max(4 * KIB, fields.lenient(partial(fields.integer, maximum=GIB), "logSize") or MIB),
+            subjects=fields.lenient(fields.texts, "subjects") or (),
             handlers={kind: _handler(handlers, kind) for kind in fields.keys("componentHandlers") if kind in handlers},
             reboot_command=_command(fields, "rebootCommand") or ("reboot",),
         )
@@ -61,9 +62,9 @@ class AgentSettings(NamedTuple):
 
 
 def _period(fields: Fields, key: str, default: float) -> float:
-    if fields.duration(key) == 0:
+    if (period := fields.lenient(fields.duration, key)) == 0:
         fields.remark(key, "has no effect, since it is 0")
-    return fields.duration(key) or default
+    return period or default
 
 
 def _command(fields: Fields, key: str) -> Command:

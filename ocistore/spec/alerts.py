@@ -14,18 +14,19 @@ class AlertRule(NamedTuple):
     max_threshold: float
 
     @classmethod
-    def read(cls, fields: Fields, *, strict: bool, fraction: bool) -> "AlertRule":
+    def read(cls, fields: Fields, *, strict: bool, fraction: bool) -> "AlertRule | None":
         if strict:
             fields.require("minThreshold", "maxThreshold")
         read = fields.integer if strict and not fraction else fields.number
         low, high = (read(key, 100 if strict and fraction else math.inf) for key in ("minThreshold", "maxThreshold"))
         if low is not None and high is not None and low > high:
             raise fields.error("minThreshold", "must not be above maxThreshold")
-        in_percent = strict and fraction and (high or 0) > 1  # AosEdge's documents and its code differ.
-        return cls(
-            fields.duration("minTimeout") or 0,
-            *((value or 0) / 100 if in_percent else value or 0 for value in (low, high)),
-        )
+        timeout = fields.duration("minTimeout") or 0
+        if high is None:
+            fields.remark("maxThreshold", "is missing, so the rule has no effect")
+            return None
+        scale = 100 if strict and fraction and high > 1 else 1  # AosEdge's documents and its code differ.
+        return cls(timeout, (high if low is None else low) / scale, high / scale)
 
 
 class AlertRules(NamedTuple):
@@ -49,7 +50,11 @@ class AlertRules(NamedTuple):
         for entry in fields.sections(fields.first("partitions", "usedDisks")):
             if strict:
                 entry.require("name")
-            partitions.append((entry.text("name"), AlertRule.read(entry, strict=strict, fraction=True)))
+            name = entry.text("name")
+            if not strict and name.removesuffix("s") not in ("storage", "state"):
+                entry.remark("name", "is neither storage nor state, so the rule has no effect")
+            if found := AlertRule.read(entry, strict=strict, fraction=True):
+                partitions.append((name, found))
         return cls(
             rule("ram", fraction=True),
             rule("cpu", fraction=True),

@@ -195,13 +195,18 @@ class Fields:
         except OcistoreError as error:
             raise self.error(key, f"is wrong: {error}") from None
 
-    def lenient(self, read: Callable[[str], T], key: str) -> T | None:
+    def lenient(self, read: Callable[[str], T | None], key: str) -> T | None:
         """Read a key that an earlier release passed over. A wrong value is only remarked on, and counts as absent."""
         try:
             return read(key)
-        except FormatError:
-            self.remark(key, "has no effect, since its value is not of the right kind")
+        except FormatError as error:
+            problem = str(error).removeprefix(f"{self._what}: {self._path}")
+            self.remark(key, f"has no effect: {re.sub(f'^{re.escape(key)} ', 'it ', problem)}")
             return None
+
+    def lenient_section(self, key: str) -> "Fields":
+        """An object that an earlier release passed over."""
+        return self.lenient(self.section, key) or Fields({}, self._what, f"{self._path}{key}.")
 
     def section(self, key: str) -> "Fields":
         """An absent object reads as an empty one."""

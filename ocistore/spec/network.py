@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, UsageError, quoted
@@ -12,6 +13,7 @@ _PORTS = r"([0-9]{1,5})(?:[-:]([0-9]{1,5}))?"
 _OCTET = r"(?:25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"
 _ADDRESS = rf"{_OCTET}(?:\.{_OCTET}){{3}}"
 _PORT_NUMBERS = range(1, 1 << 16)
+_SUBNET = "10.87.0.0/16"
 
 
 class NetworkSettings(NamedTuple):
@@ -23,10 +25,14 @@ class NetworkSettings(NamedTuple):
 
     @classmethod
     def read(cls, fields: Fields, path: Callable[[Fields, str], str]) -> "NetworkSettings":
-        subnet = fields.text("subnet") or "10.87.0.0/16"
-        if not re.fullmatch(rf"{_ADDRESS}/(?:[89]|1[0-9]|2[0-9])", subnet):
-            raise fields.error("subnet", "must be an IPv4 network of 8 to 29 bits, such as 10.87.0.0/16")
-        return cls(subnet, path(fields, "pluginDir"))
+        def subnet(key: str) -> str:
+            if key in fields and not re.fullmatch(rf"{_ADDRESS}/(?:[89]|1[0-9]|2[0-9])", fields.text(key)):
+                raise fields.error(key, f"must be an IPv4 network of 8 to 29 bits, such as {_SUBNET}")
+            return fields.text(key)
+
+        return cls(
+            fields.lenient(subnet, "subnet") or _SUBNET, fields.lenient(partial(path, fields), "pluginDir") or ""
+        )
 
 
 class Connection(NamedTuple):
@@ -62,6 +68,9 @@ class PublishedPort(NamedTuple):
         if not match or int(match[2]) not in _PORT_NUMBERS or int(match[3]) not in _PORT_NUMBERS:
             raise UsageError(f"{quoted(text)} cannot be published: write [ADDRESS:]HOST:PORT[/udp], as in 8080:80")
         return cls("" if match[1] in (None, "0.0.0.0") else match[1], int(match[2]), int(match[3]), match[4] or "tcp")
+
+    def __str__(self) -> str:
+        return f"{self.address or '0.0.0.0'}:{self.host_port}:{self.port}/{self.protocol}"
 
     def overlaps(self, other: "PublishedPort") -> bool:
         is_same_address = not self.address or other.address in ("", self.address)

@@ -59,7 +59,7 @@ class NodeSettings(NamedTuple):
             path(fields, "runtimeDir") or "/run/aos/runtime",
             path(fields, "resourcesConfigFile") or "/etc/aos/resources.cfg",
             Confinement.read(fields, path),
-            NetworkSettings.read(fields.section("network"), path),
+            NetworkSettings.read(fields.lenient_section("network"), path),
             _host_binds(fields, *(entry.section("config") for entry in runtimes)),
         )
 
@@ -85,7 +85,7 @@ class NodeSettings(NamedTuple):
 def _host_binds(*places: Fields) -> tuple[str, ...]:
     """AosCore has them at the top, or in a runtime's config."""
     fields = next((each for each in places if "hostBinds" in each), places[0])
-    paths = [os.path.normpath("/" + name.lstrip("/")) for name in fields.texts("hostBinds")]
+    paths = [os.path.normpath("/" + name.lstrip("/")) for name in fields.lenient(fields.texts, "hostBinds") or ()]
     usable = [path for path in paths if path.isprintable() and path.split("/")[1] not in ("", "proc", "sys", "dev")]
     if usable != paths:
         fields.remark("hostBinds", "has an entry with no effect; the root, /proc, /sys and /dev cannot be among them")

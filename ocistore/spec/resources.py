@@ -79,7 +79,10 @@ def parse_resources(data: bytes, what: str) -> dict[str, Resource]:
 
 
 def _resource(entry: Fields, remarks: Remarks) -> Resource:
-    ports = tuple(entry.converted("ports", PublishedPort.parse, text) for text in entry.texts("ports"))
+    def published(key: str) -> tuple[PublishedPort, ...]:
+        return tuple(entry.converted(key, PublishedPort.parse, text) for text in entry.texts(key))
+
+    ports = entry.lenient(published, "ports") or ()
     count = entry.lenient(entry.integer, "sharedCount") or 0
     env, devices = entry.texts(entry.first("envs", "env")), entry.texts(entry.first("devices", "hostDevices"))
     if any(line.find("=") < 1 for line in env):

@@ -137,8 +137,8 @@ class _File:
             ca_file=self._path("caCert"),
             key_file=self._path("unitKey"),
             cert_file=self._path("unitCert"),
-            system_id=self._top.text("systemId"),
-            require_signed_status=self._top.flag(_SIGNED),
+            system_id=self._top.lenient(self._top.text, "systemId") or "",
+            require_signed_status=self._requires_signed_status(),
             agent=AgentSettings.read(self._top, self._path_in, home),
         )
 
@@ -149,6 +149,12 @@ class _File:
         if key in self._top:
             self._top.remark(key, "has no effect, since imageManager has it too")
         return self._image_manager
+
+    def _requires_signed_status(self) -> bool:
+        if isinstance(stated := self._top.raw(_SIGNED), bool | None):
+            return bool(stated)
+        self._top.remark(_SIGNED, "counts as true, since it is neither true nor false")
+        return True
 
     def _period(self, key: str) -> float | None:
         period = self._having(key).duration(key)

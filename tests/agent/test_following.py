@@ -34,12 +34,25 @@ def test_it_applies_each_status_that_is_published_and_refuses_one_that_is_played
     )
 
 
+@pytest.mark.parametrize("source", ["", "http://", "https://[", "http://192.0.2.1/"])
+def test_a_source_that_could_never_be_read_is_refused(unit, source):
+    assert "--follow" in unit.cli.configure(requireSignedStatus=False).fails(2, "agent", "--follow", source)
+
+
+def test_publishing_for_one_unit_leaves_no_older_status_that_it_would_prefer(unit):
+    own = unit.publish(unit.build("app:1")).rename(unit.www / f"desired-status-{unit.pki.unit.cert.stem}.json")
+    assert unit.publish(unit.build("app:2")).read_bytes() == own.read_bytes()
+
+
 def test_it_tries_again_when_a_package_comes_late_and_stops_an_instance_for_its_offline_ttl(unit, web):
     unit.publish(unit.build("app:1", offlineTTL="1s"), unit.build("db:1"))
-    web.fault = lambda request, _: request.path.endswith(".enc") and request.reply(404)
+    packages = {path: path.read_bytes() for path in unit.www.glob("*.enc")}
+    for path, data in packages.items():
+        path.write_bytes(bytes(len(data)))
     unit.start("--follow", f"http://{web.host}")
     eventually(lambda: "cannot apply the desired status" in unit.log)
-    web.fault = lambda *_: False
+    for path, data in packages.items():
+        path.write_bytes(data)
     unit.settles({"app": "1 active", "db": "1 active"})
 
     web.fault = lambda request, _: request.reply(503)

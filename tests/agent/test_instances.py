@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.kit.agents import CRASH, SERVE, instances, kill, processes_with
+from tests.kit.cloud import Cloud
 from tests.kit.commands import eventually, next_line, run
 from tests.kit.networks import NEEDED, interfaces
 
@@ -199,3 +200,31 @@ def test_a_full_runtime_directory_does_not_end_the_agent(unit):
     eventually(lambda: "cannot record the state of app:1" in unit.log)
     (unit.runtime_dir / "filler").unlink()
     unit.settles({"app": "1 active"}, {"app:1": "installed"})
+
+
+def test_a_resource_publishes_a_port_for_one_instance(unit):
+    (unit.directory / "resources.json").write_text('[{"name": "web", "ports": ["8080:80"], "sharedCount": 1}]')
+    unit.deploy(unit.build("app:1", resources=["web"]), instances=[instances("app", 2)])
+    unit.start().settles({"app": "1 active", "app#1": "1 failed"})
+    assert run("busybox", "wget", "-qO-", "127.0.0.1:8080/version") == "app:1"
+
+
+def test_in_protocol_7_an_instance_is_known_by_its_codename_and_needs_a_subject_that_the_unit_reports(unit):
+    unit.builder.export(unit.build("app:1"), f"oci:{unit.directory}/layout")
+    cloud, layout = Cloud(unit.pki, unit.directory, "."), unit.directory / "layout"
+    replies = {"items": [cloud.blob(path.read_bytes()) for path in (layout / "blobs/sha256").iterdir()]}
+    (root,) = json.loads((layout / "index.json").read_text())["manifests"]
+    item = {"id": "0f8fad5b", "codename": "app", "type": "service"}
+    status = cloud.status(
+        items=[{"item": item, "version": "1.0.0", "indexDigest": root["digest"]}],
+        instances=[{"item": item, "subject": {"id": each}, "numInstances": 1} for each in ("away", "here")],
+        subjects=[{"identity": {"id": each}, "isReportedFromUnit": True} for each in ("away", "here")],
+    )
+    unit.cli.configure(subjects=["here"])("apply", cloud.write(status), "--blob-urls", cloud.write(replies, "replies"))
+    unit.start()
+
+    def states():
+        return [group["instances"][0]["state"] for group in unit.cli.json("status")["instances"]]
+
+    eventually(lambda: states() == ["inactive", "active"])
+    assert unit.cli("logs", "app", "--subject", "here") == "serving app:1\n"

@@ -5,6 +5,8 @@ import socket
 
 import pytest
 
+from ocistore.linux.cgroups import Cgroup
+from ocistore.spec.item_config import ItemConfig
 from tests.kit.agents import SERVE
 from tests.kit.commands import eventually, run
 from tests.kit.networks import NEEDED, neighbour
@@ -50,7 +52,7 @@ def test_each_rule_of_an_item_rises_and_falls_with_what_its_instance_uses(unit):
         30 * MB < usage["ram"] < 40 * MB and usage["cpu"] > 1 and min(usage["uploaded"], usage["downloaded"]) > 20_000
     )
     assert usage["partitions"]["storage"] == {"used": pytest.approx(3 * MB, rel=0.02), "total": 4 * MB}
-    assert "raised  the storage of app:1 is at " in unit.cli("alerts")
+    assert "raised  the storage of app:1 has reached " in unit.cli("alerts")
 
     unit.stop()
     unit.start().inside("app", "rm /dev/shm/ram /storage/data")
@@ -81,3 +83,18 @@ def test_each_rule_of_the_node_is_evaluated(unit, disk, tmp_path, cleanup):
     assert node["uploaded"] > 50_000 and node["ram"] > MB and node["partitions"]["data"]["used"] > 4 * MB
     configure("1.0.1", ram=rule(0.98, 0.99), upload=rule(5000, 9000))
     eventually(lambda: not raised(unit, "systemQuotaAlert"))
+
+
+def test_a_cgroup_of_version_2_is_read(tmp_path):
+    (tmp_path / "memory.current").write_text("5000\n")
+    (tmp_path / "memory.stat").write_text("anon 3000\ninactive_file 1200\n")
+    (tmp_path / "cpu.stat").write_text("usage_usec 2500000\nuser_usec 2000000\n")
+    cgroup = Cgroup(str(tmp_path), str(tmp_path))
+    assert (cgroup.ram(), cgroup.cpu_seconds()) == (3800, 2.5)
+
+
+def test_an_item_s_rule_needs_only_its_upper_threshold():
+    rules = {"ram": {"minTimeout": "1s"}, "cpu": {"maxThreshold": 80}, "partitions": [{"name": "disk", **rule(1, 2)}]}
+    config = ItemConfig.parse(json.dumps({"alertRules": rules}).encode())
+    assert config.alert_rules.ram is None and config.alert_rules.cpu == (0, 80, 80)
+    assert all(each in " ".join(config.warnings) for each in ("ram.maxThreshold", "neither storage nor state"))

@@ -103,6 +103,28 @@ def test_a_bundle_imports_and_runs(sign, developer, cli, tmp_path):
     assert b"unverified" in again.stderr and json.loads(again.stdout)["digest"] == imported["digest"]
 
 
+@pytest.mark.needs("aos-signer", "openssl", "busybox")
+def test_what_a_bundle_says_of_starting_reaches_the_item_config_and_the_published_status(sign, store, pki, tmp_path):
+    helper = f"""
+  - identity: {{type: service, codename: helper}}
+    version: 1.0.0
+    sourceFolder: hello
+    images: [{{sourceFolder: native, archInfo: {{architecture: {HOST}}}, cmd: /app/x}}]
+    configuration: {{baseLayerIsNodeRootfs: false, instances: {{minInstances: 2, priority: 7, labels: [gpu]}}}}
+    dependencies: [{{identity: {{type: service, codename: hello}}, versions: ">=1.0.0", condition: healthy}}]
+"""
+    store.import_image(sign(SERVICE, LAYER, helper))
+    config = store.inspect("helper").images[0].item_config
+    assert (config["dependencies"], config["baseLayerIsNodeRootfs"]) == (
+        [{"item": "hello", "condition": "healthy"}],
+        False,
+    )
+    signer = {"key": pki.signer.key, "chain": [pki.signer.cert, pki.intermediate.cert]}
+    store.publish("helper", to=tmp_path / "www", units=[pki.unit.cert], **signer)
+    (entry,) = json.loads((tmp_path / "www/desired-status.json").read_text())["instances"]
+    assert (entry["numInstances"], entry["priority"], entry["labels"]) == (2, 7, ["gpu"])
+
+
 @pytest.mark.needs("aos-signer", "openssl", "busybox", "mksquashfs")
 def test_a_bundle_waits_whole_for_its_dependencies(sign, cli, image, tmp_path):
     squash(write_tree(tmp_path / "project/tree", {"a": ""}))

@@ -71,7 +71,7 @@ def address_of(tmp_path):
 def test_names_are_known_to_all_and_only_allowed_connections_pass(cli, install, server):
     install("ghcr.io/me/db:1", hostname="data")
     install("cheat:1", hostname="db")
-    install("app:1", allowedConnections={"ghcr.io/me/db/80-81/tcp": {}, "ghcr.io/me/db/82/udp": {}, 'x" drop/1': {}})
+    install("app:1", allowedConnections={"ghcr.io/me/db/80-81/tcp": {}, "db/82/udp": {}, 'x" drop/1': {}})
     server("cheat")
     server("ghcr.io/me/db")
     tries = "db:80", "data:81", "0.default.db:80", "db:82", "cheat:80"
@@ -82,7 +82,9 @@ def test_names_are_known_to_all_and_only_allowed_connections_pass(cli, install, 
     assert "db:1" not in client(cli, "cheat", "timeout 1 wget -qO- data/name")
 
 
-def test_a_container_reaches_the_world_but_the_world_only_its_published_ports(cli, install, server, outside, tmp_path):
+def test_a_container_reaches_the_world_but_the_world_only_its_published_ports(
+    cli, install, server, outside, tmp_path, image
+):
     install("web:1")
     server("web", "-p", "8080:80", "-p", "127.0.0.1:8081:81")
     assert [fetch(f"{host}/name") for host in ("127.0.0.1:8080", "192.0.2.1:8080", "127.0.0.1:8081")] == [b"web:1"] * 3
@@ -93,10 +95,35 @@ def test_a_container_reaches_the_world_but_the_world_only_its_published_ports(cl
     run(*outside, "ip", "route", "del", "default")  # So the answer comes only if the question was masqueraded.
     assert "1 packets received" in client(cli, "web", "ping -c1 -W5 192.0.2.2")
     assert "another container has it" in cli.fails(6, "run", "web", "-p", "8080:80", "--", "true")
+    other = "--root", tmp_path / "other"
+    cli(*other, "import", image(busybox_layer(), codec=""), "web:1")
+    assert "another container has it" in cli.fails(6, *other, "run", "web", "-p", "8081:80", "--", "true")
     with socket.create_server(("127.0.0.1", 9000)):
         assert "a program of the host" in cli.fails(6, "run", "web", "-p", "9000:80", "--", "true")
     assert "only with --network bridge" in cli.fails(2, "run", "web", "--network", "none", "-p", "1:1")
     assert "as in 8080:80" in cli.fails(2, "run", "web", "-p", "80;drop:80")
+
+
+def test_a_stream_of_udp_that_began_before_its_container_reaches_it(cli, install, server, tmp_path, cleanup):
+    install("web:1")
+    server("web")  # So that connections are tracked already.
+    sender = cleanup.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+    sender.sendto(b"early", ("192.0.2.1", 7000))
+    cli("prepare", "web", tmp_path / "bundle", "--instance", "1", "-p", "7000:7/udp")
+    cleanup.callback(cli, "release", tmp_path / "bundle")
+    sender.sendto(b"late", ("192.0.2.1", 7000))
+    counts = run("nsenter", f"--net={tmp_path}/bundle/.ocistore/network", "cat", "/proc/net/snmp").splitlines()
+    assert dict(zip(*(line.split() for line in counts if line.startswith("Udp:")), strict=True))["NoPorts"] == "1"
+
+
+def test_the_last_part_of_a_name_allows_a_connection_only_if_one_item_has_it(cli, install, server):
+    for item in ("ghcr.io/me/db:1", "ghcr.io/you/db:1"):
+        install(item, hostname=item.split("/")[1])
+    install("app:1", allowedConnections={"db/80": {}})
+    server("ghcr.io/me/db")
+    assert client(cli, "app", "timeout 5 wget -qO- me/name") == "ghcr.io/me/db:1"
+    server("ghcr.io/you/db")
+    assert client(cli, "app", "timeout 1 wget -qO- you/name & timeout 1 wget -qO- me/name; wait") == ""
 
 
 def test_a_container_cannot_send_from_another_address(cli, install):
@@ -142,10 +169,13 @@ def test_a_daily_limit_binds_across_restarts_until_the_next_day(cli, install, qu
     assert [answered(1), answered(2), answered(1)] == [1, 1, 0]
     monkeypatch.setenv("TZ", "AAA-12")  # It is tomorrow there.
     assert answered(1) == 1
+    monkeypatch.setenv("TZ", "AAA+12")
+    assert answered(2) == 1
 
 
+@pytest.mark.parametrize("is_deleted", [False, True], ids=["flushed", "deleted"])
 def test_a_running_container_gets_a_new_day_s_allowance_and_rules_that_were_flushed(
-    cli, install, tmp_path, monkeypatch, cleanup
+    cli, install, tmp_path, monkeypatch, cleanup, is_deleted
 ):
     install("web:1", quotas={"uploadLimit": 15_000})
     store = cleanup.enter_context(ocistore.Store(cli.root, config=cli.config))
@@ -166,7 +196,8 @@ def test_a_running_container_gets_a_new_day_s_allowance_and_rules_that_were_flus
     cleanup.callback(store.release, tmp_path / "bundle")
     assert is_answered()
     maintain(store._store)
-    run("nft", "-f", "-", input=f"flush ruleset\n{FOREIGN}".encode())
+    (table,) = (line for line in run("nft", "list", "tables").splitlines() if "ocistore" in line)
+    run("nft", "-f", "-", input=(f"flush ruleset\n{FOREIGN}" if is_deleted else f"flush {table}").encode())
     maintain(store._store)
     assert not is_answered()
     set_zone("AAA-12")

@@ -32,6 +32,10 @@ def said(cli, tmp_path):
         ({"capabilities": ["NET_ADMN"]}, "did you mean 'NET_ADMIN'?"),
         ('{"maxDmips": 1, "maxDmips": 2}', "is given twice"),
         ({"imagePath": "/a", "installPath": "/b"}, "since imagePath is given"),
+        ({"hostBinds": "usr"}, "'hostBinds' has no effect: it must be a list"),
+        ({"monitoring": 5, "subjects": "a", "systemId": 7, "logSize": "1M", "healthyAfter": "soon"}, "'logSize'"),
+        ({"network": {"subnet": "10.0.0.0/33"}}, "such as 10.87.0.0/16"),
+        ({"requireSignedStatus": "false"}, "counts as true"),
     ],
 )
 def test_a_slip_in_the_settings_is_named(settings, warning, said):

@@ -68,7 +68,7 @@ class Publisher:
         self._store, self._directory = store, directory
         signing_key = SigningKey(key, chain, datetime.now(UTC).replace(microsecond=0))
         self._sealer = Sealer(signing_key, directory, url and f"{url.rstrip('/')}/", store.progress)
-        self._units = _units_by_file(units)
+        self._units = _units_by_name(units)
         self._included = _read_included(include, store.progress) if include else {}
         if not may_sign_statuses(signing_key.chain[0]):
             store.progress.note("the certificate is not for code signing, so units with requireSignedStatus refuse it")
@@ -100,12 +100,20 @@ class Publisher:
 
     def finish(self, sequence: int | None) -> list[str]:
         """Write the desired statuses, and return their paths."""
-        units = {os.path.join(self._directory, name): certificate for name, certificate in self._units.items()}
-        for path, unit in units.items():
-            status = self._sealer.signed(self._desired_status(unit), unit, sequence or _next_sequence(path))
-            with replacing(path) as file:
-                file.write(json.dumps(status, indent=2).encode())
-        return list(units)
+        written = []
+        for name, unit in self._units.items():
+            paths = self._paths_for(name)
+            status = self._sealer.signed(self._desired_status(unit), unit, sequence or max(map(_next_sequence, paths)))
+            for path in paths:
+                with replacing(path) as file:
+                    file.write(json.dumps(status, indent=2).encode())
+            written += paths
+        return written
+
+    def _paths_for(self, unit: str) -> list[str]:
+        """An agent that follows the directory prefers the file with its name, so that one must not be left stale."""
+        common, own = (os.path.join(self._directory, f"desired-status{each}.json") for each in ("", f"-{unit}"))
+        return [own] if len(self._units) > 1 else [common, *filter(os.path.exists, [own])]
 
     def _add_delta(self, published: _Published, base: Item, item: Item, exported: ExportedImage) -> None:
         (image,), (plain, sealed, deltas) = exported.images, published
@@ -158,13 +166,12 @@ def _read_included(path: str, progress: Progress) -> Json:
     return sections
 
 
-def _units_by_file(paths: Sequence[str]) -> dict[str, x509.Certificate]:
-    """Each unit's certificate, by the name of its desired status."""
+def _units_by_name(paths: Sequence[str]) -> dict[str, x509.Certificate]:
+    """Each unit's certificate, by the name of its file."""
     names = [os.path.splitext(os.path.basename(path))[0] for path in paths]
     if not paths or len(set(names)) < len(names):
         raise UsageError("name at least one unit's certificate, each in a file with a name of its own")
-    files = ["desired-status.json"] if len(paths) == 1 else [f"desired-status-{name}.json" for name in names]
-    units = {file: load_certificates(path)[0] for file, path in zip(files, paths, strict=True)}
+    units = {name: load_certificates(path)[0] for name, path in zip(names, paths, strict=True)}
     for certificate in units.values():
         rsa_key_of(certificate)
     return units

@@ -41,8 +41,10 @@ def _verified(message: Message) -> StatusSignature:
     if signed is None:
         raise IntegrityError("it is not signed, and the settings have requireSignedStatus")
     signer = message.trust.signer(signed.signature, of_status=True)
-    if signer.key == _public_key(message) or not signer.has_signed(signed.digest):
-        raise IntegrityError("its signature does not match, or is the unit's own")
+    if signer.key == _public_key(message):
+        raise IntegrityError("it is signed with the unit's own key")
+    if not signer.has_signed(signed.digest):
+        raise IntegrityError("its signature does not match")
     return signed
 
 
