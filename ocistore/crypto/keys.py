@@ -6,6 +6,7 @@ from contextlib import suppress
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey, RSAPublicKey
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
@@ -48,12 +49,12 @@ def rsa_key_of(certificate: x509.Certificate) -> RSAPublicKey:
     return key
 
 
-def fingerprint_of(key: RSAPublicKey) -> str:
+def fingerprint_of(key: CertificatePublicKeyTypes) -> str:
     """The sha256 of a public key as a certificate has it, in hex."""
     return hashlib.sha256(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)).hexdigest()
 
 
-def common_name_of(certificate: x509.Certificate) -> str:
+def common_name_of(certificate: x509.Certificate | x509.CertificateSigningRequest) -> str:
     """That of a unit's certificate is the unit's id."""
     with suppress(ValueError, TypeError, IndexError):
         return str(certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)[0].value)

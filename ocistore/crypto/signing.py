@@ -1,10 +1,14 @@
 """Signing packages."""
 
+import base64
 from collections.abc import Sequence
 from datetime import datetime
 
+from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, utils
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from cryptography.hazmat.primitives.serialization import Encoding
 
 from ocistore.crypto.keys import load_certificates, load_key, rsa_key_of
 from ocistore.errors import UsageError
@@ -25,5 +29,22 @@ class SigningKey:
         rsa_key_of(self.chain[0])
 
     def sign(self, sha256: bytes) -> bytes:
-        """Sign with PKCS#1 v1.5, from which a unit can read the digest before it has the package."""
-        return self._key.sign(sha256, padding.PKCS1v15(), utils.Prehashed(hashes.SHA256()))
+        return sign(self._key, sha256)
+
+
+def sign(key: RSAPrivateKey, sha256: bytes) -> bytes:
+    """Sign with PKCS#1 v1.5, from which a unit can read the digest before it has the package."""
+    return key.sign(sha256, padding.PKCS1v15(), utils.Prehashed(hashes.SHA256()))
+
+
+def chain_name(chain: Sequence[x509.Certificate]) -> str:
+    return chain[0].fingerprint(hashes.SHA1()).hex().upper()
+
+
+def chain_sections(chain: Sequence[x509.Certificate]) -> dict[str, object]:
+    """The sections of a desired status that carry a signer's chain."""
+    encoded = {chain_name([each]): base64.b64encode(each.public_bytes(Encoding.DER)).decode() for each in chain}
+    return {
+        "certificateChains": [{"name": chain_name(chain), "fingerprints": list(encoded)}],
+        "certificates": [{"fingerprint": label, "certificate": text} for label, text in encoded.items()],
+    }

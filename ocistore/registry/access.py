@@ -9,3 +9,6 @@ class Access(NamedTuple):
     tls_verify: bool = True
     cert_dir: str | None = None
     authfile: str | None = None
+    ca_file: str | None = None
+    """A further CA: that of the unit's own cloud."""
+    check_dates: bool = True

@@ -70,11 +70,21 @@ class Http:
     """An HTTP client with the user's TLS settings. Threads may share it."""
 
     def __init__(
-        self, settings: DownloaderSettings, progress: Progress, access: Access, host: str = "", *, plain: bool = False
+        self,
+        settings: DownloaderSettings,
+        progress: Progress,
+        access: Access,
+        host: str = "",
+        *,
+        plain: bool = False,
+        context: ssl.SSLContext | None = None,
     ) -> None:
-        """`host` has its certificates looked for. `plain` allows HTTP anywhere, for what is signed."""
+        """`host` has its certificates looked for. `plain` allows HTTP anywhere, for what is signed.
+
+        A `context` takes the place of all that `access` says of certificates.
+        """
         self.settings, self.progress, self.access, self._host = settings, progress, access, host
-        self._plain = plain or not access.tls_verify
+        self._plain, self._context = plain or not access.tls_verify, context
         self._clients: dict[tuple[bool, httpx.URL | None], httpx.Client] = {}
         self._warnings: set[str] = set()
         self.secrets: set[str] = set()
@@ -191,7 +201,7 @@ class Http:
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:
-        return tls_context(self.access, self._host)
+        return self._context or tls_context(self.access, self._host)
 
 
 def body_of(response: httpx.Response, what: str) -> bytes:

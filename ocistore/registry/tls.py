@@ -9,6 +9,8 @@ from ocistore.registry.access import Access
 from ocistore.spec import limits
 from ocistore.spec.pem import der_blocks
 
+NO_CHECK_TIME = ssl.VerifyFlags(0x200000)
+"""OpenSSL's flag for leaving the dates of certificates unchecked."""
 _CERT_DIRECTORIES = "~/.config/containers/certs.d", "/etc/containers/certs.d", "/etc/docker/certs.d"
 
 
@@ -19,6 +21,10 @@ def tls_context(access: Access, host: str) -> ssl.SSLContext:
     context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
     if not access.tls_verify:
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    if not access.check_dates:
+        context.verify_flags |= NO_CHECK_TIME
+    if access.ca_file:
+        trust_also(context, access.ca_file)
     if chosen and not os.path.isdir(chosen):
         raise UsageError(f"{chosen} is not a directory of certificates")
     usual = [os.path.expanduser(f"{directory}/{host}") for directory in _CERT_DIRECTORIES if host]
@@ -33,6 +39,20 @@ def tls_context(access: Access, host: str) -> ssl.SSLContext:
                 what = "certificates" if path.endswith(".crt") else "a certificate, with its plain .key beside it"
                 raise UsageError(f"{path} must be readable, and hold {what}") from None
     return context
+
+
+def trust_also(context: ssl.SSLContext, path: str) -> None:
+    try:
+        context.load_verify_locations(cadata=_certificates_in(path))
+    except (OSError, ValueError):
+        raise UsageError(f"{path} must be readable, and hold certificates") from None
+
+
+def load_identity(context: ssl.SSLContext, pem: bytes) -> None:
+    """Give a context its own key and chain. The library reads only files, so it gets one that is in memory."""
+    with open(os.memfd_create("identity"), "wb", buffering=0) as file:
+        file.write(pem)
+        context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password="")
 
 
 def _certificates_in(path: str) -> bytes:

@@ -1,5 +1,6 @@
 """The instances of a service: how many are desired, and the id of each."""
 
+import re
 import uuid
 from typing import NamedTuple
 
@@ -26,3 +27,8 @@ class DesiredInstances(NamedTuple):
 def instance_id(name: str, subject: str, index: int) -> str:
     """The same for every version."""
     return str(uuid.uuid5(_INSTANCES, f"{name}\n{subject}\n{index}"))
+
+
+def short_subject(subject: str) -> str:
+    """Protocol 7's subjects are UUIDs, of which people need only the start."""
+    return subject[:8] if re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", subject) else subject

@@ -7,6 +7,8 @@ from ocistore.errors import UsageError, quoted
 from ocistore.spec import limits
 
 ITEM_TYPES = ("service", "layer", "component")
+UNIT_OR_USER = r"[A-Za-z0-9][A-Za-z0-9._:@-]{0,63}"
+"""What a fleet takes as the name of either. It goes into a certificate."""
 
 
 class ItemName(NamedTuple):

@@ -7,16 +7,17 @@ from ocistore.errors import FormatError, NotFoundError, UsageError
 from ocistore.spec.agent import AgentSettings
 from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields, read_document
+from ocistore.spec.link import LinkSettings
 from ocistore.spec.node import NodeSettings
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
 _SIGNED = "requireSignedStatus"
 _AOSCORE_KEYS = """
-    alerts certStorage cloudMessageLog cloudResponseWaitTimeout cmReconnectTimeout cmServerUrl componentsDir dnsIp
+    alerts certStorage cloudMessageLog cmReconnectTimeout cmServerUrl componentsDir dnsIp
     dnsPidFile dnsStoragePath downloadDir extractDir fcrypt fileServerUrl hosts iamProtectedServerUrl
     iamPublicServerUrl imageStoreDir journalAlerts launcher layersDir layersPartLimit layerTtl layerTtlDays logging
-    migration nodeConfigFile nodeInfoProvider overrideServiceDiscoveryUrl remoteNode runnerFeatures
-    serviceDiscoveryUrl serviceHealthCheckTimeout servicesDir servicesPartLimit serviceTtl serviceTtlDays smController
+    migration nodeConfigFile nodeInfoProvider remoteNode runnerFeatures
+    serviceHealthCheckTimeout servicesDir servicesPartLimit serviceTtl serviceTtlDays smController
     umController unitStatusSendTimeout
 """
 """What AosCore's own files have at the top, and ocistore has no use for."""
@@ -74,6 +75,7 @@ class Settings(NamedTuple):
     """The unit's id; empty for the name in its certificate."""
     require_signed_status: bool
     agent: AgentSettings
+    link: LinkSettings
     warnings: tuple[str, ...] = ()
     """About what has no effect in the file."""
 
@@ -109,6 +111,7 @@ class _File:
         root = os.path.abspath(root or own_root or _default_root())
         home = working_dir or root
         ttl = self._having("updateItemTtl").duration("updateItemTtl")
+        link = LinkSettings.read(self._top, self._path, root)
         directories = {
             "images": root,
             "downloads": self._path("downloadPath") or f"{home}/download",
@@ -134,12 +137,13 @@ class _File:
             unit_config_file=self._path("unitConfigFile") or f"{home}/aos_unit.cfg",
             node=NodeSettings.read(self._top, self._path_in, directories),
             downloader=DownloaderSettings.read(self._top.section("downloader")),
-            ca_file=self._path("caCert"),
-            key_file=self._path("unitKey"),
-            cert_file=self._path("unitCert"),
-            system_id=self._top.lenient(self._top.text, "systemId") or "",
-            require_signed_status=self._requires_signed_status(),
+            ca_file=self._path("caCert") or link.ca,
+            key_file=self._path("unitKey") or link.offline[1],
+            cert_file=self._path("unitCert") or ("" if self._path("unitKey") else link.offline[0]),
+            system_id=link.system_id,
+            require_signed_status=self._requires_signed_status(link.is_enrolled),
             agent=AgentSettings.read(self._top, self._path_in, home),
+            link=link,
         )
 
     def _having(self, key: str) -> Fields:
@@ -150,9 +154,9 @@ class _File:
             self._top.remark(key, "has no effect, since imageManager has it too")
         return self._image_manager
 
-    def _requires_signed_status(self) -> bool:
+    def _requires_signed_status(self, default: bool) -> bool:
         if isinstance(stated := self._top.raw(_SIGNED), bool | None):
-            return bool(stated)
+            return default if stated is None else stated
         self._top.remark(_SIGNED, "counts as true, since it is neither true nor false")
         return True
 

@@ -32,6 +32,12 @@ def is_believable(date: float) -> bool:
     return date >= _BELIEVABLE_FROM
 
 
+def wrong_clock() -> str:
+    """What to say while the date is not believable."""
+    date = time.strftime("%F", time.gmtime())
+    return f"this unit's clock says {date}; until it is set, the dates of certificates are not checked"
+
+
 def elapsed(then: Reading, now: Reading) -> float:
     """When in doubt it says too little, so that an item is kept too long rather than lost."""
     if now.boot == then.boot:

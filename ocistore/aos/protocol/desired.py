@@ -7,8 +7,9 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from ocistore.aos.protocol.own_keys import DELTAS, SIGNATURE
 from ocistore.aos.protocol.schedule import Schedule
-from ocistore.aos.protocol.signature import SIGNATURE, StatusSignature, read_signature
+from ocistore.aos.protocol.signature import StatusSignature, read_signature
 from ocistore.crypto.cipher import Encryption
 from ocistore.crypto.envelope import Recipient, open_envelope
 from ocistore.crypto.trust import Signature
@@ -20,9 +21,6 @@ from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.spec.pem import text_of
 from ocistore.spec.remarks import Remarks, closest, did_you_mean
-
-DELTAS = "ocistoreDeltas"
-"""Our key in an item's entry, which a stock unit ignores. It lists deltas that can stand in for the package."""
 
 _WHAT = "the desired status"
 _FORMS = "full", "incremental"
@@ -38,6 +36,8 @@ class Package(NamedTuple):
     """Of 256 bits, and perhaps of 512."""
     encryption: Encryption | None
     signature: Signature | None
+    deltas: "tuple[DeltaOffer, ...]" = ()
+    """Of a manifest's blob in protocol 7: what can stand in for its layers."""
 
     @property
     def key(self) -> str:
@@ -143,7 +143,8 @@ def parse_blob_urls(data: bytes) -> dict[Digest, Package]:
         for message in value if isinstance(value, list) else [value]:
             reply = Fields(message, "the blobUrls reply")
             for entry in (reply.section("data") if "data" in reply else reply).sections("items"):
-                packages[entry.digest("digest")] = _package(entry, "decryptInfo", "signInfo")
+                deltas = tuple(_delta_offers(entry, "decryptInfo", "signInfo"))
+                packages[entry.digest("digest")] = _package(entry, "decryptInfo", "signInfo")._replace(deltas=deltas)
     return packages
 
 
@@ -246,16 +247,17 @@ def _packaged(kind: str, fields: Fields) -> DesiredItem:
     repeated = "aosVersion", "version", "vendorVersion", *(["type"] if kind == "component" else ())
     reported, is_increment = {key: fields.raw(key) for key in repeated if key in fields}, form == "incremental"
     digest = fields.digest("digest") if kind == "layer" else None
-    return DesiredItem(kind, name, package, digest, is_increment, reported, tuple(_delta_offers(fields)))
+    deltas = tuple(_delta_offers(fields, "decryptionInfo", "signs"))
+    return DesiredItem(kind, name, package, digest, is_increment, reported, deltas)
 
 
-def _delta_offers(fields: Fields) -> Iterator[DeltaOffer]:
+def _delta_offers(fields: Fields, encryption_key: str, signature_key: str) -> Iterator[DeltaOffer]:
     """One that cannot be read is passed over: the package will do."""
     offers = fields.raw(DELTAS)
     for value in offers if isinstance(offers, list) else ():
         with suppress(OcistoreError):
             offer = Fields(value, DELTAS)
-            yield DeltaOffer(offer.digest("base"), _package(offer, "decryptionInfo", "signs"))
+            yield DeltaOffer(offer.digest("base"), _package(offer, encryption_key, signature_key))
 
 
 def _package(fields: Fields, encryption_key: str, signature_key: str) -> Package:

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from ocistore.aos.protocol.own_keys import SIGNATURE
 from ocistore.crypto.trust import Signature
 from ocistore.errors import IntegrityError, quoted
 from ocistore.spec.fields import Fields
 
-SIGNATURE = "ocistoreSignature"
 _CONTEXT = b"ocistore desired status\0"
 """It comes before what is signed, so that no package's signature can pass for that of a status."""
 
