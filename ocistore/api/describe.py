@@ -121,18 +121,13 @@ def update(outcome: "Outcome", free: int) -> values.Update:
 
 
 def unit_status(store: Store) -> values.UnitStatus:
-    from ocistore.agent.reports import sightings
+    from ocistore.agent.status import status_document
     from ocistore.aos.update import status
     from ocistore.aos.update.codec import load_state
     from ocistore.aos.update.state import Stage
-    from ocistore.runtime.bundle import running_versions
 
     state = load_state(store.catalog)
     items = status.item_states(store, state)
-    supervised = {
-        files.id: status.Supervised(report.version, report.state, report.error, report.exit_code)
-        for files, report, _ in sightings(store)
-    }
     return values.UnitStatus(
         items=tuple(
             values.ItemStatus(
@@ -142,7 +137,7 @@ def unit_status(store: Store) -> values.UnitStatus:
         ),
         waiting=state.waiting,
         error=state.error,
-        document=status.unit_status(store, state, items, running_versions(store), supervised),
+        document=status_document(store, state, items),
         on_trial=tuple(str(item.name) for item in state.reached if item.stage is Stage.TRIAL),
     )
 

@@ -105,16 +105,6 @@ def release(store: Store, directory: str) -> None:
     tidy_and_pack(store)
 
 
-def running_versions(store: Store) -> dict[str, list[str]]:
-    """For each instance's id, the versions of its item from which a container runs."""
-    bundles, found = store.bundles.all(), dict[str, list[str]]()
-    sources = running_sources() if bundles else set()
-    for bundle in bundles:
-        if bundle.source in sources and (item := store.catalog.by_id(bundle.item_id)):
-            found.setdefault(bundle.instance, []).append(item.name.version)
-    return found
-
-
 def require_root() -> None:
     if os.geteuid():
         raise OcistoreError("a runtime bundle is made of mounts, and so needs root; use sudo")

@@ -58,9 +58,8 @@ def volumes_of(store: Store, instance: Instance) -> list[Volume]:
     from ocistore.spec.unit_config import reserved_size
 
     ratios, volumes = own_node_config(store).ratios, []
-    place = path_name(instance.item.name.name), path_name(instance.subject), str(instance.index)
     for kind, quota in quotas.items():
-        path = os.path.join(store.space[f"{kind}s"].path, *place)
+        path = _path_of(store, kind, instance.item.name.name, instance.subject, instance.index)
         if quota and config.skip_resource_limits:
             volumes.append(Volume(kind, path, None, 0, config.default_state))
         elif quota:
@@ -68,6 +67,11 @@ def volumes_of(store: Store, instance: Instance) -> list[Volume]:
             reserved = reserved_size(quota, getattr(config.requested, kind), getattr(ratios, kind))
             volumes.append(Volume(kind, path, quota, reserved, config.default_state))
     return volumes
+
+
+def has_volume(store: Store, kind: str, name: str, subject: str, index: int) -> bool:
+    """Whether an instance has had its storage or its state made."""
+    return bool(_forms(Volume(kind, _path_of(store, kind, name, subject, index), None, 0, b"")))
 
 
 def instance_lock(store: Store, instance_id: str) -> AbstractContextManager[bool]:
@@ -109,6 +113,10 @@ def _require_writable(volume: Volume) -> None:
             raise ReadOnlyError.at(os.path.dirname(volume.path))
         for image in filter(os.path.isfile, _forms(volume)):
             os.close(os.open(image, os.O_RDWR))
+
+
+def _path_of(store: Store, kind: str, name: str, subject: str, index: int) -> str:
+    return os.path.join(store.space[f"{kind}s"].path, path_name(name), path_name(subject), str(index))
 
 
 def _forms(volume: Volume) -> list[str]:

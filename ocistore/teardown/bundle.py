@@ -101,3 +101,13 @@ def _has_our_config(directory: str) -> bool:
         return ENGINE.encode() in read_document(f"{directory}/{CONFIG}", "it")
     except OcistoreError:
         return False
+
+
+def running_versions(store: Store) -> dict[str, list[str]]:
+    """For each instance's id, the versions of its item from which a container runs."""
+    bundles, found = store.bundles.all(), dict[str, list[str]]()
+    sources = running_sources() if bundles else set()
+    for bundle in bundles:
+        if bundle.source in sources and (item := store.catalog.by_id(bundle.item_id)):
+            found.setdefault(bundle.instance, []).append(item.name.version)
+    return found

@@ -56,6 +56,14 @@ class Dependency(NamedTuple):
     with_prereleases: bool
     condition: str
 
+    @classmethod
+    def of(cls, name: str, item_type: str, versions: str, with_prereleases: bool) -> "Dependency":
+        constraints = []
+        for part in map(str.strip, versions.split(",")):
+            comparison = next((sign for sign in _COMPARISONS if part.startswith(sign)), "")
+            constraints.append((comparison or "==", parse_semver(part.removeprefix(comparison or "=").strip())))
+        return cls(name, item_type, versions, tuple(constraints), with_prereleases, CONDITIONS[0])
+
     def allows(self, name: ItemName, item_type: str) -> bool:
         if name.name != self.name or self.type not in ("", item_type) or not semver.Version.is_valid(name.version):
             return False
@@ -204,12 +212,6 @@ def _size(text: str) -> int:
 def _dependency(fields: Fields) -> Dependency:
     fields.require("versions")
     condition = fields.lenient(partial(fields.choice, choices=CONDITIONS), "condition") or CONDITIONS[0]
-    versions, constraints = str(fields.raw("versions")), []
-    for part in map(str.strip, versions.split(",")):
-        comparison = next((sign for sign in _COMPARISONS if part.startswith(sign)), "")
-        bound = fields.converted("versions", parse_semver, part.removeprefix(comparison or "=").strip())
-        constraints.append((comparison or "==", bound))
-    kind = fields.section("identity").text("type")
-    return Dependency(
-        _identity(fields), kind, versions, tuple(constraints), fields.flag("includePreRelease"), condition
-    )
+    name, kind = _identity(fields), fields.section("identity").text("type")
+    read = partial(Dependency.of, name, kind, with_prereleases=fields.flag("includePreRelease"))
+    return fields.converted("versions", read, str(fields.raw("versions")))._replace(condition=condition)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from cryptography import x509
 
-from ocistore.aos.protocol.desired import DELTAS, parse_desired
-from ocistore.aos.protocol.signature import SIGNATURE
+from ocistore.aos.protocol.desired import parse_desired
+from ocistore.aos.protocol.own_keys import DELTAS, SIGNATURE
 from ocistore.aos.publish.packages import PlainPackage, packages_of, require_publishable, write_package_delta
 from ocistore.aos.publish.sealing import Json, SealedPackage, Sealer
 from ocistore.crypto.envelope import Recipient

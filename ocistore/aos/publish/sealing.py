@@ -8,12 +8,12 @@ from typing import NamedTuple
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
-from cryptography.hazmat.primitives.serialization import Encoding
 
-from ocistore.aos.protocol.signature import SIGNATURE, digest_of
+from ocistore.aos.protocol.own_keys import SIGNATURE
+from ocistore.aos.protocol.signature import digest_of
 from ocistore.crypto.cipher import BLOCK, encrypted
 from ocistore.crypto.keys import common_name_of, fingerprint_of, rsa_key_of
-from ocistore.crypto.signing import SigningKey
+from ocistore.crypto.signing import SigningKey, chain_name, chain_sections
 from ocistore.formats.chunks import Tally, counted
 from ocistore.linux.files import replacing
 from ocistore.progress import Progress
@@ -50,7 +50,6 @@ class Sealer:
 
     def __init__(self, signing_key: SigningKey, directory: str, url: str, progress: Progress) -> None:
         self._signing_key, self._directory, self._url, self._progress = signing_key, directory, url, progress
-        self._labels = [each.fingerprint(hashes.SHA1()).hex().upper() for each in signing_key.chain]
         self.paths: list[str] = []
 
     def seal(self, chunks: Iterable[bytes], label: str) -> SealedPackage:
@@ -79,25 +78,15 @@ class Sealer:
             "unitKey": key,
             "sequence": sequence,
         } | self._about_signature()
-        status = status | self._certificates() | {SIGNATURE: stated}
+        status = status | chain_sections(self._signing_key.chain) | {SIGNATURE: stated}
         return status | {SIGNATURE: stated | {"value": self._sign(digest_of(status))}}
 
     def _about_signature(self) -> Json:
         time = f"{self._signing_key.time:%Y-%m-%dT%H:%M:%SZ}"
-        return {"chainName": self._labels[0], "alg": "RSA/SHA256", "trustedTimestamp": time}
+        return {"chainName": chain_name(self._signing_key.chain), "alg": "RSA/SHA256", "trustedTimestamp": time}
 
     def _sign(self, sha256: bytes) -> str:
         return _base64(self._signing_key.sign(sha256))
-
-    def _certificates(self) -> Json:
-        """The sections of a desired status that carry the signer's chain."""
-        return {
-            "certificateChains": [{"name": self._labels[0], "fingerprints": self._labels}],
-            "certificates": [
-                {"fingerprint": label, "certificate": _base64(certificate.public_bytes(Encoding.DER))}
-                for label, certificate in zip(self._labels, self._signing_key.chain, strict=True)
-            ],
-        }
 
 
 def _base64(data: bytes) -> str:

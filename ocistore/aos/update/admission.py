@@ -4,13 +4,12 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 
 from ocistore.aos.protocol.desired import parse_signature
 from ocistore.aos.protocol.signature import StatusSignature
+from ocistore.aos.update.codec import SEQUENCE
 from ocistore.aos.update.message import Message
 from ocistore.crypto.keys import common_name_of, fingerprint_of
 from ocistore.errors import FormatError, IntegrityError, UsageError, quoted, step
 from ocistore.store.records import Changes
 from ocistore.store.store import Store
-
-_NOTE = "status sequence"
 
 
 def admit(store: Store, message: Message, *, dry_run: bool = False) -> None:
@@ -23,14 +22,14 @@ def admit(store: Store, message: Message, *, dry_run: bool = False) -> None:
         note = {"sequence": signed.sequence, "digest": signed.digest.hex()}
 
         def is_new() -> bool:
-            last = store.catalog.note(_NOTE)
+            last = store.catalog.note(SEQUENCE)
             if last and last != note and signed.sequence <= last["sequence"]:
                 problem = f"its sequence number is {signed.sequence}, and this unit has had {last['sequence']}"
                 raise IntegrityError(f"it is not newer: {problem}. To go back to an old version, publish that again")
             return bool(last != note)
 
         if is_new() and not dry_run:
-            store.catalog.atomically(lambda: is_new() and store.catalog.commit({}, Changes(notes={_NOTE: note})))
+            store.catalog.atomically(lambda: is_new() and store.catalog.commit({}, Changes(notes={SEQUENCE: note})))
 
 
 def _verified(message: Message) -> StatusSignature:

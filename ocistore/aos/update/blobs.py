@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from ocistore.aos.protocol.desired import Package
 from ocistore.aos.update.fetcher import Fetcher
-from ocistore.errors import NotFoundError
+from ocistore.aos.update.request import LackingBlobsError
 from ocistore.formats.chunks import all_chunks
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
@@ -68,5 +68,9 @@ class BlobSource(Source):
         return self._packages[digest]
 
 
-def lacking(digests: list[Digest]) -> NotFoundError:
-    return NotFoundError(f"no blobUrls reply has {', '.join(digests)}; add it to --blob-urls, or name a --registry")
+def lacking(digests: list[Digest]) -> LackingBlobsError:
+    error = LackingBlobsError(
+        f"no blobUrls reply has {', '.join(digests)}; add it to --blob-urls, or name a --registry"
+    )
+    error.digests = tuple(digests)
+    return error

@@ -20,6 +20,7 @@ from ocistore.store.catalog import AWAITED, Catalog
 Notes = Mapping[str, object]
 
 _STATE, _TRIAL, _ERROR, _REQUEST = "update", "update trial", "update error", "update request"
+SEQUENCE = "status sequence"
 _FORMER, _FAILURES, _PLACEMENT = "former items", "update failures", "instance placement"
 VERDICTS = "update verdicts"
 _DUE = "update due"

@@ -1,6 +1,7 @@
 """What a unit status says about this node, in each protocol's keys."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 
 from ocistore.linux.cgroups import total_ram
@@ -12,7 +13,7 @@ from ocistore.spec.platform import Platform
 Json = dict[str, object]
 
 
-def node_status(node: NodeSettings, protocol: int) -> Json:
+def node_status(node: NodeSettings, protocol: int, component_types: Iterable[str] = ()) -> Json:
     """Each protocol also has the keys of the first release's status, which programs may read."""
     count, host = os.cpu_count() or 1, Platform.host()
     common: Json = {
@@ -52,8 +53,7 @@ def node_status(node: NodeSettings, protocol: int) -> Json:
                 "osInfo": system,
                 "maxInstances": 0,
             }
-            for name in node.known_runtimes
-            if choose_runtime(node, (name,))
+            for name in (*(each for each in node.known_runtimes if choose_runtime(node, (each,))), *component_types)
         ],
         "state": "provisioned",
         "isConnected": True,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ocistore.aos.protocol.desired import DeltaOffer, Desired, DesiredItem, Package
 from ocistore.aos.protocol.schedule import Schedule
 from ocistore.aos.update.inventory import Inventory
-from ocistore.aos.update.state import ItemState, Stage, UpdateState
+from ocistore.aos.update.state import NO_SPACE, ItemState, Stage, UpdateState
 from ocistore.aos.update.trial import on_trial
 from ocistore.errors import StateError
 from ocistore.spec.names import ItemName
@@ -41,6 +41,8 @@ class Plan(NamedTuple):
     """The missing items, but for those that only wait: they were verified before, and will be again in their time."""
     deltas: Mapping[ItemName, DeltaOffer]
     """The missing items that come as a delta."""
+    whole: frozenset[ItemName]
+    """The components that have not fitted from a delta. That delta is not downloaded again."""
     downloads: list[str]
     """The keys of all downloads that it may need."""
     download_size: int
@@ -81,10 +83,14 @@ def make_plan(
         if schedule in binding and (wait := _wait(schedule, state.triggered, now))
     }
 
-    deltas = {item.name: delta for item in missing if (delta := _best_delta(item, inventory))}
+    whole = frozenset(item.name for item in state.pending if item.type == "component" and item.error_code == NO_SPACE)
+    deltas = {
+        item.name: delta for item in missing if item.name not in whole and (delta := _best_delta(item, inventory))
+    }
     chosen = {item.name: deltas[item.name].package if item.name in deltas else item.package for item in missing}
     # In protocol 7 only the documents tell which blobs are needed.
     blobs = blobs if None in chosen.values() else ()
+    possible = *blobs, *(delta.package for blob in blobs for delta in blob.deltas)
     verified = set(state.at(Stage.DOWNLOADED))
 
     def only_waits(item: DesiredItem) -> bool:
@@ -99,7 +105,10 @@ def make_plan(
         waits=waits,
         fetch=tuple(item for item in missing if not only_waits(item)),
         deltas=deltas,
-        downloads=sorted({package.key for package in (*blobs, *(each for item in missing for each in item.packages))}),
+        whole=whole,
+        downloads=sorted(
+            {package.key for package in (*possible, *(each for item in missing for each in item.packages))}
+        ),
         download_size=sum(_rest(package, inventory) for package in {*blobs, *filter(None, chosen.values())}),
         deadline=state.began + min((schedule.ttl for schedule in schedules.values()), default=math.inf),
     )

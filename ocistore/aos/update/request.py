@@ -3,8 +3,15 @@
 import os
 from typing import NamedTuple
 
+from ocistore.errors import NotFoundError
 from ocistore.registry.access import Access
 from ocistore.spec.settings import Settings
+
+
+class LackingBlobsError(NotFoundError):
+    """The error of a request whose replies lack some blobs. An agent asks its cloud for them."""
+
+    digests: tuple[str, ...] = ()
 
 
 class ApplyOptions(NamedTuple):

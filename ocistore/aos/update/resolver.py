@@ -1,5 +1,6 @@
 """Turning the missing items of a plan into pending ones: from a delta where one serves, and else whole."""
 
+import time
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
@@ -22,11 +23,13 @@ from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.reference import Reference
+from ocistore.store.clock import is_believable
 from ocistore.store.partials import delete_partials
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Downloads
 from ocistore.transfer.ingest.bases import BaseQuery, installed_base
+from ocistore.transfer.ingest.deltas import Delta
 from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import PendingItem
 from ocistore.transfer.ingest.pull import choose_deltas
@@ -44,14 +47,15 @@ class Resolver:
         self._store, self._message, self._plan, self._installed = store, message, plan, installed
         self._options, self._resources = message.request.options, ExitStack()
         # Packages are signed, so they may come over plain HTTP.
-        http = Http(store.settings.downloader, store.progress, self._options.access, plain=True)
+        access = self._options.access._replace(ca_file=self._options.ca, check_dates=is_believable(time.time()))
+        http = Http(store.settings.downloader, store.progress, access, plain=True)
         self._resources.enter_context(http)
         self._downloads = self._resources.enter_context(Downloads(store, cancellation))
         self._fetcher = Fetcher(store, http, self._downloads, message)
         self._offers = dict(plan.deltas)
         self._delta_bases: dict[ItemName, Digest | None] = {}
         """For each item that has been resolved to a delta, the content digest of its base."""
-        self._given_up: set[ItemName] = set()
+        self._given_up = set(plan.whole)
 
     def __enter__(self) -> Self:
         return self
@@ -149,16 +153,39 @@ class Resolver:
         source = BlobSource(store, self._fetcher, self._message.blobs, item.digest, registry)
         options = ImportOptions(type=item.type, keep_blobs=store.settings.keep_layer_blobs)
         image = PendingImage(store, source, item.name, options)
-        if registry and item.name not in self._given_up:
+        if item.name not in self._given_up:
             try:
-                registry.complete(choose_deltas(store, registry, image))
+                self._take_offered_deltas(image)
+                if registry and not image.deltas:
+                    registry.complete(choose_deltas(store, registry, image))
             except OcistoreError as error:
+                if type(error) is OcistoreError and item.name in self._offers:
+                    raise  # The link has given out, and the rest of the delta will cost less than the layers.
                 self._give_up_delta(item.name, error)
                 image.deltas.clear()
         for delta in image.deltas.values():
             self._delta_bases[item.name] = delta.source.header.lineage.base_digest
         image.prefetch()
         return image
+
+    def _take_offered_deltas(self, image: PendingImage) -> None:
+        """Those in the `blobUrls` replies. Each is signed, and names the manifest that it gives."""
+        for documents in () if image.keeps_blobs else image.selection.images:
+            manifest, lacking_size = (
+                self._message.blobs.get(documents.digest),
+                sum(each.size for each in image.needs(documents)[0]),
+            )
+            for offer in sorted(manifest.deltas if manifest else (), key=lambda each: each.package.size):
+                if offer.package.size < lacking_size and (bases := self._store.catalog.by_content(offer.base)):
+                    self._check(offer.package)
+                    self._offers[image.name] = offer
+                    with self._store.using(if_present=bases):
+                        package = self._fetcher.fetch(offer.package)
+                    source = DeltaSource(partial(all_chunks, package.file), package.size)
+                    if source.header.manifest != documents.digest:
+                        raise IntegrityError("it stands for another image")
+                    image.deltas[documents.digest] = Delta(self._store, source, documents.platform)
+                    break
 
     def _give_up_delta(self, name: ItemName, error: OcistoreError) -> None:
         self._store.progress.note(f"fetching {name} whole, since its delta cannot be used ({error})")

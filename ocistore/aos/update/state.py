@@ -31,9 +31,9 @@ class UpdateTimeoutError(errors.StateError):
     """The error of an update whose ttl has run out."""
 
 
-TIMEOUT, NOT_FOUND, BAD_CHECKSUM = 7, 5, 10
+FAILED, NO_SPACE, NOT_FOUND, TIMEOUT, BAD_CHECKSUM = 1, 3, 5, 7, 10
 _AOS_CODES = {
-    errors.NoSpaceError: 3,
+    errors.NoSpaceError: NO_SPACE,
     errors.NotFoundError: NOT_FOUND,
     errors.FormatError: 6,
     UpdateTimeoutError: TIMEOUT,
@@ -54,6 +54,11 @@ class ItemState(NamedTuple):
     error: str | None = None
     error_code: int = 0
     """AosCore's."""
+
+    @property
+    def label(self) -> str:
+        """For people, to whom a codename says more than protocol 7's id."""
+        return f"{self.reported.get('codename') or self.name.name}:{self.name.version}"
 
 
 class Failure(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
+from ocistore.aos.protocol.own_keys import COMPLETED
 from ocistore.aos.update.identity import is_the_item
 from ocistore.aos.update.node_status import Json, node_status
 from ocistore.aos.update.state import BAD_CHECKSUM, NOT_FOUND, ItemState, Stage, UpdateState, newest_of
@@ -31,6 +32,7 @@ class InstanceState(NamedTuple):
     reported: Mapping[str, object]
     """The version, in the keys of the desired status."""
     error_info: Json
+    has_completed: bool
 
 
 class Supervised(NamedTuple):
@@ -86,7 +88,7 @@ def unit_status(
     return {
         **({"messageType": "unitStatus", "isDeltaInfo": False} if state.protocol >= 6 else {}),
         **lists,
-        "nodes": [node_status(store.settings.node, state.protocol)],
+        "nodes": [node_status(store.settings.node, state.protocol, store.settings.agent.handlers)],
         **({} if any(item.error for item in items) else _error_info(state.error, 1)),
     }
 
@@ -127,7 +129,9 @@ def _in_protocol_7(
             "subject": {"id": subject},
             "version": version,
             "instances": [
-                {**place, "instance": each.number, "state": each.state, **each.error_info} for each in members
+                {**place, "instance": each.number, "state": each.state, **each.error_info}
+                | ({COMPLETED: True} if each.has_completed else {})
+                for each in members
             ],
         }
 
@@ -187,7 +191,10 @@ def _instances(
             found = supervised.get(key) or Supervised(version, "active" if versions else "inactive", "", None)
             reported = known.get(ItemName(name, found.version)) or (_restated(item, found.version) if item else {})
             error_info = _error_info(found.error, 1, found.exit_code)
-            yield InstanceState(name, entry.subject, number, found.state, found.version, reported, error_info)
+            has_completed = (found.state, found.exit_code) == ("inactive", 0)
+            yield InstanceState(
+                name, entry.subject, number, found.state, found.version, reported, error_info, has_completed
+            )
 
 
 def _restated(item: ItemState, version: str) -> Mapping[str, object]:

@@ -58,7 +58,7 @@ def recovered(state: UpdateState, names: Collection[ItemName]) -> UpdateState:
 
 def rolled_back(state: UpdateState, culprit: Failure, origins: Mapping[ItemName, tuple[str, ...]]) -> UpdateState:
     """The state with the previous items and instances in force again."""
-    previous, why = {item.name for item in state.previous}, f"it was taken back with {culprit.item.name}, which failed"
+    previous, why = {item.name for item in state.previous}, f"it was taken back with {culprit.item.label}, which failed"
     others = [
         failure_of(item, why)._replace(is_culprit=False)
         for item in state.reached

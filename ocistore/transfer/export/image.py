@@ -40,6 +40,13 @@ class Blob(NamedTuple):
     def of(cls, data: bytes, media_type: str = "") -> "Blob":
         return cls(Descriptor.of(media_type, data), lambda: [data])
 
+    @classmethod
+    def measured(cls, media_type: str, chunks: Chunks) -> "Blob":
+        """It is read once now, for its digest and its size."""
+        tally = Tally()
+        deque(tally.watch(chunks()), maxlen=0)
+        return cls(Descriptor(media_type, tally.digest, tally.size), chunks)
+
 
 def tar_of(files: Mapping[str, Blob]) -> Iterator[bytes]:
     entries = [Entry(name.encode(), stat.S_IFREG | 0o644, size=blob.descriptor.size) for name, blob in files.items()]
@@ -49,7 +56,9 @@ def tar_of(files: Mapping[str, Blob]) -> Iterator[bytes]:
 class ExportedImage:
     """The documents and blobs of an item, which must be in use. Rebuilt layers last until its block ends."""
 
-    def __init__(self, store: Store, item: Item, images: tuple[Image, ...]) -> None:
+    def __init__(self, store: Store, item: Item, images: tuple[Image, ...], *, compressing: bool = False) -> None:
+        """With `compressing`, a tar that came uncompressed is rebuilt too."""
+        self._is_compressing = compressing
         self._store, self._content, self._item, self.images = store, store.content, item, images
         self._files = ExitStack()
         self._rebuilt: dict[Layer, Descriptor] = {}
@@ -94,7 +103,7 @@ class ExportedImage:
         with self._store.space["downloads"].reserve(need):
             write(file)
             file.flush()
-        return _measured(media_type, partial(file_chunks, file.fileno(), 0, os.fstat(file.fileno()).st_size))
+        return Blob.measured(media_type, partial(file_chunks, file.fileno(), 0, os.fstat(file.fileno()).st_size))
 
     def _why_changed(self) -> str:
         change = f"from {self._item.record.digest} to {self.root.digest}"
@@ -146,9 +155,10 @@ class ExportedImage:
         return Descriptor.of(manifest.media_type, data)._replace(platform=image.platform)
 
     def _layer(self, image: Image, manifest: oci.Manifest, blob: Descriptor, layer: Layer) -> Descriptor:
-        if blob.digest in image.kept_blobs or layer.ref == (Kind.BLOB, blob.digest.raw):
+        may_stay = not (self._is_compressing and layer.form is Form.TAR and blob.digest == layer.digest)
+        if may_stay and (blob.digest in image.kept_blobs or layer.ref == (Kind.BLOB, blob.digest.raw)):
             return self._add(blob, partial(self._content.file_chunks, Kind.BLOB, blob.digest.raw))
-        if blob.digest == layer.digest:  # It came uncompressed.
+        if may_stay and blob.digest == layer.digest:  # It came uncompressed.
             return self._add(blob, partial(self._inflated, layer))
         if layer not in self._rebuilt:
             self._rebuilt[layer] = self._add(*self._rebuild(image, layer))
@@ -170,8 +180,8 @@ class ExportedImage:
             with system_errors():
                 fd = self._files.enter_context(spool(self._store, compressed()))
         except (NoSpaceError, ReadOnlyError):  # Then it is compressed twice: once for its digest, and once to be sent.
-            return _measured(media_type, compressed)
-        return _measured(media_type, partial(file_chunks, fd, 0, os.fstat(fd).st_size))
+            return Blob.measured(media_type, compressed)
+        return Blob.measured(media_type, partial(file_chunks, fd, 0, os.fstat(fd).st_size))
 
     def _inflated(self, layer: Layer) -> Iterator[bytes]:
         content = self._content
@@ -194,12 +204,6 @@ class ExportedImage:
         if originals and originals[-1].digest == record.digest:
             return originals
         return [Descriptor.of(oci.INDEX, oci.index_bytes(self.manifests))] if len(self.manifests) > 1 else []
-
-
-def _measured(media_type: str, chunks: Chunks) -> Blob:
-    tally = Tally()
-    deque(tally.watch(chunks()), maxlen=0)
-    return Blob(Descriptor(media_type, tally.digest, tally.size), chunks)
 
 
 def _checked(chunks: Chunks, digest: Digest, size: int) -> Iterator[bytes]:
