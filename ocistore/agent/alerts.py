@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -49,6 +50,8 @@ class AlertLog:
 
     def __init__(self, store: Store) -> None:
         self._path, self._entries = _path(store), load_alerts(store)
+        self.unsent: deque[AlertEntry] = deque(maxlen=_KEPT)
+        """Those that no cloud has acknowledged yet."""
 
     @property
     def standing(self) -> list[AlertEntry]:
@@ -65,6 +68,7 @@ class AlertLog:
 
     def add(self, entry: AlertEntry) -> None:
         """It takes the place of one that says the same. Those that stand are never dropped."""
+        self.unsent.append(entry)
         entries = [*(each for each in self._entries if each[1:] != entry[1:]), entry]
         self._entries = [each for at, each in enumerate(entries) if each.stands or at >= len(entries) - _KEPT]
         self._save()

@@ -15,7 +15,7 @@ from ocistore.aos.update.codec import load_state
 from ocistore.aos.update.state import newest_of
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError, quoted
 from ocistore.linux.programs import end_with_parent
-from ocistore.spec.instances import instance_id
+from ocistore.spec.instances import instance_id, short_subject
 from ocistore.spec.remarks import did_you_mean
 from ocistore.store.store import Store
 
@@ -28,9 +28,13 @@ def find_instance(store: Store, name: str, subject: str | None, number: int | No
 
 
 def find_log(store: Store, name: str, subject: str | None, number: int | None) -> str:
-    """An instance that a rollback has taken away, or that has not started since the boot, still has its log."""
     with suppress(NotFoundError):
         return find_instance(store, name, subject, number).files.log
+    return _choose(logged_instances(store), name, subject, number).files.log
+
+
+def logged_instances(store: Store) -> list[Sighting]:
+    """Those that are desired, and those that a rollback has taken away. Each keeps its log, whether it runs or not."""
     state, found = load_state(store.catalog), dict[str, Sighting]()
     for items, entries in ((state.reached, state.instances), (state.abandoned, state.abandoned_instances)):
         newest = newest_of(items)
@@ -38,18 +42,19 @@ def find_log(store: Store, name: str, subject: str | None, number: int | None) -
             item, files = newest[entry.item], InstanceFiles(store, instance_id(entry.item, entry.subject, index))
             report = Report(*item.name, entry.subject, index, str(item.reported.get("codename", "")), "")
             found.setdefault(files.id, Sighting(files, report, None))
-    return _choose(list(found.values()), name, subject, number).files.log
+    return list(found.values())
 
 
 def _choose(every: list[Sighting], name: str, subject: str | None, number: int | None) -> Sighting:
     named = [each for each in every if name in (each.report.item, f"{each.report.item}:{each.report.version}")]
     named = named or [each for each in every if name and name == each.report.codename]
-    found = [each for each in named if subject in (None, each.report.subject) and number in (None, each.report.number)]
+    found = [each for each in named if subject in (None, each.report.subject, short_subject(each.report.subject))]
+    found = [each for each in found if number in (None, each.report.number)]
     if len(found) > 1:
         choices = (f"--subject {each.report.subject} --instance {each.report.number}" for each in found[:4])
         raise UsageError(f"{quoted(name)} has {len(found)} instances; choose one, as with {' or '.join(choices)}")
     if not found:
-        hint = "" if named else did_you_mean(name, [each.report.item for each in every])
+        hint = "" if named else did_you_mean(name, [each.report.codename or each.report.item for each in every])
         raise NotFoundError(f"there is no such instance of {quoted(name)}{hint or '; `ocistore ps` lists them'}")
     return found[0]
 

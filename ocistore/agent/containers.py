@@ -23,6 +23,8 @@ class Container(NamedTuple):
     address: str
     interface: str
     """The host's end of its link. Both are empty if it has loopback alone."""
+    state_file: str = ""
+    """Where its /state.dat is on the host, if it has one."""
 
     def save(self, files: InstanceFiles) -> None:
         save_record(files.container, self._asdict())

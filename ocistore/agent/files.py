@@ -24,6 +24,8 @@ class InstanceFiles:
         self.bundle = f"{self.directory}/bundle"
         self.report, self.container = f"{self.directory}/report.json", f"{self.directory}/container.json"
         self.log = f"{store.settings.agent.log_dir}/{instance_id}.log"
+        self.new_state, self.given_state = f"{self.directory}/state.new", f"{self.directory}/state.given"
+        """The mark of a state that this unit has just made, and what a cloud has sent for its next start."""
         self.lock = f"agent's instance {instance_id}"
         """The name of the right to start or stop it."""
 

@@ -10,8 +10,8 @@ from urllib.parse import quote, urlsplit
 import trio
 
 from ocistore.agent.alerts import AlertLog
-from ocistore.agent.files import agent_directory, load_record, save_record
 from ocistore.agent.jobs import Job
+from ocistore.agent.offline import OfflineClock
 from ocistore.agent.workers import work
 from ocistore.aos.update.request import ApplyOptions, Request
 from ocistore.aos.update.status_download import download_status, is_url, status_client
@@ -40,11 +40,7 @@ class Follower:
         self._request: Request | None = None
         self._tag, self._polls, self._problem = "", 0, ""
         self._retry_at, self._failures = math.inf, 0
-        self._record = f"{agent_directory(store)}/link.json"
-        self._offline_from: float | None = (load_record(self._record, ("offline_from",)) or {}).get("offline_from")
-
-    def offline_for(self) -> float:
-        return 0 if self._offline_from is None else uptime() - self._offline_from
+        self.offline = OfflineClock(store)
 
     async def check(self) -> None:
         """Find where the unit's status may be. Keys that cannot be read are an error now, not at the next update."""
@@ -88,10 +84,7 @@ class Follower:
         elif self._problem and not problem:
             log.info("the desired status can be read again")
         self._problem = problem
-        if is_online != (self._offline_from is None):
-            self._offline_from = None if is_online else uptime()
-            with suppress(OSError):
-                save_record(self._record, {"offline_from": self._offline_from})
+        self.offline.note(is_online=is_online)
         return request
 
     @system_errors()

@@ -1,12 +1,15 @@
 """What the store says that the agent should bring about: the items in force, and their instances on this node."""
 
 import hashlib
+import math
 import os
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
 from ocistore.agent.components.records import Component, Handover, load_handovers
+from ocistore.agent.overrides import Variable, environment_of, is_paused, load_variables
 from ocistore.agent.placement import Assignment, Bar, Node, Service, place
 from ocistore.aos.update.codec import load_state
 from ocistore.aos.update.state import ItemState, Stage, UpdateState, newest_of
@@ -38,6 +41,8 @@ class Goal(NamedTuple):
     handovers: Mapping[str, Handover]
     damaged: frozenset[ItemName]
     alert_rules: AlertRules
+    expires_at: float
+    """When the next of the variables does."""
 
     @property
     def awaits_components(self) -> bool:
@@ -67,16 +72,15 @@ def read_goal(store: Store, offline_for: float, given_up: tuple[ItemState, ...] 
         {name: resource.shared_count for name, resource in resources.items()},
         settings.agent.subjects,
         offline_for,
+        is_paused(store.catalog),
     )
+    variables = load_variables(store.catalog, time.time())
 
     def assigned(items: Iterable[ItemState], instances: Iterable[DesiredInstances]) -> dict[str, Assignment]:
         newest = newest_of(items)
         services = {name: _service(store, state, item, resources) for name, item in newest.items()}
-        return place(
-            (each.for_type(newest[each.item].type) if each.item in newest else each for each in instances),
-            services,
-            node,
-        )
+        desired = (each.for_type(newest[each.item].type) if each.item in newest else each for each in instances)
+        return {key: _with_variables(each, variables) for key, each in place(desired, services, node).items()}
 
     failed = {each.item.name for each in state.failures}
     sound = (item for item in newest_of(state.reached).values() if item.type == "component" and item.name not in failed)
@@ -91,7 +95,15 @@ def read_goal(store: Store, offline_for: float, given_up: tuple[ItemState, ...] 
         handovers,
         frozenset(item.name for item in map(store.catalog.by_id, load_marks(store.catalog)) if item),
         node.config.alert_rules,
+        min((each.expires_at for each in variables if each.expires_at is not None), default=math.inf),
     )
+
+
+def _with_variables(assignment: Assignment, variables: list[Variable]) -> Assignment:
+    env = environment_of(variables, (assignment.item.name, assignment.codename), assignment.subject, assignment.number)
+    if not env or assignment.bar:
+        return assignment
+    return assignment._replace(env=env, content=_fingerprint(assignment.item, None, assignment.content, *env))
 
 
 def _awaits_components(components: Mapping[str, Component], handovers: Mapping[str, Handover]) -> bool:

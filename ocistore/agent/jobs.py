@@ -30,6 +30,8 @@ class Job(StrEnum):
     HAND_OVER = auto()
     APPLY = auto()
     STATUS_NAMES = auto()
+    REQUEST_CERTIFICATES = auto()
+    INSTALL_CERTIFICATES = auto()
 
 
 class _Printing(Progress):
@@ -65,6 +67,10 @@ def _function(job: Job) -> Callable[..., Any]:
         from ocistore.agent.components.handlers import hand_over
 
         return hand_over
+    if job in (Job.REQUEST_CERTIFICATES, Job.INSTALL_CERTIFICATES):
+        from ocistore.agent.link import certificates
+
+        return certificates.requests_for if job == Job.REQUEST_CERTIFICATES else certificates.install
     return _verify if job == Job.VERIFY else _apply if job == Job.APPLY else _status_names
 
 
@@ -84,8 +90,10 @@ def _verify(store: Store, name: ItemName) -> bool:
 def _apply(store: Store, request: Request) -> str:
     """Returns what has come of it, for the log."""
     from ocistore.aos.update.apply import SupersededError, apply
+    from ocistore.aos.update.codec import load_state
 
     store.catalog.check(afresh=True)
+    before = load_state(store.catalog).reached
     try:
         outcome = apply(store, request)
     except SupersededError:
@@ -95,7 +103,11 @@ def _apply(store: Store, request: Request) -> str:
         "retired": [name for name in outcome.retire if name not in outcome.postponed],
         "left out, as rolled back,": list(outcome.refused),
     }
-    said = [f"{verb} {', '.join(map(str, names))}" for verb, names in parts.items() if names]
+    state = load_state(store.catalog)
+    labels = {each.name: each.label for each in (*before, *state.reached, *(each.item for each in state.failures))}
+    said = [
+        f"{verb} {', '.join(labels.get(each, str(each)) for each in names)}" for verb, names in parts.items() if names
+    ]
     return "; ".join([*said, *([f"waiting for {outcome.waiting}"] if outcome.waiting else ())])
 
 

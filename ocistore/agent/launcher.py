@@ -6,6 +6,7 @@ import signal
 import subprocess
 import time
 from contextlib import suppress
+from pathlib import Path
 
 from ocistore.agent import shim, shim_link
 from ocistore.agent.containers import Container
@@ -21,6 +22,7 @@ from ocistore.runtime.bundle import Prepared, prepare
 from ocistore.runtime.container import obstacle_to, signal_number
 from ocistore.runtime.kernel_engine import has_data_only_layers
 from ocistore.runtime.launch import Launch
+from ocistore.runtime.volumes import DESTINATIONS, has_volume
 from ocistore.store.erofs import erofs_image
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Item
@@ -49,11 +51,16 @@ def start(store: Store, assignment: Assignment) -> Container:
         seccomp=store.settings.node.confinement.seccomp or "default",
         codename=assignment.codename,
         supervised=True,
+        env=assignment.env,
     )
     with store.using(item):
         if (old := Container.load(files)) and old.process.is_running():
             _make_ready(store, item)
         stop(store, files)
+        if assignment.config.quotas.state and not has_volume(
+            store, "state", item.name.name, launch.subject, launch.instance
+        ):
+            Path(files.new_state).touch()
         try:
             prepared = prepare(store, item, files.bundle, launch.checked(), to_run=True)
             if obstacle := obstacle_to(item, prepared):
@@ -97,10 +104,28 @@ def _make_ready(store: Store, item: Item) -> None:
         erofs_image(store, stack, store.content.tree(stack), os.devnull, masking=not has_data_only_layers())
 
 
+def _take_given_state(store: Store, files: InstanceFiles, prepared: Prepared) -> str:
+    """Returns the path of the instance's state, if it has one."""
+    if not any(volume.kind == "state" for volume in prepared.volumes):
+        return ""
+    path = next(each.source for each in prepared.mounts if each.destination == DESTINATIONS["state"])
+    if os.path.exists(files.given_state):
+        try:
+            with open(path, "wb") as file:  # In place, since its volume has no room for two.
+                file.write(Path(files.given_state).read_bytes())
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            store.progress.note(f"the state that the cloud has sent cannot be written: {error.strerror}")
+        os.unlink(files.given_state)
+    return path
+
+
 def _run(store: Store, files: InstanceFiles, assignment: Assignment, prepared: Prepared) -> Container:
     """The container is created first, so that the shim is its parent before it can end."""
     assert prepared.runtime is not None
     runtime, pid_file, began = command_of(prepared.runtime), f"{files.directory}/{shim.PID}", time.time()
+    state_file = _take_given_state(store, files, prepared)
     os.mkfifo(pipe := f"{files.directory}/{shim.OUTPUT}")
     os.chmod(pipe, 0o666)  # Any user in the container may open /dev/stdout.
     command = *runtime, "create", "--bundle", files.bundle, "--pid-file", pid_file, files.container_id
@@ -123,6 +148,7 @@ def _run(store: Store, files: InstanceFiles, assignment: Assignment, prepared: P
         signal_number(prepared.config.stop_signal),
         prepared.config.health_check,
         *((member.peer.address, member.interface) if member else ("", "")),
+        state_file=state_file,
     )
     container.save(files)
     return container

@@ -13,6 +13,7 @@ from ocistore.agent.alerts import AlertLog
 from ocistore.agent.control import serve_requests
 from ocistore.agent.files import CONTROL, agent_directory, listen
 from ocistore.agent.monitor import Monitor
+from ocistore.agent.offline import OfflineClock
 from ocistore.agent.reports import RUNNING
 from ocistore.agent.shim_link import hold_shim
 from ocistore.agent.supervisor import Supervisor
@@ -21,7 +22,7 @@ from ocistore.agent.usage import Meter, Usage
 from ocistore.aos.update.request import ApplyOptions
 from ocistore.aos.update.verdicts import set_supervised
 from ocistore.daemon.tasks import repeat
-from ocistore.errors import NotFoundError, OcistoreError, StateError
+from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux.processes import uptime
 from ocistore.network.cni import what_is_missing
 from ocistore.network.membership import maintain
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("ocistore")
 
-_NETWORK_PERIOD = 60
+_NETWORK_PERIOD, _MEND_PERIOD = 60, 600
 
 
 def run_agent(store: Store, follow: str | None, options: ApplyOptions, ready: Callable[[], None]) -> None:
@@ -52,6 +53,8 @@ def run_agent(store: Store, follow: str | None, options: ApplyOptions, ready: Ca
 async def _serve(store: Store, follow: str | None, options: ApplyOptions, ready: Callable[[], None]) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         alerts, follower = AlertLog(store), None
+        if store.settings.link.url:
+            _check_link(store, is_following=bool(follow))
         if follow:
             from ocistore.agent.follower import Follower  # It brings an HTTP library.
 
@@ -70,12 +73,26 @@ async def _serve(store: Store, follow: str | None, options: ApplyOptions, ready:
     log.info("the agent has stopped; its instances go on")
 
 
+def _check_link(store: Store, *, is_following: bool) -> None:
+    from ocistore.agent.link.connecting import checked_url
+
+    link = store.settings.link
+    if is_following:
+        log.warning("there is no link to the cloud, since --follow is given")
+    elif not link.system_id or (checked_url(link.url).scheme == "https" and not link.online[0]):
+        raise UsageError("with serviceDiscoveryUrl, the settings must have systemId, onlineCert and onlineKey")
+
+
 class _Agent:
     """The tasks of a running agent."""
 
     def __init__(self, store: Store, tasks: trio.Nursery, alerts: AlertLog, follower: "Follower | None") -> None:
         self._store, self._tasks, self._follower = store, tasks, follower
-        self._supervisor = Supervisor(store, tasks, alerts, follower.offline_for if follower else lambda: 0)
+        self._alerts, self._has_link = alerts, bool(store.settings.link.url) and not follower
+        self._offline = follower.offline if follower else OfflineClock(store)
+        self._supervisor = Supervisor(
+            store, tasks, alerts, self._offline.seconds if follower or self._has_link else lambda: 0
+        )
         self._meter, self._monitor = Meter(store), Monitor(store.settings.node, alerts)
         self._usages: dict[str, Usage] = {}
         self._measuring = trio.Lock()
@@ -89,9 +106,25 @@ class _Agent:
         self._supervisor.start()
         tasks.start_soon(repeat, "measure the usage", self._measure, period, 0)
         tasks.start_soon(repeat, "look after the network", self._maintain_network, period)
-        start_upkeep(self._store, tasks, lambda: bool(self._supervisor.goal and self._supervisor.goal.damaged))
+        start_upkeep(self._store, tasks, self._is_any_damaged)
         if self._follower:
             tasks.start_soon(repeat, "follow the published status", self._follower.follow, 0)
+        if self._has_link:
+            self._start_link()
+
+    def _start_link(self) -> None:
+        from ocistore.agent.link.uplink import Uplink
+
+        async def mend() -> None:
+            if self._is_any_damaged():
+                uplink.mend()
+
+        uplink = Uplink(self._store, self._tasks, self._alerts, self._supervisor, self._offline, lambda: self._usages)
+        self._tasks.start_soon(repeat, "keep the link", uplink.keep, 0)
+        self._tasks.start_soon(repeat, "ask for what is damaged", mend, _MEND_PERIOD)
+
+    def _is_any_damaged(self) -> bool:
+        return bool(self._supervisor.goal and self._supervisor.goal.damaged)
 
     async def _keep_shim(self) -> None:
         """Returns if the shim ends."""

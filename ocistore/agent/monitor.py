@@ -61,9 +61,9 @@ class Monitor:
             yield AlertEntry(now, "systemQuotaAlert", message, None, None, None, each.parameter, each.value), each
         for key, assignment in goal.assignments.items():
             who = assignment.item.name, assignment.subject, assignment.number
-            usage = usages.get(key)
+            usage, label = usages.get(key), f"{assignment.codename or assignment.item.name}:{assignment.item.version}"
             for each in _read(assignment.config.alert_rules, usage, *self._limits(assignment, cores)) if usage else ():
-                message = f"the {each.parameter} of {assignment.item} has reached {each.text}"
+                message = f"the {each.parameter} of {label} has reached {each.text}"
                 yield AlertEntry(now, "instanceQuotaAlert", message, *who, each.parameter, each.value), each
 
     def _limits(self, assignment: Assignment, cores: int) -> tuple[int, float]:

@@ -41,6 +41,7 @@ class Node(NamedTuple):
     """For each, how many instances may share it; 0 for any number."""
     subjects: tuple[str, ...]
     offline_for: float = 0
+    is_paused: bool = False
 
 
 class Assignment(NamedTuple):
@@ -58,6 +59,8 @@ class Assignment(NamedTuple):
     """The items that it waits for, each `started`, `healthy` or `completed`."""
     may_complete: bool = False
     """Whether another waits for it to have `completed`."""
+    env: tuple[str, ...] = ()
+    """The variables that a cloud has set for it."""
 
     @property
     def id(self) -> str:
@@ -88,6 +91,8 @@ def _unlisted(name: str) -> Service:
 
 
 def _bar_for(entry: DesiredInstances, service: Service, node: Node) -> Bar | None:
+    if node.is_paused:
+        return Bar("inactive", "the cloud has paused this node")
     if entry.needs_subject and entry.subject not in node.subjects:
         return Bar("inactive", "its subject is not among those that the unit reports")
     if lacking := [label for label in entry.labels if label not in node.config.labels]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ocistore.agent.containers import Container
 from ocistore.agent.files import InstanceFiles, known_instances, load_record, save_record
+from ocistore.spec.instances import short_subject
 from ocistore.store.store import Store
 
 RUNNING = "agent"
@@ -39,8 +40,12 @@ class Report(NamedTuple):
 
     @property
     def label(self) -> str:
-        subject = "" if self.subject == "default" else f" for {self.subject}"
-        return f"{self.item}:{self.version}".removesuffix(":") + subject + (f" #{self.number}" if self.number else "")
+        subject = "" if self.subject == "default" else f" for {short_subject(self.subject)}"
+        return (
+            f"{self.codename or self.item}:{self.version}".removesuffix(":")
+            + subject
+            + (f" #{self.number}" if self.number else "")
+        )
 
     @property
     def has_completed(self) -> bool:

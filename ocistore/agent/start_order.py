@@ -29,6 +29,7 @@ def let_next_start(runners: Collection[Runner]) -> None:
 def _wait_for(item: str, condition: str, runners: list[Runner]) -> Bar | None:
     """Those of an item's instances that have no place here are not waited for, unless none has one."""
     placed = [runner for runner in runners if runner.assignment and not runner.assignment.bar]
+    item = next((each.assignment.codename for each in runners if each.assignment), "") or item
     for runner in placed or runners:
         report = runner.current_report
         is_met = report and (

@@ -50,6 +50,8 @@ class Supervisor:
         self._left_failed: set[ItemName] = set()
         self.runners: dict[str, Runner] = {}
         self.goal: Goal | None = None
+        self.on_change: Callable[[], None] = lambda: None
+        """What is called when the unit status may have changed."""
 
     def start(self) -> None:
         self._tasks.start_soon(repeat, "follow the desired status", self._follow, 0, 0, 2)
@@ -65,6 +67,8 @@ class Supervisor:
             self._take_note()
             let_next_start(self.runners.values())
         has_changed = await self._refresh()
+        if has_news or has_changed:
+            self.on_change()
         if has_news or has_changed or (self.goal and (self.goal.state.is_on_trial or self.goal.awaits_reboot)):
             self._is_trial_due.set()
 
@@ -101,7 +105,8 @@ class Supervisor:
         lifetimes = {each.config.offline_ttl for each in self.goal.assignments.values()} if self.goal else set()
         states = list(map(file_state, files))
         is_fresh = any(state and abs(time.time() - state[2] / 1e9) < FILE_TIME_STEP for state in states)
-        return *states, is_fresh, {each for each in lifetimes if each and each <= offline_for}
+        has_expired = self.goal is not None and time.time() >= self.goal.expires_at
+        return *states, is_fresh, has_expired, {each for each in lifetimes if each and each <= offline_for}
 
     def _assign(self, goal: Goal) -> None:
         if any(has_way_back(goal.state, each.failure.item.name) for each in judge(goal, {}).findings):

@@ -106,7 +106,7 @@ class Trials:
             return is_done
 
         if await trio.to_thread.run_sync(self._store.catalog.atomically, confirm):
-            names = (str(item.name) for item in goal.state.reached if item.stage is Stage.TRIAL)
+            names = (item.label for item in goal.state.reached if item.stage is Stage.TRIAL)
             log.info("the trial is passed by %s", ", ".join(names))
         return True
 
@@ -120,13 +120,17 @@ class Trials:
             if not goes_back or state.reached == self.given_up:
                 raise
             self.given_up, self._unrecorded = state.reached, failure
-            problem = f"{name} has failed ({failure.item.error}), and its rollback cannot be recorded: {error}"
+            problem = (
+                f"{failure.item.label} has failed ({failure.item.error}), and its rollback cannot be recorded: {error}"
+            )
             self._alerts.tell("coreAlert", f"{problem}. The previous versions run all the same", item=name.name)
             return True
         self.given_up = None
         if is_done:
             outcome = "is rolled back" if goes_back else "has failed, and has no version to go back to"
-            self._alerts.tell("updateItemInstanceAlert", f"{name} {outcome}: {failure.item.error}", item=name.name)
+            self._alerts.tell(
+                "updateItemInstanceAlert", f"{failure.item.label} {outcome}: {failure.item.error}", item=name.name
+            )
         return True
 
     async def _decide(self, state: UpdateState, step: Callable[[UpdateState], UpdateState]) -> bool:

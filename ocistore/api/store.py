@@ -38,7 +38,8 @@ class Store:
     def __init__(
         self, root: Path | None = None, *, config: Path | None = None, progress: Progress | None = None
     ) -> None:
-        self._settings = load_settings(_text(root), _text(config))
+        self._config = _text(config)
+        self._settings = load_settings(_text(root), self._config)
         self._progress = progress or Progress()
         for warning in self._settings.warnings:
             self._progress.note(warning)
@@ -415,6 +416,19 @@ class Store:
         from ocistore.api import describe
 
         return describe.unit_status(self._store)
+
+    @system_errors()
+    def enrol(self, url: str, token: str, *, system_id: str | None = None, model: str | None = None) -> str:
+        """Join a fleet, and return the unit's id. An agent that is started from now on keeps a link to its server."""
+        from ocistore.agent.link.enrolment import enrol
+        from ocistore.agent.reports import is_agent_running
+
+        system_id = enrol(self._store, url, token, system_id, model)
+        if is_agent_running(self._store):
+            self._progress.note("restart the agent, so that it connects")
+        self.close()
+        self._settings = load_settings(self._settings.root, self._config)
+        return system_id
 
     @system_errors()
     def run_agent(

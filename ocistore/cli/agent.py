@@ -11,6 +11,7 @@ import click
 
 from ocistore.cli.options import complete_instance, global_options, json_option, key_options, pass_store, tls_options
 from ocistore.cli.output import ago, plain, report, say, size, table
+from ocistore.spec.instances import short_subject
 
 if TYPE_CHECKING:
     from ocistore.api.store import Store
@@ -23,6 +24,28 @@ def _instance_arguments(command: F) -> F:
     command = click.option("--instance", type=int, metavar="INDEX", help="Its index, if there are several.")(command)
     command = click.option("--subject", metavar="ID", help="Its subject, if there are several.")(command)
     return click.argument("name", metavar="INSTANCE", shell_complete=complete_instance)(command)
+
+
+@click.command(short_help="Join a fleet.")
+@click.argument("url")
+@click.option(
+    "--token", required=True, envvar="OCISTORE_TOKEN", help="From `ocistore fleet token`.  [env: OCISTORE_TOKEN]"
+)
+@click.option("--id", "system_id", metavar="SYSTEM_ID", help="The unit's id; by default the machine's.")
+@click.option("--model", metavar="NAME", help="The unit model whose unit configuration it gets.")
+@json_option
+@pass_store
+def enrol(store: Store, /, url: str, token: str, as_json: bool, **options: Any) -> None:
+    """Make this unit's keys, get their certificates from a fleet's server, and remember that server.
+
+    From then on the agent runs what the server desires, and nothing else.
+
+    \b
+    Example:
+      ocistore enrol https://fleet.example.com:10000 --token TOKEN
+    """
+    system_id = store.enrol(url, token, **options)
+    report({"systemId": system_id, "url": url}, as_json, [f"Enrolled as {system_id}; `ocistore agent` connects it"])
 
 
 @click.command(short_help="Run the desired instances, and take a bad update back.")
@@ -68,7 +91,11 @@ def ps(store: Store, node: bool, as_json: bool) -> None:
         return
     found = store.instances()
     heads = "ITEM VERSION SUBJECT INSTANCE STATE RESTARTS PID ADDRESS CPU RAM STORAGE UP DOWN".split()  # noqa: SIM905
-    errors = [f"{each.item} ({each.subject}, {each.instance}): {each.error}" for each in found if each.error]
+    errors = [
+        f"{each.codename or each.item} ({short_subject(each.subject)}, {each.instance}): {each.error}"
+        for each in found
+        if each.error
+    ]
     report(found, as_json, [*table([heads, *map(_row, found)]), *errors] if found else ["No instances"])
 
 
@@ -80,7 +107,7 @@ def _row(instance: Instance) -> list[str]:
     stored = sum(each["used"] for each in usage.partitions.values()) if usage and usage.partitions else None
     amounts = (usage.ram, stored, usage.uploaded, usage.downloaded) if usage else [None] * 4
     return [
-        *(instance.item, instance.version, instance.subject),
+        *(instance.codename or instance.item, instance.version, short_subject(instance.subject)),
         *("-" if each is None else str(each) for each in known),
         _percent(usage.cpu if usage else None),
         *map(_amount, amounts),
@@ -177,4 +204,4 @@ def alerts(store: Store, as_json: bool) -> None:
     report(found, as_json, table([("WHEN", "STATE", "ALERT"), *rows]) if rows else ["No alerts"])
 
 
-COMMANDS = agent, ps, logs, restart, exec_, alerts
+COMMANDS = enrol, agent, ps, logs, restart, exec_, alerts

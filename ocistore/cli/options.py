@@ -35,7 +35,7 @@ def complete_item(context: click.Context, _parameter: click.Parameter, start: st
 
 
 def complete_instance(context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
-    return _complete(context, start, lambda store: (each.item for each in store.instances()))
+    return _complete(context, start, lambda store: (each.codename or each.item for each in store.instances()))
 
 
 def _complete(context: click.Context, start: str, names: Callable[["api.Store"], Iterable[str]]) -> list[str]:
