@@ -1,0 +1,1 @@
+"""The fleet's database: its tables, its versions, and its transactions."""

@@ -1,0 +1,33 @@
+"""What the server refuses. `docs/fleet-server.md` lists these for users."""
+
+from ocistore.spec.limits import GIB, KIB, MIB
+
+UPLOAD_SIZE = 8 * GIB
+UPLOADS_AT_ONCE, WAITING_UPLOADS = 8, 32
+BODY_SIZE = 2 * MIB
+HEAD_SIZE = 16 * KIB
+PAGE_SIZE = 1000
+LIST_LENGTH = 10_000
+"""Of a list in a request."""
+NAME_LENGTH = 64
+VERSION_LENGTH = 32
+"""A stock unit refuses a whole desired status that has a longer one."""
+SUBJECT_SERVICES = 64
+TEXT_LENGTH = 1000
+"""Longer errors and alerts are cut."""
+CONNECTIONS_PER_ADDRESS = 512
+"""Without the links of units, of which each has one."""
+
+MESSAGE_SIZE = MIB
+REPORTED_NODES, REPORTED_ITEMS, REPORTED_INSTANCES = 64, 1024, 4096
+DIGESTS = 1024
+LOG_SIZE = 4 * MIB
+KEPT_ALERTS, KEPT_SAMPLES, KEPT_LOGS = 1000, 1440, 10
+"""For each unit."""
+
+# Each is a number a second, and how many may come at once.
+REQUESTS = 50, 1000
+REFUSALS = 5, 100
+CONNECTS = 1, 30
+MESSAGES = 20, 200
+MESSAGE_BYTES = 128 * KIB, 8 * MIB
