@@ -1,0 +1,1 @@
+"""The fleet's rules. Each is a pure function of rows and a clock."""

@@ -1,0 +1,81 @@
+"""What a unit's report says of the versions that it has been given."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from ocistore.fleet.documents import Plan, Report
+from ocistore.fleet.rules.batches import Version
+from ocistore.fleet.rules.states import Outcome, PendingStatus
+from ocistore.spec.versions import version_key
+
+_STATUSES = {
+    "downloading": PendingStatus.DOWNLOADING,
+    "pending": PendingStatus.DOWNLOADED,
+    "installing": PendingStatus.INSTALLING,
+    "installed": PendingStatus.INSTALLED,
+}
+_REJECTING = 10, 12
+"""AosCore's codes for a bad checksum or signature, and for what it does not support."""
+
+
+class Evidence(NamedTuple):
+    """How one version is doing on a unit."""
+
+    status: PendingStatus
+    error: str = ""
+    is_healthy: bool = False
+
+    @property
+    def has_failed(self) -> bool:
+        return self.status in (PendingStatus.ERROR, PendingStatus.REJECTED)
+
+
+class Standing(NamedTuple):
+    """How a campaign is doing on a unit that has been told."""
+
+    outcome: Outcome = Outcome.OPEN
+    healthy_since: float | None = None
+    error: str = ""
+
+
+def evidence_of(version: Version, plan: Plan, sequence: int, report: Report) -> Evidence:
+    """A stock unit calls an item installed even if its instances have failed, so they are looked at too."""
+    name = version.item_id, version.version
+    item = next((each for each in report.items if (each.id, each.version) == name), None)
+    instances = [each for each in report.instances if (each.item, each.version) == name]
+    if item and item.state == "failed":
+        status = PendingStatus.REJECTED if item.code in _REJECTING else PendingStatus.ERROR
+        return Evidence(status, item.error or "the unit reports it failed")
+    if failed := next((each for each in instances if each.state == "failed"), None):
+        return Evidence(PendingStatus.ERROR, failed.error or "the unit reports an instance failed")
+    if item is None or item.state not in _STATUSES:
+        is_refused = report.refusal and report.refused_sequence == sequence
+        return (
+            Evidence(PendingStatus.REJECTED, report.refusal) if is_refused else Evidence(PendingStatus.TO_BE_INSTALLED)
+        )
+    planned = sum(each.number or 1 for each in plan.instances if each.item == version.item_id)
+    are_well = len(instances) >= planned and all(each.state == "active" or each.has_completed for each in instances)
+    return Evidence(_STATUSES[item.state], item.error, item.state == "installed" and are_well)
+
+
+def standing_after(before: Standing, evidence: Collection[Evidence], now: float) -> Standing:
+    """A failure stands, and undoes a success. Whether it has been healthy for long enough is for the clock to say."""
+    if before.outcome is Outcome.FAILED:
+        return before
+    if failure := next((each for each in evidence if each.has_failed), None):
+        return Standing(Outcome.FAILED, None, failure.error)
+    if before.outcome is Outcome.SUCCEEDED:
+        return before
+    is_healthy = all(each.is_healthy for each in evidence)
+    return Standing(
+        Outcome.OPEN, (now if before.healthy_since is None else before.healthy_since) if is_healthy else None
+    )
+
+
+def installed_version(item_id: str, report: Report) -> str | None:
+    """The one whose instances run, if several are installed."""
+    running = {each.version for each in report.instances if each.item == item_id}
+    installed: Iterable[str] = (
+        each.version for each in report.items if each.id == item_id and each.state == "installed"
+    )
+    return max(installed, key=lambda version: (version in running, version_key(version)), default=None)
