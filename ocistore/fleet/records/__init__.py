@@ -1,0 +1,1 @@
+"""Reading and changing the fleet's rows. Each function works within its caller's transaction."""

@@ -1,0 +1,196 @@
+"""Making the plan of each stale unit anew. Here a unit is told of a campaign, and here its report becomes evidence."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Table, select, update
+
+from ocistore.fleet.database.tables import grants, members, unit_items, unit_models, units
+from ocistore.fleet.documents import Plan, Report
+from ocistore.fleet.records.campaigns import candidate_of
+from ocistore.fleet.records.groups import Belonging, belongings
+from ocistore.fleet.records.offerings import Offerings, Running
+from ocistore.fleet.records.rows import BATCH, Row, change, drop_rows, put_rows
+from ocistore.fleet.rules.choices import Choice, Offer, Profile, choose, make_plan
+from ocistore.fleet.rules.evidence import Evidence, Standing, evidence_of, installed_version, standing_after
+from ocistore.fleet.rules.phases import late_phase
+from ocistore.fleet.rules.states import Outcome, PendingStatus, Strategy
+
+Values = dict[str, Any]
+
+
+def replan(db: Connection, now: float) -> bool:
+    """A few hundred units at a time. Returns whether there were any."""
+    stale = db.execute(select(units).where(units.c.is_stale).limit(BATCH)).all()
+    if not stale:
+        return False
+    ids, offerings = [unit.id for unit in stale], Offerings.load(db)
+    groups = belongings(db, ids)
+    configs = {row.name: row.unit_config for row in db.execute(select(unit_models))}
+    is_running = members.c.campaign_id.in_([each.row.id for each in offerings.running])
+    memberships = _Rows(db, members, "campaign_id", ids, is_running)
+    granted, shown = _Rows(db, grants, "item_id", ids), _Rows(db, unit_items, "item_id", ids)
+    for unit in stale:
+        planner = _Planner(unit, groups[unit.id], offerings, now)
+        planner.take_grants(granted.of(unit.id))
+        planner.take_part(memberships.of(unit.id))
+        planner.decide(configs.get(unit.model))
+        if planner.is_new:
+            change(
+                db, units, unit.id, plan=planner.plan.dump(), sequence=planner.sequence, planned_at=now, has_news=True
+            )
+        memberships.set(unit.id, planner.memberships())
+        granted.set(unit.id, planner.grants(granted.of(unit.id)))
+        shown.set(unit.id, dict(planner.items()))
+    for rows in (memberships, granted, shown):
+        rows.save()
+    db.execute(update(units).where(units.c.id.in_(ids)).values(is_stale=False))
+    return True
+
+
+class _Rows:
+    """The rows that some units have in one table, by a second key. Only those that change are written."""
+
+    def __init__(
+        self, db: Connection, table: Table, key: str, unit_ids: Collection[str], *conditions: ColumnElement[bool]
+    ) -> None:
+        self._db, self._table, self._key = db, table, key
+        self._found: dict[str, dict[str, Values]] = defaultdict(dict)
+        self._put: list[Values] = []
+        self._dropped: list[Values] = []
+        for row in db.execute(select(table).where(table.c.unit_id.in_(unit_ids), *conditions)).mappings():
+            self._found[row["unit_id"]][row[key]] = dict(row)
+
+    def of(self, unit_id: str) -> Mapping[str, Values]:
+        return self._found[unit_id]
+
+    def set(self, unit_id: str, rows: Mapping[str, Values]) -> None:
+        before = self._found[unit_id]
+        whole = {key: values | {"unit_id": unit_id, self._key: key} for key, values in rows.items()}
+        self._put += [values for key, values in whole.items() if values != before.get(key)]
+        self._dropped += [values for key, values in before.items() if key not in rows]
+
+    def save(self) -> None:
+        drop_rows(self._db, self._table, self._dropped)
+        put_rows(self._db, self._table, self._put)
+
+
+class _Planner:
+    """The planning of one unit. Its methods are called in their order here."""
+
+    def __init__(self, unit: Row, belonging: Belonging, offerings: Offerings, now: float) -> None:
+        self._unit, self._belonging, self._offerings, self._now = unit, belonging, offerings, now
+        self._profile = Profile(Report.load(unit.report), belonging.subjects)
+        self._offers = offerings.standing_offers(belonging)
+        self._parts: list[tuple[Running, Values, list[Offer]]] = []
+        """Each campaign that it is in, with its row there, and what that has for it."""
+        self._choices: dict[str, Choice] = {}
+        self.plan, self.sequence, self.is_new = Plan.load(unit.plan), unit.sequence, False
+
+    def take_grants(self, rows: Mapping[str, Values]) -> None:
+        versions = self._offerings.versions
+        self._offers += [
+            Offer(versions[each["version_id"]], each["since"], each["campaign_id"]) for each in rows.values()
+        ]
+
+    def take_part(self, rows: Mapping[str, Values]) -> None:
+        """It joins a campaign with one of its sets, and is told once it is online and its phase has begun."""
+        for campaign in self._offerings.running:  # The newest first, since that overrides the others.
+            row, member = campaign.row, rows.get(campaign.row.id)
+            if self._belonging.set_ids.isdisjoint(row.set_ids) and not (member and member["told_at"]):
+                continue
+            own = [
+                each for each in campaign.offers if self._profile.suits(each.version) and not self._is_overridden(each)
+            ]
+            member = (member or self._new_member(row)) | {"is_eligible": bool(own)}
+            if own and campaign.is_telling and member["phase"] <= row.passed and self._unit.server_id:
+                member["told_at"] = member["told_at"] or self._now
+            self._offers += campaign.offers if member["told_at"] else ()
+            self._parts.append((campaign, member, own))
+
+    def decide(self, unit_config: Values | None) -> None:
+        """The sequence follows the clock, so that it also rises after a restore."""
+        report = self._profile.report
+        self._choices = choose(self._offers, self._profile, {each.version_id for each in self.plan.items})
+        plan = make_plan(self._choices, self._profile, unit_config)
+        self.is_new = plan != self.plan or self._unit.planned_at is None or report.sequence > self.sequence
+        if self.is_new:
+            self.plan, self.sequence = plan, max(round(1000 * self._now), self.sequence + 1, report.sequence + 1)
+
+    def memberships(self) -> dict[str, Values]:
+        found = {}
+        for campaign, member, own in self._parts:
+            standing = Standing(Outcome(member["outcome"]), member["healthy_since"], member["error"])
+            if member["told_at"] and own:
+                standing = standing_after(standing, [self._evidence(each) for each in own], self._now)
+            found[campaign.row.id] = member | standing._asdict()
+        return found
+
+    def grants(self, before: Mapping[str, Values]) -> dict[str, Values]:
+        """What a finished campaign has given stays the unit's, even if it leaves that campaign's sets."""
+        running = {each.row.id for each in self._offerings.running}
+        given = (each.given for each in self._choices.values() if each.given)
+        return dict(before) | {
+            each.version.item_id: {"version_id": each.version.id, "campaign_id": each.campaign_id, "since": each.since}
+            for each in given
+            if each.campaign_id and each.campaign_id not in running
+        }
+
+    def items(self) -> Iterator[tuple[str, Values]]:
+        """What the API shows of each item that the unit has, or is to get."""
+        report = self._profile.report
+        queued = {
+            each.version.item_id: each
+            for _, member, own in reversed(self._parts)
+            if not member["told_at"]
+            for each in own
+        }
+        wanted = {item_id: choice.wanted for item_id, choice in self._choices.items()} | queued
+        for item_id in wanted.keys() | {each.id for each in report.items if each.id in self._offerings.item_ids}:
+            offer = wanted.get(item_id)
+            evidence = offer and self._evidence(offer)
+            yield (
+                item_id,
+                {
+                    "version": installed_version(item_id, report),
+                    "pending_version": offer and offer.version.version,
+                    "pending_item_status": evidence and evidence.status,
+                    "pending_campaign_id": (offer and offer.campaign_id) or None,
+                    "pending_verification_batch_id": offer and offer.version.batch_id,
+                    "error": (evidence and evidence.error) or None,
+                },
+            )
+
+    def _evidence(self, offer: Offer) -> Evidence:
+        version, choice = offer.version, self._choices.get(offer.version.item_id)
+        if not (choice and choice.given and choice.given.version.id == version.id):
+            is_held = choice and choice.wanted.version.id == version.id
+            return (
+                Evidence(PendingStatus.PENDING, choice.waits_for)
+                if choice and is_held
+                else Evidence(PendingStatus.TO_BE_INSTALLED)
+            )
+        evidence = evidence_of(version, self.plan, self.sequence, self._profile.report)
+        if (
+            evidence.status is PendingStatus.INSTALLED
+            and version.batch_id not in self._offerings.approved
+            and not offer.campaign_id
+        ):
+            return evidence._replace(status=PendingStatus.WAITING_VALIDATION)
+        return evidence
+
+    def _is_overridden(self, offer: Offer) -> bool:
+        return any(
+            other.since > offer.since
+            and other.version.item_id == offer.version.item_id
+            and other.version.id != offer.version.id
+            and self._profile.suits(other.version)
+            for other in self._offers
+        )
+
+    def _new_member(self, campaign: Row) -> Values:
+        phase = late_phase(
+            Strategy(campaign.strategy), candidate_of(campaign, self._unit, self._belonging, is_eligible=True)
+        )
+        return {"phase": phase, "told_at": None, **Standing()._asdict()}
