@@ -1,0 +1,42 @@
+"""Making the delta that leads a unit from one version to one image of another."""
+
+import tempfile
+from functools import partial
+
+from ocistore.delta import wire
+from ocistore.delta.maker import counterpart, write_delta
+from ocistore.fleet.building.workshop import Workshop
+from ocistore.fleet.database.tables import deltas, versions
+from ocistore.fleet.records import jobs
+from ocistore.fleet.records.bundles import add_blobs
+from ocistore.fleet.records.rows import change, find
+from ocistore.fleet.records.versions import load_versions
+from ocistore.formats.chunks import file_chunks
+from ocistore.transfer.export.image import Blob
+
+
+def make_delta(shop: Workshop, delta_id: str) -> None:
+    """One that is no smaller than its image is not kept."""
+    with shop.fleet.database.reading() as db:
+        row = find(db, deltas.c.id, delta_id, "delta")
+        (base,), (version,) = (load_versions(db, versions.c.id == each) for each in (row.base_id, row.version_id))
+    old, new = shop.fetch(base), shop.fetch(version)
+    image = next(each for each in new.record.images if each.manifest == row.manifest)
+    whole = next(each.size for each in version.content.images if each.manifest == row.manifest)
+    with shop.store.using(old, new), tempfile.TemporaryFile(dir=shop.directory) as file:
+        write_delta(shop.store, old, new, image, file)
+        file.flush()
+        delta = Blob.measured(wire.MEDIA_TYPE, partial(file_chunks, file.fileno(), 0, file.tell()))
+        if is_kept := delta.descriptor.size < whole:
+            shop.seal([delta])
+    with shop.fleet.database.writing() as db:
+        add_blobs(db, shop.sealed)
+        if is_kept:
+            change(
+                db,
+                deltas,
+                delta_id,
+                digest=delta.descriptor.digest,
+                base_content=counterpart(old, image).content_digest,
+            )
+        jobs.end_delta(db, delta_id)
