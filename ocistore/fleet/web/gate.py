@@ -1,0 +1,90 @@
+"""Telling who a request is from, and whether they may make it now."""
+
+import time
+from typing import NamedTuple
+
+from cryptography import x509
+
+from ocistore.fleet import limits
+from ocistore.fleet.authorities import Identity
+from ocistore.fleet.fleet import Fleet
+from ocistore.fleet.records.accounts import RIGHTS, Right, Role, record, user_of, valid_token
+from ocistore.fleet.records.rows import Row
+from ocistore.fleet.records.units import unit_of
+from ocistore.fleet.web.http import Refusal, Request
+from ocistore.fleet.web.rates import Rates
+
+
+class Caller(NamedTuple):
+    """A user, or the bearer of a token."""
+
+    name: str
+    user: Row | None = None
+    token: Row | None = None
+
+
+class Gate:
+    """The checks of identity, right and rate. Each CA vouches only for its own kind of client."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._requests, self._refusals = Rates(*limits.REQUESTS), Rates(*limits.REFUSALS)
+        self._connects = Rates(*limits.CONNECTS)
+
+    async def user(self, request: Request, right: Right | None) -> Caller:
+        certificate = _issued_by(self._fleet.authorities.users, request)
+        if certificate is None:
+            raise self._refusal(
+                request, 403 if request.connection.certificate else 401, "this needs a user's credential"
+            )
+        if certificate.not_valid_after_utc.timestamp() < time.time():
+            raise self._refusal(
+                request, 401, "the credential has expired; an admin can renew it with `fleet user renew`"
+            )
+        if (user := await self._fleet.database.read(lambda db: user_of(db, certificate))) is None:
+            raise self._refusal(request, 401, "the credential has been removed, or replaced by a newer one")
+        self._count(user.id)
+        if right and right not in RIGHTS[Role(user.role)]:
+            refusal = self._refusal(request, 403, f"the role {user.role} does not allow this")
+            if refusal.status == 403 and request.method != "GET":
+                what = f"{request.method} {request.path}"
+                await self._fleet.database.write(lambda db: record(db, time.time(), user.name, "was refused", what))
+            raise refusal
+        return Caller(user.name, user=user)
+
+    async def user_or_token(self, request: Request, right: Right | None) -> Caller:
+        scheme, _, text = request.headers.get("authorization", "").partition(" ")
+        if scheme.lower() != "token":
+            return await self.user(request, right)
+        if (token := await self._fleet.database.read(lambda db: valid_token(db, text.strip(), time.time()))) is None:
+            raise self._refusal(
+                request, 403, "the token is wrong, has expired or is revoked; `fleet token` makes another"
+            )
+        self._count(token.id)
+        return Caller(f"(token {token.id[:8]} of {token.created_by})", token=token)
+
+    async def unit(self, request: Request) -> tuple[Row, x509.Certificate]:
+        """Its certificate may have expired."""
+        certificate = _issued_by(self._fleet.authorities.units, request)
+        if certificate is None:
+            raise self._refusal(
+                request, 403 if request.connection.certificate else 401, "this needs a unit's certificate"
+            )
+        if (unit := await self._fleet.database.read(lambda db: unit_of(db, certificate))) is None:
+            raise self._refusal(request, 401, "the unit has been deleted, or has another key; enrol it again")
+        if delay := self._connects[unit.id].delay():
+            raise Refusal.of_rate("connections of this unit", delay)
+        return unit, certificate
+
+    def _count(self, key: str) -> None:
+        if delay := self._requests[key].delay():
+            raise Refusal.of_rate("requests", delay)
+
+    def _refusal(self, request: Request, status: int, message: str) -> Refusal:
+        delay = self._refusals[request.connection.address].delay()
+        return Refusal.of_rate("refused requests", delay) if delay else Refusal(status, message)
+
+
+def _issued_by(authority: Identity, request: Request) -> x509.Certificate | None:
+    certificate = x509.load_der_x509_certificate(data) if (data := request.connection.certificate) else None
+    return certificate if certificate and authority.has_issued(certificate) else None

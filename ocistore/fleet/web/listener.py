@@ -1,0 +1,72 @@
+"""Accepting connections. Whatever goes wrong on one ends only that one."""
+
+import ipaddress
+import logging
+import socket
+import ssl
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, suppress
+
+import trio
+
+from ocistore.crypto.requests import chain_pem
+from ocistore.errors import OcistoreError
+from ocistore.fleet import limits
+from ocistore.fleet.authorities import Authorities
+from ocistore.fleet.directory import Address
+from ocistore.fleet.web.http import Connection, Request, Response
+from ocistore.registry.tls import NO_CHECK_TIME
+
+log = logging.getLogger("ocistore")
+
+
+def listening_socket(address: Address) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        return socket.create_server(address, family=family, backlog=4096, dualstack_ipv6=address.host == "::")
+    except OSError as error:
+        raise OcistoreError(
+            f"cannot listen on {address}: {error.strerror.partition(' (while')[0] if error.strerror else error}"
+        ) from None
+
+
+def server_context(authorities: Authorities) -> ssl.SSLContext:
+    """It lacks the server's own certificate yet. A client may come with none, to enrol or for a blob."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.verify_mode, context.num_tickets = ssl.CERT_OPTIONAL, 0
+    context.verify_flags |= (
+        NO_CHECK_TIME  # We check the dates, so that a unit whose certificate has expired can renew it.
+    )
+    context.load_verify_locations(
+        cadata=chain_pem(authorities.units.certificate, authorities.users.certificate).decode()
+    )
+    return context
+
+
+async def serve_port(
+    listener: socket.socket, context: ssl.SSLContext, answer: Callable[[Request], Awaitable[Response]]
+) -> None:
+    counts = Counter[str]()
+
+    def forget(address: str) -> None:
+        counts[address] -= 1
+        if not counts[address]:
+            del counts[address]
+
+    async def serve(stream: trio.SocketStream) -> None:
+        with suppress(OSError), ExitStack() as counted:
+            address = stream.socket.getpeername()[0].removeprefix("::ffff:")
+            if counts[address] >= limits.CONNECTIONS_PER_ADDRESS and not ipaddress.ip_address(address).is_loopback:
+                return
+            counts[address] += 1
+            counted.callback(forget, address)
+            connection = Connection(trio.SSLStream(stream, context, server_side=True, https_compatible=True), address)
+            connection.on_upgrade = counted.close
+            try:
+                await connection.serve(answer)
+            except Exception:
+                log.exception("a connection from %s has failed", address)
+
+    with trio.socket.from_stdlib_socket(listener.dup()) as copy:
+        await trio.serve_listeners(serve, [trio.SocketListener(copy)])
