@@ -1,0 +1,185 @@
+"""One unit's link: what is done with each of its messages, and what it is sent."""
+
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import trio
+from cryptography import x509
+from sqlalchemy import Connection, select, update
+
+from ocistore.aos.link.channel import Channel
+from ocistore.aos.link.contents import read_state, state_fields
+from ocistore.aos.link.envelope import Envelope, InstanceFilter, Json, new_id
+from ocistore.aos.link.websocket import LinkError, RefusedError, WebSocket
+from ocistore.errors import OcistoreError
+from ocistore.fleet.database.connection import UnavailableError
+from ocistore.fleet.database.tables import logs, states, units
+from ocistore.fleet.documents import Report
+from ocistore.fleet.fleet import Fleet
+from ocistore.fleet.links import telemetry
+from ocistore.fleet.links.desired import blob_urls, desired_status
+from ocistore.fleet.links.renewal import Renewal
+from ocistore.fleet.links.statuses import merged
+from ocistore.fleet.records.rows import Row, change, cut
+from ocistore.fleet.records.units import note_certificate
+from ocistore.fleet.web.rates import Rate
+from ocistore.spec.fields import Fields
+
+log = logging.getLogger("ocistore")
+
+T = TypeVar("T")
+Handler = Callable[[Connection, Row, Envelope, float], Json | None]
+"""What takes a message in a transaction, and may give a reply."""
+
+_PATIENCE = 10
+_REORDERING = 600
+"""A status that is older than the last by more than this comes of a clock that has been set back."""
+
+
+class Link:
+    """The link of a unit, which is online from its first full status on.
+
+    With a certificate that has expired it never is, and can only renew that.
+    """
+
+    def __init__(
+        self, fleet: Fleet, unit: Row, certificate: x509.Certificate, socket: WebSocket, rates: tuple[Rate, Rate]
+    ) -> None:
+        """`rates` are of its messages, and of their bytes."""
+        self._fleet, self._unit_id, self._certificate, self._rates = fleet, unit.id, certificate, rates
+        self.id, self.channel, self.is_online = new_id(), Channel(socket, unit.system_uid, _PATIENCE), False
+        self._is_expired = certificate.not_valid_after_utc.timestamp() < time.time()
+        self._renewal, self._news, self._node, self._status_time = Renewal(fleet), trio.Event(), "", 0.0
+        self._sent: dict[str, object] = {}
+        """What this link has been sent: the sequence, the variables, and each request for a log."""
+
+    @property
+    def last_seen(self) -> float:
+        return time.time() - (trio.current_time() - self.channel.socket.heard_at)
+
+    async def run(self) -> None:
+        try:
+            await self.channel.run(self._handle, self._send_news, admit=self._admit)
+        except LinkError as error:
+            log.log(
+                logging.WARNING if isinstance(error, RefusedError) else logging.DEBUG,
+                "%s: %s",
+                self.channel.system_id,
+                error,
+            )
+
+    def wake(self) -> None:
+        self._news.set()
+
+    def _admit(self, size: int) -> float:
+        return self._rates[0].delay() or self._rates[1].delay(size)
+
+    async def _handle(self, message: Envelope) -> None:
+        """One that cannot be taken is acknowledged all the same, or it would come for ever. It leaves an alert."""
+        if (handler := self._handler_of(message.type)) is None:
+            return
+        try:
+            if reply := await self._write(lambda db, unit, now: handler(db, unit, message, now)):
+                self.channel.post(reply)
+        except LinkError:
+            raise
+        except OcistoreError as error:
+            alert: Json = {"tag": "coreAlert", "message": cut(f"the server has refused a {message.type}: {error}")}
+            await self._write(lambda db, unit, now: telemetry.add_alerts(db, unit, [alert], now))
+            return
+        if message.type == "unitStatus" and not self.is_online and not message.data.flag("isDeltaInfo"):
+            self.is_online = not self._is_expired
+            self.wake()
+        elif message.type == "installUnitCertificatesConfirmation" and self._is_expired:
+            self.channel.start(self._end_for_renewal)
+
+    def _handler_of(self, message_type: str) -> Handler | None:
+        always: dict[str, Handler] = {
+            "unitStatus": self._take_status,
+            "issueUnitCertificates": self._renewal.issue,
+            "installUnitCertificatesConfirmation": self._renewal.confirm,
+        }
+        others: dict[str, Handler] = {
+            "requestBlobUrls": partial(blob_urls, self._fleet),
+            "alerts": telemetry.take_alerts,
+            "monitoringData": telemetry.take_monitoring,
+            "pushLog": telemetry.take_log,
+            "overrideEnvVarsStatus": telemetry.take_variable_statuses,
+            "newState": telemetry.take_state,
+            "stateRequest": telemetry.give_state,
+        }
+        return (always if self._is_expired else always | others).get(message_type)
+
+    def _take_status(self, db: Connection, unit: Row, message: Envelope, now: float) -> None:
+        """A stock unit's queue outlives a link, and its threads may send an old status after a newer one."""
+        if 0 < self._status_time - (message.created_at or self._status_time) < _REORDERING:
+            return
+        report = merged(Report.load(unit.report), message.data)
+        self._status_time, self._node = message.created_at or 0, report.nodes[0].id if report.nodes else self._node
+        if self._is_expired:
+            return
+        change(db, units, unit.id, report=report.dump(), last_seen=now, is_stale=True)
+        if not self.is_online and not message.data.flag("isDeltaInfo"):
+            note_certificate(db, unit, self._certificate)
+            change(db, units, unit.id, server_id=self._fleet.server_id, link_id=self.id, has_news=True)
+
+    async def _end_for_renewal(self) -> None:
+        await trio.sleep(0.2)  # For the acknowledgement.
+        raise LinkError("it is to come back with its new certificate")
+
+    async def _send_news(self) -> None:
+        """One message at a time, so that no desired status overtakes another."""
+        while True:
+            await self._news.wait()
+            self._news = trio.Event()
+            for data in await self._write(self._messages):
+                await self.channel.send(data)
+                if data["messageType"] == "updateState":
+                    await self._write(partial(_mark_sent, data))
+
+    def _messages(self, db: Connection, unit: Row, now: float) -> list[Json]:
+        if self._is_expired:
+            return [self._renewal.notification(db, unit, self._node, now)]
+        if unit.is_stale:  # Its plan may not know its last status yet. It keeps its news until that does.
+            change(db, units, unit.id, has_news=True)
+            return []
+        found: list[Json] = []
+        if unit.variables is not None and self._is_new("variables", unit.variables):
+            found.append({"messageType": "overrideEnvVars", "items": [each["entry"] for each in unit.variables]})
+        if self._is_new("sequence", unit.sequence):
+            found.append(desired_status(self._fleet, unit))
+        for state in db.execute(select(states).where(states.c.unit_id == unit.id, states.c.is_to_send)):
+            instance = InstanceFilter(state.item_id, state.subject_id, state.instance)
+            found.append({"messageType": "updateState", **instance.to_json(), **state_fields(state.content)})
+        for request in db.execute(select(logs).where(logs.c.unit_id == unit.id, logs.c.state == "requested")):
+            if self._is_new(request.id, True):
+                found.append({"messageType": "requestLog", "correlationId": request.id, **request.request})
+        if unit.renew_at <= now:
+            found.append(self._renewal.notification(db, unit, self._node, now))
+        return found
+
+    def _is_new(self, key: str, value: object) -> bool:
+        is_new, self._sent[key] = self._sent.get(key) != value, value
+        return is_new
+
+    async def _write(self, work: Callable[[Connection, Row, float], T]) -> T:
+        def with_unit(db: Connection) -> T:
+            if (unit := db.execute(select(units).where(units.c.id == self._unit_id)).first()) is None:
+                raise RefusedError("the unit has been deleted")
+            return work(db, unit, time.time())
+
+        try:
+            return await self._fleet.database.write(with_unit)
+        except UnavailableError as error:  # With no acknowledgement the unit sends it again, on its next link.
+            raise LinkError(str(error)) from None
+
+
+def _mark_sent(data: Json, db: Connection, unit: Row, _now: float) -> None:
+    """Unless an operator has put another there meanwhile."""
+    fields = Fields(data, "the message")
+    (item, subject, number), content = InstanceFilter.read(fields), read_state(fields)
+    key = {"unit_id": unit.id, "item_id": item, "subject_id": subject, "instance": number, "content": content}
+    db.execute(update(states).filter_by(**key).values(is_to_send=False))
