@@ -1,0 +1,81 @@
+"""What a server keeps in order by itself: its own certificate, the admin's credential, and its files."""
+
+import ssl
+import time
+from contextlib import suppress
+
+from sqlalchemy import Connection, delete, select
+
+from ocistore.crypto.keys import fingerprint_of
+from ocistore.crypto.requests import new_key
+from ocistore.errors import OcistoreError
+from ocistore.fleet.authorities import renewal_time
+from ocistore.fleet.blobs import upload_name
+from ocistore.fleet.credentials import Credential
+from ocistore.fleet.database.tables import batches, blobs, bundles, tokens, users
+from ocistore.fleet.directory import Address
+from ocistore.fleet.fleet import Fleet
+from ocistore.fleet.records.accounts import ADMIN, SERVER, Role, certify_user, record
+from ocistore.fleet.records.rows import add
+from ocistore.fleet.rules.states import BatchState, BundleState
+from ocistore.registry.tls import load_identity
+
+_UNCLAIMED = 6 * 3600
+"""How old a file must be before it is deleted for having no row. Until then a job or a backup may need it."""
+
+
+class Certificates:
+    """The keeper of the server's certificate, which is only ever in memory, and of `admin.p12`."""
+
+    def __init__(self, fleet: Fleet, context: ssl.SSLContext, listen: Address) -> None:
+        self._fleet, self._context, self._server_due, self._admin_due = fleet, context, 0.0, 0.0
+        self._hosts = fleet.address.host, "localhost", "127.0.0.1", listen.reachable().host
+
+    async def renew_those_due(self) -> None:
+        """New connections get the new certificate, and those that are open go on."""
+        fleet, now = self._fleet, time.time()
+        if now >= self._server_due:
+            identity = fleet.authorities.for_server(self._hosts, now, fleet.options.certificate_life)
+            load_identity(self._context, identity.pem())
+            self._server_due = renewal_time(identity.certificate)
+        if now >= self._admin_due:
+            credential = await fleet.database.write(self._admin_credential)
+            credential.save(fleet.directory.admin)
+            self._admin_due = renewal_time(credential.certificate)
+
+    def _admin_credential(self, db: Connection) -> Credential:
+        """It keeps its key if it can, so that copies of it go on working."""
+        fleet, now, found = self._fleet, time.time(), None
+        user = db.execute(select(users).where(users.c.name == ADMIN)).first()
+        user = user or add(db, users, name=ADMIN, role=Role.ADMIN, created_at=now)
+        with suppress(OcistoreError):
+            found = Credential.load(fleet.directory.admin)
+        found = found if found and fingerprint_of(found.key.public_key()) == user.key else None
+        if found and found.server == f"https://{fleet.address}" and now < renewal_time(found.certificate):
+            return found
+        key, authorities = found.key if found else new_key(), fleet.authorities
+        record(db, now, SERVER, "wrote a credential", ADMIN)
+        certificate = certify_user(db, fleet, user, key.public_key(), now)
+        return Credential(key, certificate, [authorities.users.certificate, authorities.root.certificate])
+
+
+def needed_files(db: Connection) -> set[str]:
+    """The names of the sealed blobs, and of the uploads that are yet to be built."""
+    waiting = select(batches.c.bundle_id).where(batches.c.state == BatchState.WAITING_DEPENDENCIES)
+    unbuilt = select(bundles.c.id).where(
+        bundles.c.state.in_((BundleState.UPLOADED, BundleState.BUILDING)) | bundles.c.id.in_(waiting)
+    )
+    return {
+        *map(upload_name, db.scalars(unbuilt)),
+        *(f"sealed/{each['name']}" for each in db.scalars(select(blobs.c.sealed))),
+    }
+
+
+def clear_away(fleet: Fleet) -> None:
+    """Delete expired tokens, uploads that have been built, and what a killed job has left."""
+    with fleet.database.writing() as db:
+        db.execute(delete(tokens).where(tokens.c.expires_at < time.time()))
+        needed = needed_files(db)
+    for name, written_at in list(fleet.blobs.names()):
+        if name not in needed and time.time() > written_at + _UNCLAIMED:
+            fleet.blobs.delete(name)
