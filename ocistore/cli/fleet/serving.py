@@ -1,0 +1,94 @@
+"""The commands that run on the server's machine, and need its libraries."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from ocistore.cli.fleet.common import duration_option, fleet_directory
+from ocistore.cli.options import global_options, json_option
+from ocistore.cli.output import plural, report
+from ocistore.errors import OcistoreError
+
+
+@contextmanager
+def _needing_the_extra() -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise OcistoreError(
+            f"the server needs {error.name}; install ocistore with its extra, as in: pip install '.[fleet]'"
+        ) from None
+
+
+@click.command(short_help="Be the fleet's server.")
+@click.option("--host", metavar="NAME[:PORT]", help="Where units and users find it; localhost at first.")
+@click.option(
+    "--listen", metavar="ADDRESS:PORT", help="By default port 10000: on loopback for localhost, else on all addresses."
+)
+@click.option("--blob-url", metavar="URL", help="Where units fetch blobs, if a CDN serves /blobs/.")
+@duration_option("--certificate-life", "Of new certificates; 365d by default.", default="365d")
+def serve(**options: Any) -> None:
+    """Serve the API, the units' links and their blobs, on one TLS port, until SIGTERM or Ctrl-C.
+
+    The first start makes the CAs, the database and the admin's credential. With neither --host nor --listen, a start is
+    like the last one.
+
+    \b
+    Example:
+      ocistore fleet serve --host fleet.example.com
+    """
+    from ocistore.cli.log import log_to_stderr
+    from ocistore.linux.systemd import take_notifier
+
+    with _needing_the_extra():
+        from ocistore.fleet import server
+        from ocistore.fleet.fleet import Options
+
+    log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
+    server.serve(fleet_directory(), Options(**options), take_notifier())
+
+
+@click.command(short_help="Write the whole fleet to one file.")
+@click.argument("file", type=click.Path())
+@json_option
+def backup(file: str, as_json: bool) -> None:
+    """Write the keys, the database and the blobs to FILE, while the server runs or not. Keep FILE secret.
+
+    \b
+    Example:
+      ocistore fleet backup fleet.tar
+    """
+    with _needing_the_extra():
+        from ocistore.fleet.backup import back_up
+
+    found = back_up(fleet_directory(), file)
+    report(
+        found._asdict(),
+        as_json,
+        [f"Wrote {plural(found.units, 'unit')} and {plural(found.versions, 'version')} to {file}"],
+    )
+
+
+@click.command(short_help="Bring a fleet back from a backup.")
+@click.argument("file", type=click.Path())
+@click.option("--force", is_flag=True, help="Even in place of another fleet that has units.")
+@json_option
+def restore(file: str, force: bool, as_json: bool) -> None:
+    """Put the fleet of a backup in DIR. A server that runs there goes on with it.
+
+    \b
+    Example:
+      ocistore fleet restore fleet.tar
+    """
+    with _needing_the_extra():
+        from ocistore.fleet import backup
+
+    found = backup.restore(fleet_directory(), file, force=force)
+    report(
+        found._asdict(), as_json, [f"Restored {plural(found.units, 'unit')} and {plural(found.versions, 'version')}"]
+    )
+
+
+COMMANDS = serve, backup, restore

@@ -1,0 +1,61 @@
+"""From what a user types to the batch, the campaign or the item that they mean."""
+
+import re
+from contextlib import suppress
+
+from ocistore.errors import NotFoundError, UsageError, quoted
+from ocistore.fleet.client.session import Json, Session
+from ocistore.spec.names import ItemName
+
+_ID = r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+
+
+def find_batch(session: Session, text: str) -> Json:
+    """By its id, by NAME:VERSION of one of its items, or by a NAME that has only one version."""
+    if re.fullmatch(_ID, text):
+        with suppress(NotFoundError):
+            return session.get("verification-batch", text)
+    name = ItemName.parse(text)
+    found = session.every(
+        "verification-batch", most=5, service=name.name, version="" if name.name == text else name.version
+    )
+    if not found and "/" in name.name:  # An upload keeps only the last part of an image's name.
+        return find_batch(session, text.rpartition("/")[2])
+    if not found:
+        raise NotFoundError(f"no version {quoted(text)} has been built; `ocistore fleet items` lists them")
+    if len(found) > 1:
+        latest = next(
+            each["version"] for each in found[0]["update_items"] if name.name in (each["codename"], each["identity_id"])
+        )
+        raise UsageError(f"{quoted(text)} has several versions; name one, as in {text}:{latest}")
+    return found[0]
+
+
+def find_campaign(session: Session, text: str) -> Json:
+    """By its id or the start of that; or the latest with this title, or with this item."""
+    if re.fullmatch(_ID, text):
+        return session.get("campaigns", text)
+    campaigns = session.every("campaigns")
+    for campaign in campaigns:
+        names = (
+            name
+            for each in campaign["update_items"]
+            for name in (each["codename"], f"{each['codename']}:{each['version']}")
+        )
+        if text == campaign["title"] or text in names:
+            return campaign
+    by_id = [each for each in campaigns if len(text) >= 4 and each["id"].startswith(text)]
+    if len(by_id) != 1:
+        raise NotFoundError(f"there is no campaign {quoted(text)}; `ocistore fleet campaigns` lists them")
+    return by_id[0]
+
+
+def service_id(session: Session, codename: str) -> str:
+    """A codename may have a slash, and so cannot stand in a path."""
+    found = (each["id"] for each in session.every("services", search=codename) if each["codename"] == codename)
+    return next(found, codename)
+
+
+def names_in(thing: Json) -> str:
+    """Those of a batch's or a campaign's items."""
+    return ", ".join(f"{each['codename']}:{each['version']}" for each in thing["update_items"])

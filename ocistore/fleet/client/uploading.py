@@ -1,0 +1,119 @@
+"""Uploading whatever `import` takes, and giving its services to units."""
+
+import os
+import shutil
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from io import BufferedReader, FileIO
+from typing import Any, NamedTuple
+
+from ocistore.api.store import Store
+from ocistore.errors import NotFoundError, OcistoreError, UsageError
+from ocistore.fleet import limits
+from ocistore.fleet.client.session import Json, Session
+from ocistore.progress import Progress
+from ocistore.spec.limits import check
+from ocistore.transfer.location import Location
+
+
+class _Upload(NamedTuple):
+    """A file that the server takes as it is, with the name of its item if it has none of its own."""
+
+    path: str
+    item: str | None
+    type: str | None
+
+
+def upload(session: Session, source: str, item: str | None, **options: Any) -> Json:
+    """Returns the bundle once it is built. `options` are those of `import`."""
+    with _as_file(source, item, options, session.progress) as (path, name, kind):
+        check(size := os.path.getsize(path), limits.UPLOAD_SIZE, "the size of the upload")
+        fields = {key: value for key, value in (("item", name), ("type", kind)) if value}
+        with session.progress.task("uploading", size) as advance, _Counted(path, advance) as file:
+            files = {"file": (os.path.basename(path), file, "application/octet-stream")}
+            bundle = session.call("POST", "deployment-bundles", "upload", data=fields, files=files)
+    with session.progress.task("building", None):
+        bundle = next(
+            each for each in session.polling("deployment-bundles", bundle["id"]) if each["state"] in ("done", "error")
+        )
+    if bundle["state"] == "error":
+        raise OcistoreError(f"the server cannot build it: {bundle['build_info']}")
+    return bundle
+
+
+def require_assignable(session: Session, set_titles: Sequence[str]) -> None:
+    """So that a mistake shows before the upload, not after it."""
+    if set_titles and "subjects_create" not in session.get("users", "me")["effective_permissions"]:
+        raise OcistoreError("your role cannot assign services; an operator can, with `ocistore fleet assign`")
+    for title in set_titles:
+        session.get("unit-sets", title)
+
+
+def assign(session: Session, codenames: Sequence[str], set_title: str) -> Json:
+    """Give services to a set's units, through the subject that has the set's title. Returns that subject."""
+    title = session.get("unit-sets", set_title)["title"]
+    try:
+        session.get("subjects", title)
+    except NotFoundError:
+        session.post("subjects", label=title, is_group=True)
+    session.post("subjects", title, "units", unit_sets=[title])
+    return session.post("subjects", title, "services", service_ids=list(codenames))
+
+
+@contextmanager
+def _as_file(source: str, item: str | None, options: dict[str, Any], progress: Progress) -> Iterator[_Upload]:
+    """A file goes as it is. Anything else is imported into a temporary store, and goes as an OCI archive."""
+    location = Location.parse(source)
+    needs_import = location.transport or location.reference or options["platform"] or options["layer_order"] != "oci"
+    if not needs_import and os.path.isfile(location.path):
+        yield _Upload(location.path, item, options["type"])
+        return
+    with tempfile.TemporaryDirectory(prefix="ocistore-upload-", dir=os.environ.get("TMPDIR") or "/var/tmp") as scratch:
+        if not needs_import and (source == "-" or _is_unpacked_bundle(location.path)):
+            yield _Upload(_packed(source, f"{scratch}/upload"), item, options["type"])
+            return
+        with open(settings := f"{scratch}/settings.json", "w") as file:
+            file.write('{"runtimeDir": "run"}')  # A device's own settings have no say here.
+        with Store(f"{scratch}/store", config=settings, progress=progress) as store:
+            imported = store.import_image(
+                source, item, all_platforms=not options["platform"], keep_blobs=True, **options
+            )
+            if imported.others:
+                raise UsageError("the source has several items; upload it as a plain file, or name one of them")
+            store.export(str(imported), f"oci-archive:{scratch}/image.tar")
+        name = imported.name if item else imported.name.rpartition("/")[2]
+        yield _Upload(f"{scratch}/image.tar", f"{name}:{imported.version}", imported.type)
+
+
+def _is_unpacked_bundle(path: str) -> bool:
+    return all(os.path.isfile(f"{path}/{name}") for name in ("config.yaml", "batch.tar.gz"))
+
+
+def _packed(source: str, path: str) -> str:
+    """Standard input, or a deployment bundle's directory, as one file."""
+    if source != "-":
+        with tarfile.open(path, "w", dereference=True) as archive:
+            for name in ("config.yaml", "batch.tar.gz", "package.sign"):
+                with suppress(FileNotFoundError):
+                    archive.add(f"{source}/{name}", name)
+    elif sys.stdin.isatty():
+        raise UsageError("standard input is a terminal; pipe an archive into it, or name a file")
+    else:
+        with open(path, "wb") as file:
+            shutil.copyfileobj(sys.stdin.buffer, file)
+    return path
+
+
+class _Counted(BufferedReader):
+    """A file that tells how much has been read of it."""
+
+    def __init__(self, path: str, advance: Callable[[int], None]) -> None:
+        super().__init__(FileIO(path))
+        self._advance = advance
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        self._advance(len(data := super().read(size)))
+        return data
