@@ -10,7 +10,19 @@ from ocistore.version import VERSION
 ALIASES = {"pull": "import", "push": "export"}
 
 
-_MODULES = "items", "mounts", "runtimes", "space", "deltas", "registries", "delivery", "agent", "unit_config", "system"
+_MODULES = (
+    "items",
+    "mounts",
+    "runtimes",
+    "space",
+    "deltas",
+    "registries",
+    "delivery",
+    "agent",
+    "unit_config",
+    "system",
+    "fleet",
+)
 
 
 class _Group(click.Group):
