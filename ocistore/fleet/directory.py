@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ocistore.errors import UsageError, quoted
 from ocistore.linux.files import replacing
+from ocistore.spec.duration import DAY
 
 PORT = 10000
 
@@ -33,13 +34,15 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-class LastStart(NamedTuple):
-    """How the server was last started. The next start, and the commands on its machine, go by it."""
+class Start(NamedTuple):
+    """How the server was started. Its workers, the commands on its machine and the next start go by it."""
 
     public: str = ""
     """Where units and users find it, as HOST:PORT."""
     listen: str = ""
     id: str = ""
+    blob_url: str = ""
+    certificate_life: float = 365 * DAY
 
 
 class FleetDirectory:
@@ -52,12 +55,12 @@ class FleetDirectory:
         self.blobs, self.work = f"{self.path}/blobs", f"{self.path}/work"
         self.lock, self._last_start = f"{self.path}/lock", f"{self.path}/server.json"
 
-    def last_start(self) -> LastStart:
+    def last_start(self) -> Start:
         with suppress(OSError, ValueError, TypeError), open(self._last_start, "rb") as file:
-            return LastStart(**json.load(file))
-        return LastStart()
+            return Start(**json.load(file))
+        return Start()
 
-    def record_start(self, start: LastStart) -> None:
+    def record_start(self, start: Start) -> None:
         with replacing(self._last_start, 0o600) as file:
             file.write(json.dumps(start._asdict(), indent=2).encode())
 

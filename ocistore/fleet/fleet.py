@@ -2,19 +2,10 @@
 
 from typing import NamedTuple
 
-from ocistore.fleet.authorities import YEAR, Authorities
+from ocistore.fleet.authorities import Authorities
 from ocistore.fleet.blobs import Blobs
 from ocistore.fleet.database.connection import Database
-from ocistore.fleet.directory import Address, FleetDirectory
-
-
-class Options(NamedTuple):
-    """The flags of `fleet serve`."""
-
-    host: str | None = None
-    listen: str | None = None
-    blob_url: str | None = None
-    certificate_life: float = YEAR
+from ocistore.fleet.directory import Address, FleetDirectory, Start
 
 
 class Fleet(NamedTuple):
@@ -26,18 +17,21 @@ class Fleet(NamedTuple):
     authorities: Authorities
     address: Address
     """Where units and users find the server."""
-    server_id: str
-    options: Options
+    start: Start
 
     @classmethod
-    def open(cls, directory: FleetDirectory, options: Options = Options()) -> "Fleet":  # noqa: B008  # It is frozen.
+    def open(cls, directory: FleetDirectory) -> "Fleet":
         """Of a directory that a server has been started in."""
         authorities, start = Authorities.load(directory), directory.last_start()
         database, blobs = Database(directory.database), Blobs(directory.blobs)
-        return cls(directory, database, blobs, authorities, Address.parse(start.public), start.id, options)
+        return cls(directory, database, blobs, authorities, Address.parse(start.public), start)
+
+    @property
+    def server_id(self) -> str:
+        return self.start.id
 
     def close(self) -> None:
         self.database.close()
 
     def url_of(self, blob_name: str) -> str:
-        return f"{(self.options.blob_url or f'https://{self.address}/blobs').rstrip('/')}/{blob_name}"
+        return f"{(self.start.blob_url or f'https://{self.address}/blobs').rstrip('/')}/{blob_name}"

@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
+from typing import Any
 
 import trio
 
@@ -23,8 +24,8 @@ from ocistore.fleet.building.queue import run_next
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.migrations import RESTORED, fact
 from ocistore.fleet.database.tables import units
-from ocistore.fleet.directory import PORT, Address, FleetDirectory, LastStart
-from ocistore.fleet.fleet import Fleet, Options
+from ocistore.fleet.directory import PORT, Address, FleetDirectory, Start
+from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links.hub import Hub
 from ocistore.fleet.records.jobs import Kind
 from ocistore.fleet.records.planning import replan
@@ -41,13 +42,17 @@ _TICK = 0.25
 _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
 
-def serve(directory: FleetDirectory, options: Options, ready: Callable[[], None]) -> None:
-    """Until SIGTERM, SIGINT or SIGHUP. The first start makes all that it needs."""
-    if options.blob_url and not options.blob_url.startswith(("http://", "https://")):
+def serve(
+    directory: FleetDirectory, ready: Callable[[], None], *, host: str | None, listen: str | None, **flags: Any
+) -> None:
+    """Until SIGTERM, SIGINT or SIGHUP. The first start makes all that it needs. A flag that is None stays as it was."""
+    last = directory.last_start()
+    start = last._replace(id=last.id or new_id(), **{key: value for key, value in flags.items() if value is not None})
+    if start.blob_url and not start.blob_url.startswith(("http://", "https://")):
         raise UsageError("--blob-url must start with https:// or http://")
-    if options.certificate_life < 5:
+    if start.certificate_life < 5:
         raise UsageError("--certificate-life must be at least 5s")
-    public, listen = _addresses(directory.last_start(), options)
+    public, local = _addresses(last, host, listen)
     make_directories(directory.path, 0o700)
     with opened(directory.lock, os.O_RDWR | os.O_CREAT) as lock:
         try:
@@ -55,33 +60,31 @@ def serve(directory: FleetDirectory, options: Options, ready: Callable[[], None]
         except BlockingIOError:
             raise StateError(f"a server is running for {directory.path} already") from None
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-        with listening_socket(listen) as listener:
-            listen = listen._replace(port=listener.getsockname()[1])
-            public = public._replace(port=public.port or listen.port)
-            directory.record_start(LastStart(str(public), str(listen), directory.last_start().id or new_id()))
-            while _serve_until_restored(directory, options, listener, ready):
+        with listening_socket(local) as listener:
+            local = local._replace(port=listener.getsockname()[1])
+            public = public._replace(port=public.port or local.port)
+            directory.record_start(start._replace(public=str(public), listen=str(local)))
+            while _serve_until_restored(directory, listener, ready):
                 log.info("a backup has been restored; starting afresh")
     log.info("the server has stopped")
 
 
-def _addresses(last: LastStart, options: Options) -> tuple[Address, Address]:
-    """Where it is found, and where it listens. Units know the first, so a start with no flags is like the last one."""
-    if last.public and options.host is None and options.listen is None:
+def _addresses(last: Start, host: str | None, listen: str | None) -> tuple[Address, Address]:
+    """Where it is found, and where it listens. A port of 0 in the first stands for that of the second."""
+    if last.public and host is None and listen is None:
         return Address.parse(last.public), Address.parse(last.listen)
     known = Address.parse(last.public).host if last.public else "localhost"
-    public = Address.parse(options.host, 0) if options.host is not None else Address(known, 0)
+    public = Address.parse(host, 0) if host is not None else Address(known, 0)
     usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
-    return public, usual if options.listen is None else Address.parse(options.listen)
+    return public, usual if listen is None else Address.parse(listen)
 
 
-def _serve_until_restored(
-    directory: FleetDirectory, options: Options, listener: socket.socket, ready: Callable[[], None]
-) -> bool:
+def _serve_until_restored(directory: FleetDirectory, listener: socket.socket, ready: Callable[[], None]) -> bool:
     """Returns whether that is why it has ended."""
     Authorities.load_or_make(directory, time.time())
     shutil.rmtree(directory.work, ignore_errors=True)
     os.makedirs(directory.work, 0o700, exist_ok=True)
-    with closing(Fleet.open(directory, options)) as fleet:
+    with closing(Fleet.open(directory)) as fleet:
         with fleet.database.writing() as db:
             mark_offline(db, units.c.server_id == fleet.server_id)
             restored = fact(db, RESTORED)

@@ -35,7 +35,7 @@ class Certificates:
         """New connections get the new certificate, and those that are open go on."""
         fleet, now = self._fleet, time.time()
         if now >= self._server_due:
-            identity = fleet.authorities.for_server(self._hosts, now, fleet.options.certificate_life)
+            identity = fleet.authorities.for_server(self._hosts, now, fleet.start.certificate_life)
             load_identity(self._context, identity.pem())
             self._server_due = renewal_time(identity.certificate)
         if now >= self._admin_due:

@@ -3,7 +3,7 @@
 from ocistore.fleet.application import ROUTES
 from ocistore.fleet.database.tables import bundles as bundle_rows
 from ocistore.fleet.database.tables import units, users
-from ocistore.fleet.directory import FleetDirectory, LastStart
+from ocistore.fleet.directory import FleetDirectory, Start
 from ocistore.fleet.documents import (
     BuiltImage,
     Content,
@@ -31,7 +31,7 @@ class Rehearsal:
     def __init__(self, path, keys):
         path.mkdir()
         (path / "keys").symlink_to(keys)
-        (directory := FleetDirectory(str(path))).record_start(LastStart("localhost:1", "localhost:1", "server"))
+        (directory := FleetDirectory(str(path))).record_start(Start("localhost:1", "localhost:1", "server"))
         self.fleet, self.now, self.units = Fleet.open(directory), 1_800_000_000.0, {}
         with self.fleet.database.writing() as db:
             self._caller = Caller("olga", add(db, users, name="olga", role="admin"))
@@ -134,7 +134,7 @@ class Campaign:
 
 
 class Unit:
-    """While it is online it has at once what its plan says. `states` has the item's and the instance's for a version."""
+    """While it is online it has at once what its plan says. `states` has a version's, and its instance's."""
 
     def __init__(self, rehearsal, unit_id, architecture="amd64", runtimes=("runc",), *, is_online=True):
         self._rehearsal, self.id, self.is_online, self.is_silent = rehearsal, unit_id, is_online, False

@@ -28,12 +28,12 @@ def _needing_the_extra() -> Iterator[None]:
     "--listen", metavar="ADDRESS:PORT", help="By default port 10000: on loopback for localhost, else on all addresses."
 )
 @click.option("--blob-url", metavar="URL", help="Where units fetch blobs, if a CDN serves /blobs/.")
-@duration_option("--certificate-life", "Of new certificates; 365d by default.", default="365d")
+@duration_option("--certificate-life", "Of new certificates; 365d at first.")
 def serve(**options: Any) -> None:
     """Serve the API, the units' links and their blobs, on one TLS port, until SIGTERM or Ctrl-C.
 
-    The first start makes the CAs, the database and the admin's credential. With neither --host nor --listen, a start is
-    like the last one.
+    The first start makes the CAs, the database and the admin's credential. A flag that is left out stays as it was
+    at the last start.
 
     \b
     Example:
@@ -44,10 +44,9 @@ def serve(**options: Any) -> None:
 
     with _needing_the_extra():
         from ocistore.fleet import server
-        from ocistore.fleet.fleet import Options
 
     log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
-    server.serve(fleet_directory(), Options(**options), take_notifier())
+    server.serve(fleet_directory(), take_notifier(), **options)
 
 
 @click.command(short_help="Write the whole fleet to one file.")

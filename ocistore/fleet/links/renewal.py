@@ -27,7 +27,7 @@ class Renewal:
     def notification(self, db: Connection, unit: Row, node: str, now: float) -> Json:
         """A unit that does not answer is asked again later."""
         self._is_asked, where = True, {"node": {"codename": node}}
-        change(db, units, unit.id, renew_at=now + min(_LONGEST_WAIT, self._fleet.options.certificate_life / 6))
+        change(db, units, unit.id, renew_at=now + min(_LONGEST_WAIT, self._fleet.start.certificate_life / 6))
         return {
             "messageType": "renewCertificatesNotification",
             "correlationId": new_id(),

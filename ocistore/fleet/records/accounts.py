@@ -49,7 +49,7 @@ RIGHTS = {
 
 def certify_user(db: Connection, fleet: Fleet, user: Row, key: PublicKey, now: float) -> x509.Certificate:
     """From now on no other key is the user's."""
-    life = fleet.options.certificate_life
+    life = fleet.start.certificate_life
     change(db, users, user.id, key=fingerprint_of(key), expires_at=now + life)
     return fleet.authorities.for_user(user.name, key, fleet.address, now, life)
 

@@ -100,9 +100,7 @@ def _grant(db: Connection, campaign: Row) -> None:
     if campaign.started_at is None:
         return
     own = {each.id for each in versions_in(db, campaign.batch_id)}
-    later = set(
-        db.execute(select(grants.c.unit_id, grants.c.item_id).where(grants.c.since > campaign.started_at)).tuples()
-    )
+    later = set(db.execute(select(grants.c.unit_id, grants.c.item_id).where(grants.c.since > campaign.started_at)))
     told = db.execute(select(units.c.id, units.c.plan).where(is_member(campaign, members.c.told_at.is_not(None))))
     given = [
         {"unit_id": unit.id, "item_id": item.id, "version_id": item.version_id}

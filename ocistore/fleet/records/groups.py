@@ -35,13 +35,13 @@ def belongings(db: Connection, unit_ids: Collection[str]) -> dict[str, Belonging
         {each.id for each in sets if each.title == ALL},
         {each.id for each in sets if each.is_validation_set},
     )
-    by_set = _grouped(db.execute(select(subject_sets.c.set_id, subject_sets.c.subject_id)).tuples())
-    services = _grouped(db.execute(select(subject_items.c.subject_id, subject_items.c.item_id)).tuples())
+    by_set = _grouped(db.execute(select(subject_sets.c.set_id, subject_sets.c.subject_id)))
+    services = _grouped(db.execute(select(subject_items.c.subject_id, subject_items.c.item_id)))
     known = {each.id: Subject(each.id, each.is_group, each.priority) for each in db.execute(select(subjects))}
     found = {}
     for part in batched(unit_ids):
         in_sets, in_subjects = (
-            _grouped(db.execute(select(table.c.unit_id, key).where(table.c.unit_id.in_(part))).tuples())
+            _grouped(db.execute(select(table.c.unit_id, key).where(table.c.unit_id.in_(part))))
             for table, key in ((set_units, set_units.c.set_id), (subject_units, subject_units.c.subject_id))
         )
         for unit_id in part:

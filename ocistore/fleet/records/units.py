@@ -15,7 +15,7 @@ from ocistore.fleet.records.rows import Row, batched, change
 
 def certify_unit(db: Connection, fleet: Fleet, unit: Row, key: PublicKey, now: float, *, former_key: str = "") -> str:
     """Returns the chain of its online certificate, as PEM. `former_key` stays good until this one has been used."""
-    life = fleet.options.certificate_life
+    life = fleet.start.certificate_life
     certificate = fleet.authorities.for_unit(unit.system_uid, key, fleet.address, now, life)
     change(db, units, unit.id, key=fingerprint_of(key), former_key=former_key)
     if not unit.serial:
@@ -25,7 +25,7 @@ def certify_unit(db: Connection, fleet: Fleet, unit: Row, key: PublicKey, now: f
 
 def certify_offline_key(fleet: Fleet, system_uid: str, key: PublicKey, now: float) -> str:
     """Its key is not recorded, so it cannot open a link."""
-    certificate = fleet.authorities.for_unit(system_uid, key, fleet.address, now, fleet.options.certificate_life)
+    certificate = fleet.authorities.for_unit(system_uid, key, fleet.address, now, fleet.start.certificate_life)
     return chain_pem(certificate, fleet.authorities.units.certificate).decode()
 
 
