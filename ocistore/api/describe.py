@@ -131,7 +131,12 @@ def unit_status(store: Store) -> values.UnitStatus:
     return values.UnitStatus(
         items=tuple(
             values.ItemStatus(
-                name=item.name.name, version=item.name.version, type=item.type, state=item.stage.value, error=item.error
+                name=item.name.name,
+                version=item.name.version,
+                type=item.type,
+                state=item.stage.value,
+                error=item.error,
+                codename=item.codename,
             )
             for item in items
         ),

@@ -203,6 +203,8 @@ class ItemStatus:
     state: str
     """`pending`, `downloading`, `downloaded`, `installing`, `installed` or `error`."""
     error: str | None
+    codename: str | None = None
+    """What people call it, where its `name` is a cloud's id."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -83,7 +83,7 @@ def status(store: Store, as_json: bool) -> None:
       ocistore status --json
     """
     found = store.status()
-    rows = [(item.name, item.version, item.type, item.state, item.error or "") for item in found.items]
+    rows = [(item.codename or item.name, item.version, item.type, item.state, item.error or "") for item in found.items]
     lines = table([("NAME", "VERSION", "TYPE", "STATE", "ERROR"), *rows]) if rows else ["No items are desired"]
     notes = [f"Waiting for {found.waiting}"] if found.waiting else []
     if found.on_trial:

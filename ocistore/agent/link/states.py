@@ -52,6 +52,7 @@ class States:
             with replacing(runner.files.given_state, 0o600) as file:
                 file.write(state)
             runner.restart()
+        _mark_known(runner)
 
     def take_verdict(self, channel: Channel, message: Envelope) -> None:
         """A `stateAcceptance`. In place of a state that it rejects, the cloud's own is asked for."""
@@ -65,8 +66,7 @@ class States:
                 self.take(reply)
             except (OcistoreError, OSError) as error:
                 log.warning("the cloud's copy of a state cannot be used: %s", error)
-        with suppress(FileNotFoundError):
-            os.unlink(runner.files.new_state)
+        _mark_known(runner)
         del self._asked[runner.files.id]
 
     async def _send(self, channel: Channel, runner: Runner) -> None:
@@ -81,6 +81,12 @@ class States:
             await channel.send({"messageType": "newState", **_identity(runner).to_json(), **state_fields(state)})
             self._checksums[key] = state_checksum(state)
         self._looked_at[key] = looks
+
+
+def _mark_known(runner: Runner) -> None:
+    """The cloud has had its say about a new state, so changes can be sent."""
+    with suppress(FileNotFoundError):
+        os.unlink(runner.files.new_state)
 
 
 def _identity(runner: Runner) -> InstanceFilter:

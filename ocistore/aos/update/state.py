@@ -56,9 +56,13 @@ class ItemState(NamedTuple):
     """AosCore's."""
 
     @property
+    def codename(self) -> str | None:
+        return str(self.reported.get("codename") or "") or None
+
+    @property
     def label(self) -> str:
         """For people, to whom a codename says more than protocol 7's id."""
-        return f"{self.reported.get('codename') or self.name.name}:{self.name.version}"
+        return f"{self.codename or self.name.name}:{self.name.version}"
 
 
 class Failure(NamedTuple):
