@@ -96,7 +96,7 @@ class Server:
 
     @property
     def url(self):
-        return "https://" + json.loads((self.directory / "server.json").read_text())["public"]
+        return "https://localhost:" + json.loads((self.directory / "server.json").read_text())["listen"].split(":")[1]
 
     def context(self, identity=None):
         """`identity` is a credential, or a file with a key and its chain."""
@@ -110,10 +110,10 @@ class Server:
 
     def request(self, method, path, body=None, *, by="admin", **options):
         identity = self.directory / "admin.p12" if by == "admin" else by
-        if identity not in self._clients:
-            self._clients[identity] = httpx.Client(verify=self.context(identity), trust_env=False, timeout=60)
+        if (key := identity and Path(identity).read_bytes()) not in self._clients:
+            self._clients[key] = httpx.Client(verify=self.context(identity), trust_env=False, timeout=60)
         url = path if "://" in path else self.url + (path if path.startswith("/") else f"/api/v11/{path}")
-        return self._clients[identity].request(method, url, json=body, **options)
+        return self._clients[key].request(method, url, json=body, **options)
 
     def api(self, method, path, body=None, **options):
         response = self.request(method, path, body, **options)
