@@ -1,8 +1,7 @@
-"""Deployment bundles, made by AosEdge's own aos-signer."""
+"""Importing deployment bundles."""
 
 import gzip
 import json
-import os
 import random
 import tarfile
 from itertools import starmap
@@ -14,39 +13,12 @@ from ocistore.aos.deployment.config import parse_bundle_config
 from ocistore.formats import compression
 from ocistore.spec.names import ItemName
 from tests.kit import keys
+from tests.kit.bundles import COMPONENT, LAYER, SERVICE, Project
 from tests.kit.commands import run
 from tests.kit.firmware import FULL, squash, write_tree
 from tests.kit.images import HOST, busybox_layer
 from tests.kit.snapshot import files_of
 from tests.kit.tars import file, tar
-
-SERVICE = f"""
-  - identity: {{type: service, codename: hello}}
-    version: 1.0.0
-    sourceFolder: hello
-    images:
-      - {{sourceFolder: native, archInfo: {{architecture: {HOST}}}, env: [WHO=image], cmd: "/bin/sh 'greet them.sh'"}}
-      - {{sourceFolder: other, archInfo: {{architecture: riscv64}}, cmd: /other}}
-    configuration:
-      env: [WHO=item, GREETING=hello]
-      workingDir: /app
-      hostname: edge
-      state: {{filename: first.dat, required: true}}
-      allowedConnections: [peer/80/tcp]
-      quotas: {{cpuLimit: 5000, ramLimit: 64MiB, stateLimit: 10K, uploadSpeedLimit: 10K}}
-    dependencies:
-      - {{identity: {{type: layer, codename: busybox}}, versions: ">=1.0.0,<2.0.0"}}
-"""
-LAYER = f"""
-  - identity: {{type: layer, codename: busybox}}
-    version: 1.35.0
-    images: [{{path: busybox.tar, archInfo: {{architecture: {HOST}}}}}]
-"""
-COMPONENT = f"""
-  - identity: {{type: component, codename: rootfs}}
-    version: 5.0.0
-    images: [{{path: tree.squashfs, mediaType: {FULL}, archInfo: {{architecture: {HOST}}}}}]
-"""
 
 
 @pytest.fixture(scope="module")
@@ -72,22 +44,7 @@ def developer(tmp_path_factory):
 
 @pytest.fixture
 def sign(developer, tmp_path):
-    files = {
-        "hello/native/app/greet them.sh": "echo $GREETING $WHO $(hostname) $(cat /state.dat)",
-        "hello/other/other": "",
-    }
-    project = write_tree(
-        tmp_path / "project", files | {"hello/first.dat": "first state", "busybox.tar": busybox_layer()}
-    )
-
-    def make(*items):
-        (project / "config.yaml").write_text(
-            f"schemaVersion: 2\npublish: {{tlsKey: {developer.key.with_suffix('.p12')}}}\nitems:{''.join(items)}"
-        )
-        run("aos-signer", "sign", "--skip-check-version", cwd=project, env=os.environ | {"HOME": str(tmp_path)})
-        return project / "batch.tar.gz"
-
-    return make
+    return Project(tmp_path, developer.key.with_suffix(".p12")).sign
 
 
 @pytest.mark.privileged("aos-signer", "openssl", "runc", "busybox")
