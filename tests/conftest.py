@@ -13,10 +13,12 @@ import pytest
 
 import ocistore
 from tests.kit import servers
+from tests.kit.agents import Unit
 from tests.kit.cloud import Pki
 from tests.kit.commands import Cli, run
 from tests.kit.disks import Disk
 from tests.kit.images import Layout
+from tests.kit.networks import own_network
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(hypothesis.HealthCheck)
@@ -185,3 +187,10 @@ def compression(request, cli, tmp_path, monkeypatch):
     """Runs a test with packs and with plain objects. Name it before `store`."""
     monkeypatch.setenv("OCISTORE_CONFIG", str(cli.configure(compression=request.param).config))
     return request.param
+
+
+@pytest.fixture
+def unit(tmp_path, pki):
+    """One that can run an agent. It has a network of its own, so name it before any fixture that serves."""
+    with own_network(), Unit(tmp_path, pki) as made:
+        yield made

@@ -108,9 +108,11 @@ class Unit:
         with self.store() as store:
             return store.apply(self.publish(*items, **sections))
 
-    def start(self, *flags):
+    def start(self, *flags, **options):
         with open(self.log_file, "ab") as log:
-            self.agent = subprocess.Popen(self.cli.command("agent", *flags), stdin=subprocess.DEVNULL, stderr=log)
+            self.agent = subprocess.Popen(
+                self.cli.command("agent", *flags), stdin=subprocess.DEVNULL, stderr=log, **options
+            )
         with self.store() as store:
             eventually(lambda: self.agent.poll() is not None or _answers(store))
         assert self.agent.poll() is None, self.log

@@ -103,6 +103,15 @@ def serving(answer, identity=None):
             server.shutdown()
 
 
+def tunnel(request):
+    """Answers as a proxy that leads every CONNECT to that port on loopback."""
+    with socket.create_connection(("127.0.0.1", int(request.path.rpartition(":")[2]))) as upstream:
+        request.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
+        ends, request.close_connection = {request.connection: upstream, upstream: request.connection}, True
+        while (ready := select.select(list(ends), [], [], 60)[0]) and (data := ready[0].recv(65536)):
+            ends[ready[0]].sendall(data)
+
+
 @contextmanager
 def dropping_link(host, every):
     """A relay to `host` that ends a connection after `every` further bytes of requests. It has `host` and `sent`."""
