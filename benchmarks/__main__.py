@@ -14,6 +14,7 @@ from benchmarks import (
     reading,
     scaling,
     servers,
+    shipping,
     supervising,
 )
 
@@ -29,6 +30,7 @@ BENCHMARKS = {
         pulling,
         delivery,
         supervising,
+        shipping,
         scaling,
     )
     for name, run in module.BENCHMARKS.items()

@@ -18,16 +18,21 @@ from tests.kit import disks
 from tests.kit.agents import CRASH, SERVE, Unit
 from tests.kit.cloud import Pki
 from tests.kit.commands import eventually
+from tests.kit.fleets import Server
 from tests.kit.networks import own_network
 from tests.kit.servers import serving
 from tests.kit.tars import file, tar
 
 DEFAULTS = dict.fromkeys(("stopTimeout", "monitoring"))
 IDLE = 120
+WATCHED = {
+    "quotas": {"ramLimit": 32 * MB, "storageLimit": MB, "uploadLimit": 100 * MB},
+    "alertRules": {"ram": {"minThreshold": 80, "maxThreshold": 90}},
+}
 
 
 @contextmanager
-def _unit(megabytes, **settings):
+def own_unit(megabytes, **settings):
     """With its store on a disk of its own."""
     with (
         scratch() as work,
@@ -57,30 +62,42 @@ def _written(path):
     return 512 * int(Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text().split()[6])
 
 
+def _measure_idling(unit):
+    eventually(lambda: [each.state for each in unit.ps().values()] == ["active"] * 20, 180)
+    time.sleep(35)  # Until the kernel has written back what the start left in each storage.
+    pids = [unit.agent.pid, *unit.processes()]
+    cpu, written, peak = _cpu_seconds(pids), _written(unit.cli.root), 0
+    for _ in range(IDLE):
+        time.sleep(1)
+        peak = max(peak, sum(map(_resident, [unit.agent.pid, *unit.processes()])))
+    show("resident", dict(zip(("agent", "shim"), map(_resident, pids), strict=True)), "MB")
+    target("MB of the agent's processes together", peak, at_most=80)
+    target("percent of one core", 100 * (_cpu_seconds(pids) - cpu) / IDLE, at_most=1)
+    target("bytes written to the flash", _written(unit.cli.root) - written, at_most=0)
+
+
 def idle(_rounds):
     """The agent and its shim with 20 idle instances, following a web server, for two minutes."""
-    with _unit(256, healthyAfter="2s") as unit:
+    with own_unit(256, healthyAfter="2s") as unit:
 
         def answer(request):
             path = unit.www / request.path.lstrip("/")
             request.file(path.read_bytes()) if path.is_file() else request.reply(404)
 
-        rules = {"ram": {"minThreshold": 80, "maxThreshold": 90}}
-        quotas = {"ramLimit": 32 * MB, "storageLimit": MB, "uploadLimit": 100 * MB}
-        unit.publish(*(unit.build(f"app{number}:1", quotas=quotas, alertRules=rules) for number in range(20)))
+        unit.publish(*(unit.build(f"app{number}:1", **WATCHED) for number in range(20)))
         with serving(answer) as web:
-            unit.start("--follow", f"http://{web.host}")
-            unit.settles({f"app{number}": "1 active" for number in range(20)}, seconds=120)
-            time.sleep(35)  # Until the kernel has written back what the start left in each storage.
-            pids = [unit.agent.pid, *unit.processes()]
-            cpu, written, peak = _cpu_seconds(pids), _written(unit.cli.root), 0
-            for _ in range(IDLE):
-                time.sleep(1)
-                peak = max(peak, sum(map(_resident, [unit.agent.pid, *unit.processes()])))
-            show("resident", dict(zip(("agent", "shim"), map(_resident, pids), strict=True)), "MB")
-            target("MB of the agent's processes together", peak, at_most=80)
-            target("percent of one core", 100 * (_cpu_seconds(pids) - cpu) / IDLE, at_most=1)
-            target("bytes written to the flash", _written(unit.cli.root) - written, at_most=0)
+            _measure_idling(unit.start("--follow", f"http://{web.host}"))
+
+
+def idle_linked(_rounds):
+    """The same, with a link to a fleet's server."""
+    with own_unit(256, healthyAfter="2s") as unit, Server(unit.directory / "fleet") as server:
+        server.start().enrol(unit.cli, "van")
+        for number in range(20):
+            server.ship(f"app{number}:1", base=True, **WATCHED)
+        _measure_idling(unit.start())
+        server.stop()
+        server.log_file.unlink()
 
 
 @contextmanager
@@ -147,7 +164,7 @@ def _httpd():
 def replacing(rounds):
     """The gap in a service with storage at an update, and the rollback of a version that exits at once."""
     for label, layers in (("busybox", ()), ("over the OS image", (images.os_tar("new").read_bytes(), _httpd()))):
-        with _unit(1024, healthyAfter="2s") as unit:
+        with own_unit(1024, healthyAfter="2s") as unit:
             gap, back = _replacing(unit, layers, rounds)
         target(f"{label}: seconds with no answer", gap, at_most=1)
         target(f"{label}: seconds until the old version answers again", back, at_most=10)
@@ -163,4 +180,4 @@ def outages(_rounds):
     target("rounds that ended on one whole version, running once", sum(outcomes.values()), at_least=200)
 
 
-BENCHMARKS = {"idle": idle, "replacing": replacing, "outages": outages}
+BENCHMARKS = {"idle": idle, "idle-linked": idle_linked, "replacing": replacing, "outages": outages}

@@ -16,7 +16,7 @@ from ocistore.spec.platform import Platform
 GREETING = 'echo "Hello from a container on $(uname -m)"; ls /; echo "Writing works too" > /note; cat /note'
 
 
-def image(directory: str) -> None:
+def image(directory: str, script: str = GREETING) -> None:
     busybox = shutil.which("busybox") or sys.exit("busybox is missing; run scripts/setup")
     layer = io.BytesIO()
     with tarfile.open(fileobj=layer, mode="w") as tar:
@@ -35,7 +35,7 @@ def image(directory: str) -> None:
     config = {
         "os": "linux",
         "architecture": Platform.host().architecture,
-        "config": {"Cmd": ["/bin/sh", "-c", GREETING]},
+        "config": {"Cmd": ["/bin/sh", "-c", script]},
         "rootfs": {"type": "layers", "diff_ids": [Digest.of(layer.getvalue())]},
     }
     layers = (blob(f"{oci.LAYER}+gzip", gzip.compress(layer.getvalue())),)

@@ -27,7 +27,7 @@ PATH = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 def test_systemd_accepts_the_units_as_shipped_and_as_installed(cli, tmp_path):
     shipped = sorted((Path(ocistore.__file__).parent / "systemd").iterdir())
     installed = cli.json("install-units", tmp_path / "units")
-    assert sys.executable in Path(installed[0]).read_text() and len(installed) == len(shipped) == 3
+    assert sys.executable in Path(installed[0]).read_text() and len(installed) == len(shipped) == 4
     for units in (shipped, installed):
         result = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True, check=False)
         assert result.returncode == 0 and "ocistore" not in result.stderr, result.stderr

@@ -1,0 +1,40 @@
+"""A fleet's server with a real unit."""
+
+import time
+
+from benchmarks import images
+from benchmarks.measure import MB, run, show, target
+from benchmarks.supervising import own_unit
+from tests.kit.commands import eventually
+from tests.kit.fleets import Server
+
+
+def updating(_rounds):
+    """The bytes on the wire, TLS and all, when a fleet's server updates the OS pair on a unit."""
+    with own_unit(1024, healthyAfter="1s") as unit, Server(unit.directory / "fleet") as server:
+        server.start().enrol(unit.cli, "van")
+        port, moved, took = server.url.rpartition(":")[2], {}, {}
+        # The unit alone is in the group 1, so these rules count its packets and not the uploads.
+        rules = f"tcp dport {port} meta skgid 1 ct mark set 1; ct mark 1 counter"
+        run("nft", f"table inet bench {{ chain count {{ type filter hook output priority 0; {rules}; }}; }}")
+        unit.start(group=1)
+        for version, age in enumerate(("old", "new"), 1):
+            server.cli("upload", images.os_image(age), f"os:{version}", "--assign", "all")
+            batch, before, began = server.get("verification-batch/")["items"][0]["id"], _counted(), time.monotonic()
+            server.roll_out(batch, timeout=600)
+            eventually(lambda version=version: server.items_of("van").get("os", {}).get("version") == str(version), 600)
+            moved[age], took[age] = (_counted() - before) / MB, time.monotonic() - began
+        unit.cli("verify")
+        unit.stop()
+        server.stop()
+        server.log_file.unlink()
+    show("moved", {"the old version": moved["old"], "the update": moved["new"]}, "MB")
+    show("from the campaign's start until it is installed", {"the old version": took["old"], "the update": took["new"]})
+    target("MB of the update", moved["new"], at_most=6)
+
+
+def _counted():
+    return int(run("nft", "list", "table", "inet", "bench").partition(" bytes ")[2].split()[0])
+
+
+BENCHMARKS = {"fleet-update": updating}
