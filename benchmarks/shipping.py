@@ -11,6 +11,7 @@ from tests.kit.fleets import Server
 
 def updating(_rounds):
     """The bytes on the wire, TLS and all, when a fleet's server updates the OS pair on a unit."""
+    pair = {age: images.os_image(age) for age in ("old", "new")}
     with own_unit(1024, healthyAfter="1s") as unit, Server(unit.directory / "fleet") as server:
         server.start().enrol(unit.cli, "van")
         port, moved, took = server.url.rpartition(":")[2], {}, {}
@@ -18,8 +19,8 @@ def updating(_rounds):
         rules = f"tcp dport {port} meta skgid 1 ct mark set 1; ct mark 1 counter"
         run("nft", f"table inet bench {{ chain count {{ type filter hook output priority 0; {rules}; }}; }}")
         unit.start(group=1)
-        for version, age in enumerate(("old", "new"), 1):
-            server.cli("upload", images.os_image(age), f"os:{version}", "--assign", "all")
+        for version, age in enumerate(pair, 1):
+            server.cli("upload", pair[age], f"os:{version}", "--assign", "all")
             batch, before, began = server.get("verification-batch/")["items"][0]["id"], _counted(), time.monotonic()
             server.roll_out(batch, timeout=600)
             eventually(lambda version=version: server.items_of("van").get("os", {}).get("version") == str(version), 600)
