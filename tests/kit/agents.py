@@ -108,11 +108,9 @@ class Unit:
         with self.store() as store:
             return store.apply(self.publish(*items, **sections))
 
-    def start(self, *flags, **options):
+    def start(self, *flags):
         with open(self.log_file, "ab") as log:
-            self.agent = subprocess.Popen(
-                self.cli.command("agent", *flags), stdin=subprocess.DEVNULL, stderr=log, **options
-            )
+            self.agent = subprocess.Popen(self.cli.command("agent", *flags), stdin=subprocess.DEVNULL, stderr=log)
         with self.store() as store:
             eventually(lambda: self.agent.poll() is not None or _answers(store))
         assert self.agent.poll() is None, self.log
