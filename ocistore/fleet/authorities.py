@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from ocistore.crypto.keys import common_name_of
+from ocistore.crypto.keys import common_name_of, load_key
 from ocistore.crypto.requests import PrivateKey, chain_pem, key_pem, new_key
 from ocistore.errors import OcistoreError, UsageError, quoted
 from ocistore.fleet.directory import Address, FleetDirectory
@@ -107,6 +107,14 @@ class Authorities(NamedTuple):
         return _issue(
             self.users, name, key, now, life, _use(ExtendedKeyUsageOID.CLIENT_AUTH), _found_at(server), domain
         )
+
+
+def admin_key(directory: FleetDirectory) -> rsa.RSAPrivateKey:
+    """It is made if there is none."""
+    if not os.path.exists(path := f"{directory.keys}/admin.key"):
+        with replacing(path, 0o600) as file:
+            file.write(key_pem(new_key()))
+    return load_key(path)
 
 
 def requested_key(request: str, common_name: str) -> PublicKey:

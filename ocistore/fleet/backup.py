@@ -6,7 +6,7 @@ import shutil
 import tarfile
 import tempfile
 import time
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import NamedTuple
 
 from sqlalchemy import Connection, Table, delete, func, insert, select, update
@@ -14,18 +14,21 @@ from sqlalchemy import Connection, Table, delete, func, insert, select, update
 from ocistore.aos.link.envelope import new_id
 from ocistore.errors import FormatError, NotFoundError, StateError, quoted
 from ocistore.fleet.authorities import Authorities
-from ocistore.fleet.blobs import SEALED, Blobs
+from ocistore.fleet.blobs.base import SEALED, Blobs
+from ocistore.fleet.blobs.local import LocalBlobs
 from ocistore.fleet.database.connection import Database
-from ocistore.fleet.database.migrations import RESTORED, set_fact
-from ocistore.fleet.database.tables import audit, jobs, metadata, units, versions
+from ocistore.fleet.database.migrations import FLEET, RESTORED, fact, set_fact
+from ocistore.fleet.database.tables import audit, jobs, metadata, servers, sessions, units, versions
 from ocistore.fleet.directory import FleetDirectory
+from ocistore.fleet.fleet import open_blobs, open_database
+from ocistore.fleet.founding import claim, owner_of
 from ocistore.fleet.records.accounts import SERVER, record
 from ocistore.fleet.records.rows import BATCH
 from ocistore.fleet.upkeep import needed_files
 from ocistore.linux.files import make_directories, replacing
 
-_KEYS = [f"keys/{name}.pem" for name in Authorities._fields]
-_FILES = *_KEYS, "admin.p12", "server.json", "fleet.db"
+_SECRETS = *(f"keys/{name}.pem" for name in Authorities._fields), "keys/admin.key", "admin.p12", "ca.pem"
+_FILES = *_SECRETS, "server.json", "fleet.db"
 _BLOB = rf"blobs/(sealed/{SEALED}|uploads/[0-9a-f-]{{36}})"
 
 
@@ -38,55 +41,71 @@ class Summary(NamedTuple):
 
 
 def back_up(directory: FleetDirectory, path: str) -> Summary:
-    """Of one moment, whatever the server does meanwhile. Only its owner may read the file, since it has the keys."""
-    if not os.path.exists(directory.database):
+    """Of one moment, whatever the servers do meanwhile. Only its owner may read the file, since it has the keys."""
+    if not (start := directory.last_start()).public:
         raise NotFoundError(
             f"{directory.path} is no fleet's directory; run this on the server's machine, or give --dir"
         )
     with tempfile.TemporaryDirectory(dir=directory.path, prefix="backup-") as scratch:
         with (
-            closing(Database(directory.database)) as database,
+            closing(open_database(directory, start)) as database,
             closing(Database(f"{scratch}/fleet.db")) as copy,
             database.reading() as source,
             copy.writing() as target,
         ):
             _copy_rows(source, target)
             names, summary = sorted(needed_files(source)), _summary(source)
+        FleetDirectory(scratch).record_start(start._replace(database="", blobs=""))
+        blobs = open_blobs(directory, start)
         with replacing(path, 0o600) as file, tarfile.open(fileobj=file, mode="w|") as archive:
             for name in _FILES:
-                archive.add(f"{scratch if name == 'fleet.db' else directory.path}/{name}", name)
+                archive.add(f"{directory.path if name in _SECRETS else scratch}/{name}", name)
             for name in names:
-                archive.add(Blobs(directory.blobs).path_of(name), f"blobs/{name}")
+                (member := tarfile.TarInfo(f"blobs/{name}")).size = blobs.size(name)
+                with blobs.open(name) as blob:
+                    archive.addfile(member, blob)
     return summary
 
 
-def restore(directory: FleetDirectory, path: str, *, force: bool) -> Summary:
-    """Nothing changes unless the backup is whole. A server that runs goes on with it. It can be run again."""
+def restore(directory: FleetDirectory, path: str, *, force: bool, database: str | None, blobs: str | None) -> Summary:
+    """Nothing changes unless the backup is whole. Servers that run go on with it. It can be run again.
+
+    The fleet can be given another `database` and other `blobs` only while none runs.
+    """
     make_directories(directory.path, 0o700)
     with tempfile.TemporaryDirectory(dir=directory.path, prefix="restore-") as scratch:
         _unpack(path, backup := FleetDirectory(scratch))
-        root = Authorities.load(backup).root.certificate
+        last = directory.last_start() if directory.last_start().public else backup.last_start()
+        start = last.with_flags(database=database, blobs=blobs)
         with (
+            nullcontext() if start == last else directory.locked(is_shared=False),
             closing(Database(backup.database)) as copy,
             copy.reading() as source,
-            closing(Database(directory.database)) as database,
+            closing(open_database(directory, start)) as target,
         ):
-            names, staged, blobs = needed_files(source), Blobs(backup.blobs), Blobs(directory.blobs)
-            if not all(os.path.exists(staged.path_of(name)) for name in names):
+            names, staged, kept = needed_files(source), LocalBlobs(backup.blobs), open_blobs(directory, start)
+            if not names <= {name for name, _ in staged.names()}:
                 raise FormatError(f"{path} is cut short: some of its blobs are missing")
-            with database.reading() as db:
-                if not force and _summary(db).units and Authorities.load(directory).root.certificate != root:
-                    raise StateError(
-                        f"{directory.path} has another fleet, whose units would be lost; --force allows that"
-                    )
+            if not force:
+                _require_no_other(fact(source, FLEET), directory, target, kept)
             for name in names:
-                with staged.open(name) as file, blobs.creating(name) as target:
-                    shutil.copyfileobj(file, target)
-            with database.writing() as db:
+                with staged.open(name) as file, kept.creating(name) as blob:
+                    shutil.copyfileobj(file, blob)
+            with target.writing() as db:
                 _copy_rows(source, db)
                 _start_afresh(db, os.path.basename(path))
+                claim(kept, fact(db, FLEET))
                 _copy_keys(backup, directory)
+            directory.record_start(start)
             return _summary(source)
+
+
+def _require_no_other(fleet: str, directory: FleetDirectory, database: Database, blobs: Blobs) -> None:
+    """One that has no units and no blobs yet may be replaced."""
+    with database.reading() as db:
+        has_other = fact(db, FLEET) != fleet and _summary(db).units
+    if has_other or (owner_of(blobs) not in ("", fleet) and any(blobs.names())):
+        raise StateError(f"{directory.path} has another fleet, which would be lost; --force allows that")
 
 
 def _unpack(path: str, backup: FleetDirectory) -> None:
@@ -125,17 +144,17 @@ def _start_afresh(db: Connection, name: str) -> None:
     """Units may have had later statuses than the backup knows of, so each gets a plan with a higher sequence."""
     db.execute(update(units).values(server_id="", link_id="", is_stale=True, planned_at=None))
     db.execute(update(jobs).values(server_id=""))
+    for table in (servers, sessions):
+        db.execute(delete(table))
     set_fact(db, RESTORED, new_id())
     record(db, time.time(), SERVER, "restored a backup", name)
 
 
 def _copy_keys(backup: FleetDirectory, directory: FleetDirectory) -> None:
     make_directories(directory.keys, 0o700)
-    for name in (*_KEYS, "admin.p12"):
+    for name in _SECRETS:
         with open(f"{backup.path}/{name}", "rb") as source, replacing(f"{directory.path}/{name}", 0o600) as target:
             target.write(source.read())
-    if not directory.last_start().public:
-        directory.record_start(backup.last_start()._replace(id=""))
 
 
 def _summary(db: Connection) -> Summary:

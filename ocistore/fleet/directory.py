@@ -1,13 +1,16 @@
 """A fleet's directory: its keys, and by default its database and its blobs."""
 
+import fcntl
+import ipaddress
 import json
 import os
 import re
-from contextlib import suppress
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
 
-from ocistore.errors import UsageError, quoted
-from ocistore.linux.files import replacing
+from ocistore.errors import StateError, UsageError, quoted
+from ocistore.linux.files import make_directories, opened, replacing
 from ocistore.spec.duration import DAY
 
 PORT = 10000
@@ -40,9 +43,39 @@ class Start(NamedTuple):
     public: str = ""
     """Where units and users find it, as HOST:PORT."""
     listen: str = ""
-    id: str = ""
+    database: str = ""
+    blobs: str = ""
+    """Either is empty if it is in the fleet's directory."""
     blob_url: str = ""
+    balancer: str = ""
     certificate_life: float = 365 * DAY
+    keep_monitoring: float = DAY
+    keep_alerts: float = 30 * DAY
+
+    def with_flags(self, **flags: Any) -> "Start":
+        """A flag that is None stays as it was."""
+        start = self._replace(**{key: value for key, value in flags.items() if value is not None})
+        database, blobs = start.database.removeprefix("sqlite:///"), start.blobs
+        if "://" in database and not is_postgres(database):
+            raise UsageError("--database must be a file, or like postgresql://USER:PASSWORD@HOST/NAME")
+        if "://" in blobs and not re.match(r"s3://[^/]", blobs):
+            raise UsageError("--blobs must be a directory, or like s3://BUCKET/PREFIX")
+        if start.blob_url and not start.blob_url.startswith(("http://", "https://")):
+            raise UsageError("--blob-url must start with https:// or http://")
+        if start.certificate_life < 5:
+            raise UsageError("--certificate-life must be at least 5s")
+        if min(start.keep_monitoring, start.keep_alerts) < 1:
+            raise UsageError("--keep-monitoring and --keep-alerts must be at least 1s")
+        try:
+            ipaddress.ip_network(start.balancer or "::")
+        except ValueError:
+            raise UsageError("--balancer must be an address, or a network such as 192.0.2.0/24") from None
+        database, blobs = (each if not each or "://" in each else os.path.abspath(each) for each in (database, blobs))
+        return start._replace(database=database, blobs=blobs)
+
+
+def is_postgres(place: str) -> bool:
+    return bool(re.match(r"postgres(ql)?(\+psycopg)?://", place))
 
 
 class FleetDirectory:
@@ -53,7 +86,18 @@ class FleetDirectory:
         self.ca, self.admin = f"{self.path}/ca.pem", f"{self.path}/admin.p12"
         self.keys, self.database = f"{self.path}/keys", f"{self.path}/fleet.db"
         self.blobs, self.work = f"{self.path}/blobs", f"{self.path}/work"
-        self.lock, self._last_start = f"{self.path}/lock", f"{self.path}/server.json"
+        self._last_start = f"{self.path}/server.json"
+
+    @contextmanager
+    def locked(self, *, is_shared: bool) -> Iterator[None]:
+        """Make it if it is not there, and keep other servers out. Those of a shared database can share it too."""
+        make_directories(self.path, 0o700)
+        with opened(f"{self.path}/lock", os.O_RDWR | os.O_CREAT) as lock:
+            try:
+                fcntl.flock(lock, (fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise StateError(f"a server is running for {self.path} already") from None
+            yield
 
     def last_start(self) -> Start:
         with suppress(OSError, ValueError, TypeError), open(self._last_start, "rb") as file:

@@ -1,6 +1,5 @@
 """`fleet serve`: the server's process. It keeps nothing but its connections, so it may be killed at any time."""
 
-import fcntl
 import logging
 import os
 import resource
@@ -10,35 +9,25 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from functools import partial
 from typing import Any
 
 import trio
 
-from ocistore.aos.link.envelope import new_id
-from ocistore.daemon.tasks import repeat
-from ocistore.errors import StateError, UsageError
 from ocistore.fleet.application import Application
-from ocistore.fleet.authorities import Authorities
-from ocistore.fleet.building.queue import run_next
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.migrations import RESTORED, fact
-from ocistore.fleet.database.tables import units
-from ocistore.fleet.directory import PORT, Address, FleetDirectory, Start
+from ocistore.fleet.database.tables import servers
+from ocistore.fleet.directory import PORT, Address, FleetDirectory, Start, is_postgres
+from ocistore.fleet.duties import start_duties
 from ocistore.fleet.fleet import Fleet
-from ocistore.fleet.links.hub import Hub
-from ocistore.fleet.records.jobs import Kind
-from ocistore.fleet.records.planning import replan
-from ocistore.fleet.records.progress import advance
-from ocistore.fleet.records.units import mark_offline
-from ocistore.fleet.upkeep import Certificates, clear_away
+from ocistore.fleet.founding import found_or_join
+from ocistore.fleet.records.servers import check_in, forget
+from ocistore.fleet.upkeep import Certificates
 from ocistore.fleet.web.listener import listening_socket, serve_port, server_context
-from ocistore.linux.files import make_directories, opened
 from ocistore.registry.proxies import is_loopback
 
 log = logging.getLogger("ocistore")
 
-_TICK = 0.25
 _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
 
@@ -47,25 +36,13 @@ def serve(
 ) -> None:
     """Until SIGTERM, SIGINT or SIGHUP. The first start makes all that it needs. A flag that is None stays as it was."""
     last = directory.last_start()
-    start = last._replace(id=last.id or new_id(), **{key: value for key, value in flags.items() if value is not None})
-    if start.blob_url and not start.blob_url.startswith(("http://", "https://")):
-        raise UsageError("--blob-url must start with https:// or http://")
-    if start.certificate_life < 5:
-        raise UsageError("--certificate-life must be at least 5s")
-    public, local = _addresses(last, host, listen)
-    make_directories(directory.path, 0o700)
-    with opened(directory.lock, os.O_RDWR | os.O_CREAT) as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StateError(f"a server is running for {directory.path} already") from None
-        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-        with listening_socket(local) as listener:
-            local = local._replace(port=listener.getsockname()[1])
-            public = public._replace(port=public.port or local.port)
-            directory.record_start(start._replace(public=str(public), listen=str(local)))
-            while _serve_until_restored(directory, listener, ready):
-                log.info("a backup has been restored; starting afresh")
+    start, (public, local) = last.with_flags(**flags), _addresses(last, host, listen)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with directory.locked(is_shared=is_postgres(start.database)), listening_socket(local) as listener:
+        local = local._replace(port=listener.getsockname()[1])
+        start = start._replace(public=str(public._replace(port=public.port or local.port)), listen=str(local))
+        while _serve_until_restored(directory, start, listener, ready):
+            log.info("a backup has been restored; starting afresh")
     log.info("the server has stopped")
 
 
@@ -79,19 +56,27 @@ def _addresses(last: Start, host: str | None, listen: str | None) -> tuple[Addre
     return public, usual if listen is None else Address.parse(listen)
 
 
-def _serve_until_restored(directory: FleetDirectory, listener: socket.socket, ready: Callable[[], None]) -> bool:
+def _serve_until_restored(
+    directory: FleetDirectory, start: Start, listener: socket.socket, ready: Callable[[], None]
+) -> bool:
     """Returns whether that is why it has ended."""
-    Authorities.load_or_make(directory, time.time())
-    shutil.rmtree(directory.work, ignore_errors=True)
-    os.makedirs(directory.work, 0o700, exist_ok=True)
-    with closing(Fleet.open(directory)) as fleet:
+    found_or_join(directory, start)
+    directory.record_start(start)
+    with closing(Fleet.open(directory, start)) as fleet:
+        shutil.rmtree(fleet.work if fleet.database.is_shared else directory.work, ignore_errors=True)
+        os.makedirs(fleet.work, 0o700, exist_ok=True)
         with fleet.database.writing() as db:
-            mark_offline(db, units.c.server_id == fleet.server_id)
+            forget(db, *([servers.c.place == fleet.place] if fleet.database.is_shared else ()))
+            check_in(db, fleet.server_id, fleet.place, time.time())
             restored = fact(db, RESTORED)
-        return trio.run(_serve, fleet, listener, restored, ready)
+        is_restored = trio.run(_serve, fleet, listener, restored, ready)
+        with suppress(UnavailableError), fleet.database.writing() as db:
+            forget(db, servers.c.id == fleet.server_id)
+        return is_restored
 
 
 async def _serve(fleet: Fleet, listener: socket.socket, restored: str, ready: Callable[[], None]) -> bool:
+    is_restored = False
     with trio.open_signal_receiver(*_SIGNALS) as signals:
         application, context = Application(fleet), server_context(fleet.authorities)
         certificates = Certificates(fleet, context, Address(*listener.getsockname()[:2]))
@@ -103,38 +88,20 @@ async def _serve(fleet: Fleet, listener: socket.socket, restored: str, ready: Ca
                 tasks.cancel_scope.cancel()
 
             tasks.start_soon(stop_at_a_signal)
-            tasks.start_soon(serve_port, listener, context, application.answer)
-            _start_work(fleet, application.hub, certificates, tasks)
+            tasks.start_soon(serve_port, listener, context, application.answer, fleet.start.balancer)
+            start_duties(fleet, application.hub, certificates, tasks)
             log.info("serving https://%s; the admin's credential is %s", fleet.address, fleet.directory.admin)
             ready()
             await _until_restored(fleet, restored)
+            is_restored = True
             tasks.cancel_scope.cancel()
-            return True
-    return False
-
-
-def _start_work(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio.Nursery) -> None:
-    async def plan() -> None:
-        while await fleet.database.write(lambda db: replan(db, time.time())):
-            await hub.deliver()
-        await hub.deliver()
-
-    async def move_campaigns_on() -> None:
-        await hub.ask_for_signs()
-        await fleet.database.write(lambda db: advance(db, time.time()))
-
-    tasks.start_soon(repeat, "plan for the units", plan, _TICK, 0, 2)
-    tasks.start_soon(repeat, "move the campaigns on", move_campaigns_on, 2 * _TICK, 0, 2)
-    tasks.start_soon(repeat, "look after the links", hub.look_after, 1)
-    tasks.start_soon(repeat, "renew the server's certificates", certificates.renew_those_due, 1)
-    tasks.start_soon(repeat, "clear away", partial(trio.to_thread.run_sync, clear_away, fleet), 3600, 60)
-    for kind in Kind:
-        tasks.start_soon(repeat, f"run a {kind}", partial(run_next, fleet, kind), 2 * _TICK, 0)
+        await fleet.database.drain()
+    return is_restored
 
 
 async def _until_restored(fleet: Fleet, restored: str) -> None:
     while True:
-        await trio.sleep(2 * _TICK)
+        await trio.sleep(0.5)
         with suppress(UnavailableError):
             if await fleet.database.read(lambda db: fact(db, RESTORED)) != restored:
                 return

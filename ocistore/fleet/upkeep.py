@@ -4,15 +4,14 @@ import ssl
 import time
 from contextlib import suppress
 
-from sqlalchemy import Connection, delete, select
+from sqlalchemy import Connection, select
 
 from ocistore.crypto.keys import fingerprint_of
-from ocistore.crypto.requests import new_key
 from ocistore.errors import OcistoreError
-from ocistore.fleet.authorities import renewal_time
-from ocistore.fleet.blobs import upload_name
+from ocistore.fleet.authorities import admin_key, renewal_time
+from ocistore.fleet.blobs.base import upload_name
 from ocistore.fleet.credentials import Credential
-from ocistore.fleet.database.tables import batches, blobs, bundles, tokens, users
+from ocistore.fleet.database.tables import batches, blobs, bundles, users
 from ocistore.fleet.directory import Address
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.accounts import ADMIN, SERVER, Role, certify_user, record
@@ -44,16 +43,21 @@ class Certificates:
             self._admin_due = renewal_time(credential.certificate)
 
     def _admin_credential(self, db: Connection) -> Credential:
-        """It keeps its key if it can, so that copies of it go on working."""
-        fleet, now, found = self._fleet, time.time(), None
+        """Its key is the same on all servers, and stays, so that copies of it go on working."""
+        fleet, now, key, authorities = (
+            self._fleet,
+            time.time(),
+            admin_key(self._fleet.directory),
+            self._fleet.authorities,
+        )
         user = db.execute(select(users).where(users.c.name == ADMIN)).first()
         user = user or add(db, users, name=ADMIN, role=Role.ADMIN, created_at=now)
         with suppress(OcistoreError):
             found = Credential.load(fleet.directory.admin)
-        found = found if found and fingerprint_of(found.key.public_key()) == user.key else None
-        if found and found.server == f"https://{fleet.address}" and now < renewal_time(found.certificate):
-            return found
-        key, authorities = found.key if found else new_key(), fleet.authorities
+            is_ours = {fingerprint_of(each.public_key()) for each in (found.key, key)} == {user.key}
+            is_fresh = found.server == f"https://{fleet.address}" and now < renewal_time(found.certificate)
+            if is_ours and is_fresh and authorities.users.has_issued(found.certificate):
+                return found
         record(db, now, SERVER, "wrote a credential", ADMIN)
         certificate = certify_user(db, fleet, user, key.public_key(), now)
         return Credential(key, certificate, [authorities.users.certificate, authorities.root.certificate])
@@ -72,9 +76,8 @@ def needed_files(db: Connection) -> set[str]:
 
 
 def clear_away(fleet: Fleet) -> None:
-    """Delete expired tokens, uploads that have been built, and what a killed job has left."""
-    with fleet.database.writing() as db:
-        db.execute(delete(tokens).where(tokens.c.expires_at < time.time()))
+    """Delete uploads that have been built, and what a killed job has left."""
+    with fleet.database.reading() as db:
         needed = needed_files(db)
     for name, written_at in list(fleet.blobs.names()):
         if name not in needed and time.time() > written_at + _UNCLAIMED:

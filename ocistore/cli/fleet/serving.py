@@ -17,9 +17,17 @@ def _needing_the_extra() -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        raise OcistoreError(
-            f"the server needs {error.name}; install ocistore with its extra, as in: pip install '.[fleet]'"
-        ) from None
+        extras = {"psycopg": "fleet,postgres", "boto3": "fleet,s3"}.get(error.name or "", "fleet")
+        raise OcistoreError(f"the server needs {error.name}; install it with: pip install '.[{extras}]'") from None
+
+
+_database_option = click.option(
+    "--database",
+    envvar="OCISTORE_FLEET_DATABASE",
+    metavar="URL",
+    help="postgresql://USER@HOST/NAME; at first SQLite, in DIR.  [env: OCISTORE_FLEET_DATABASE]",
+)
+_blobs_option = click.option("--blobs", metavar="DIR|s3://BUCKET/PREFIX", help="Where the blobs are; at first in DIR.")
 
 
 @click.command(short_help="Be the fleet's server.")
@@ -27,10 +35,15 @@ def _needing_the_extra() -> Iterator[None]:
 @click.option(
     "--listen", metavar="ADDRESS:PORT", help="By default port 10000: on loopback for localhost, else on all addresses."
 )
+@_database_option
+@_blobs_option
+@click.option("--balancer", metavar="NETWORK", help="Where a load balancer's connections come from.")
 @click.option("--blob-url", metavar="URL", help="Where units fetch blobs, if a CDN serves /blobs/.")
 @duration_option("--certificate-life", "Of new certificates; 365d at first.")
+@duration_option("--keep-monitoring", "For how long units' usage is kept; 1d at first.")
+@duration_option("--keep-alerts", "For how long their alerts and logs are; 30d at first.")
 def serve(**options: Any) -> None:
-    """Serve the API, the units' links and their blobs, on one TLS port, until SIGTERM or Ctrl-C.
+    """Serve the API, the dashboard, the units' links and their blobs, on one TLS port, until SIGTERM or Ctrl-C.
 
     The first start makes the CAs, the database and the admin's credential. A flag that is left out stays as it was
     at the last start.
@@ -42,11 +55,11 @@ def serve(**options: Any) -> None:
     from ocistore.cli.log import log_to_stderr
     from ocistore.linux.systemd import take_notifier
 
+    log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
     with _needing_the_extra():
         from ocistore.fleet import server
 
-    log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
-    server.serve(fleet_directory(), take_notifier(), **options)
+        server.serve(fleet_directory(), take_notifier(), **options)
 
 
 @click.command(short_help="Write the whole fleet to one file.")
@@ -62,7 +75,7 @@ def backup(file: str, as_json: bool) -> None:
     with _needing_the_extra():
         from ocistore.fleet.backup import back_up
 
-    found = back_up(fleet_directory(), file)
+        found = back_up(fleet_directory(), file)
     report(
         found._asdict(),
         as_json,
@@ -73,18 +86,21 @@ def backup(file: str, as_json: bool) -> None:
 @click.command(short_help="Bring a fleet back from a backup.")
 @click.argument("file", type=click.Path())
 @click.option("--force", is_flag=True, help="Even in place of another fleet that has units.")
+@_database_option
+@_blobs_option
 @json_option
-def restore(file: str, force: bool, as_json: bool) -> None:
+def restore(file: str, as_json: bool, **options: Any) -> None:
     """Put the fleet of a backup in DIR. A server that runs there goes on with it.
 
     \b
-    Example:
+    Examples:
       ocistore fleet restore fleet.tar
+      ocistore fleet restore fleet.tar --database postgresql://fleet@db/fleet --blobs s3://fleet/blobs
     """
     with _needing_the_extra():
         from ocistore.fleet import backup
 
-    found = backup.restore(fleet_directory(), file, force=force)
+        found = backup.restore(fleet_directory(), file, **options)
     report(
         found._asdict(), as_json, [f"Restored {plural(found.units, 'unit')} and {plural(found.versions, 'version')}"]
     )

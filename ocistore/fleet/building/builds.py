@@ -13,12 +13,12 @@ from ocistore.aos.deployment.config import BundleItem, parse_bundle_config
 from ocistore.aos.deployment.importer import import_bundle
 from ocistore.aos.deployment.signature import CONFIG
 from ocistore.errors import NotFoundError, StateError, UsageError
-from ocistore.fleet.blobs import upload_name
+from ocistore.fleet.blobs.base import upload_name
 from ocistore.fleet.building.workshop import Workshop
 from ocistore.fleet.database.tables import bundles as bundle_rows
 from ocistore.fleet.database.tables import items as item_rows
 from ocistore.fleet.documents import BuiltImage, Content, Need
-from ocistore.fleet.records import bundles
+from ocistore.fleet.records import bundles, jobs
 from ocistore.fleet.records.bundles import Declared
 from ocistore.fleet.records.rows import Row, change, find
 from ocistore.fleet.records.versions import accepted_versions, versions_in
@@ -42,13 +42,15 @@ from ocistore.transfer.sources.source import Source
 def build(shop: Workshop, bundle_id: str) -> None:
     """It may have been begun before, and be cut off at any step."""
     with shop.fleet.database.writing() as db:
+        if not jobs.is_queued(db, jobs.Kind.BUILD, bundle_id):
+            return
         bundle = find(db, bundle_rows.c.id, bundle_id, "bundle")
         change(db, bundle_rows, bundle_id, state=BundleState.BUILDING)
     options = ImportOptions(all_platforms=True, keep_blobs=True, type=bundle.item_type or None)
     # Its name may give an image's. Messages show it too, and should show no path of the server's.
     name = re.sub(r"[^\w.+-]", "_", bundle.file_name, flags=re.ASCII).lstrip(".-")[-100:] or "upload"
     os.mkdir(inbox := f"{shop.directory}/inbox")
-    os.symlink(shop.fleet.blobs.path_of(upload_name(bundle_id)), f"{inbox}/{name}")
+    shop.fleet.blobs.fetch(upload_name(bundle_id), f"{inbox}/{name}")
     with chdir(inbox), open_local(shop.store, Location("", name), options) as source:
         if isinstance(source, Source):
             _build_images(shop, bundle, source, options)

@@ -10,19 +10,21 @@ from ocistore.fleet.database.tables import deltas, versions
 from ocistore.fleet.records import jobs
 from ocistore.fleet.records.bundles import add_blobs
 from ocistore.fleet.records.rows import change, find
-from ocistore.fleet.records.versions import load_versions
+from ocistore.fleet.records.versions import load_sealed, load_versions
 from ocistore.formats.chunks import file_chunks
 from ocistore.transfer.export.image import Blob
 
 
 def make_delta(shop: Workshop, delta_id: str) -> None:
-    """One that is no smaller than its image is not kept."""
+    """One that is no smaller than the blobs which its base lacks is not kept."""
     with shop.fleet.database.reading() as db:
         row = find(db, deltas.c.id, delta_id, "delta")
         (base,), (version,) = (load_versions(db, versions.c.id == each) for each in (row.base_id, row.version_id))
+        needed = next(set(each.blobs) for each in version.content.images if each.manifest == row.manifest)
+        lacking = needed.difference([row.manifest], *(each.blobs for each in base.content.images))
+        whole = sum(each.plain_size for each in load_sealed(db, lacking).values())
     old, new = shop.fetch(base), shop.fetch(version)
     image = next(each for each in new.record.images if each.manifest == row.manifest)
-    whole = next(each.size for each in version.content.images if each.manifest == row.manifest)
     with shop.store.using(old, new), tempfile.TemporaryFile(dir=shop.directory) as file:
         write_delta(shop.store, old, new, image, file)
         file.flush()
@@ -37,6 +39,7 @@ def make_delta(shop: Workshop, delta_id: str) -> None:
                 deltas,
                 delta_id,
                 digest=delta.descriptor.digest,
+                saving=whole - delta.descriptor.size,
                 base_content=counterpart(old, image).content_digest,
             )
         jobs.end_delta(db, delta_id)

@@ -1,11 +1,13 @@
 """Working off the jobs of one kind, one at a time."""
 
+import json
 import logging
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from functools import partial
 
 import trio
@@ -33,6 +35,7 @@ async def run_next(fleet: Fleet, kind: Kind) -> None:
 
     while job := await fleet.database.write(claim):
         status, error = await _run(fleet, job)
+        fleet.database.ring()
         if status:
             log.warning("a %s has failed: %s", kind, error)
             await fleet.database.write(partial(_fail, job=job, error=error, is_final=status == worker.HOPELESS))
@@ -40,13 +43,15 @@ async def run_next(fleet: Fleet, kind: Kind) -> None:
 
 async def _run(fleet: Fleet, job: Row) -> tuple[int, str]:
     """Returns the worker's exit status, and what went wrong."""
-    scratch = tempfile.mkdtemp(dir=fleet.directory.work)
+    scratch = tempfile.mkdtemp(dir=fleet.work)
     command = sys.executable, "-P", "-m", worker.__name__, fleet.directory.path, scratch, job.kind, job.subject
     process = await trio.lowlevel.open_process(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
     )
     assert process.stdin is not None and process.stdout is not None
     try:
+        with suppress(trio.BrokenResourceError):
+            await process.stdin.send_all(f"{json.dumps(fleet.start._asdict())}\n".encode())
         with trio.move_on_after(_LONGEST):
             said = b"".join([chunk async for chunk in process.stdout]).decode(errors="replace")
             return await process.wait(), said or f"its worker has ended with the status {process.returncode}"

@@ -1,9 +1,10 @@
 """The program in which a job runs, so that no upload can take the server's memory or time.
 
-Its arguments are the fleet's directory, a directory to work in, the job's kind and its subject. It ends when its
-standard input does, and so with the server.
+Its arguments are the fleet's directory, a directory to work in, the job's kind and its subject. The server's flags,
+which may have a password, are a line on standard input. It ends when that input does, and so with the server.
 """
 
+import json
 import os
 import sys
 import threading
@@ -18,7 +19,7 @@ from ocistore.errors import (
     UsageError,
     system_errors,
 )
-from ocistore.fleet.directory import FleetDirectory
+from ocistore.fleet.directory import FleetDirectory, Start
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.jobs import Kind
 
@@ -32,10 +33,11 @@ def main() -> None:
     from ocistore.fleet.building.workshop import Workshop
 
     directory, scratch, kind, subject = sys.argv[1:]
+    start = Start(**json.loads(sys.stdin.readline()))
     threading.Thread(target=_end_with_the_server, daemon=True).start()
     os.nice(10)
     try:
-        with system_errors(), closing(Fleet.open(FleetDirectory(directory))) as fleet:
+        with system_errors(), closing(Fleet.open(FleetDirectory(directory), start)) as fleet:
             (build if kind == Kind.BUILD else make_delta)(Workshop(fleet, scratch), subject)
     except OcistoreError as error:
         sys.stdout.buffer.write(str(error).replace(f"{scratch}/", "").encode(errors="backslashreplace"))

@@ -55,7 +55,8 @@ class Workshop(Progress):
             self.fetch_below(version.item_id, version.version)
         options = ImportOptions(all_platforms=True, type=version.type)
         return install(
-            self.store, [PendingImage(self.store, _SealedVersion(self.fleet, version), version.name, options)]
+            self.store,
+            [PendingImage(self.store, _SealedVersion(self.fleet, version, self.directory), version.name, options)],
         )[0]
 
     def fetch_below(self, item_id: str, version: str) -> None:
@@ -102,8 +103,8 @@ class Workshop(Progress):
 class _SealedVersion(Source):
     """A version of the fleet's, as a source to install from."""
 
-    def __init__(self, fleet: Fleet, version: Version) -> None:
-        content, self._blobs = version.content, fleet.blobs
+    def __init__(self, fleet: Fleet, version: Version, directory: str) -> None:
+        content, self._blobs, self._directory = version.content, fleet.blobs, directory
         with fleet.database.reading() as db:
             self._sealed = load_sealed(db, [content.index, *(each for image in content.images for each in image.blobs)])
         self.root = Descriptor(oci.INDEX, Digest(content.index), self._sealed[content.index].plain_size)
@@ -114,10 +115,9 @@ class _SealedVersion(Source):
     def _chunks(self, descriptor: Descriptor) -> Iterator[bytes]:
         sealed = self._sealed[descriptor.digest]
         key, iv = base64.b64decode(sealed.key), base64.b64decode(sealed.iv)
-        with (
-            self._blobs.open(f"sealed/{sealed.name}") as file,
-            closing(FileRange(os.dup(file.fileno()), 0, sealed.size)) as reader,
-        ):
+        self._blobs.fetch(f"sealed/{sealed.name}", path := f"{self._directory}/{os.urandom(8).hex()}")
+        with closing(FileRange(os.open(path, os.O_RDONLY), 0, sealed.size)) as reader:
+            os.unlink(path)
             yield from all_chunks(Plaintext(reader, key, iv, sealed.plain_size))
 
 

@@ -1,23 +1,23 @@
 """Transactions. Readers see one moment and wait for nobody; writers take turns, so no rule meets a race."""
 
-import os
-import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import outcome
 import trio
-from sqlalchemy import URL, Connection, create_engine, event
-from sqlalchemy.exc import DatabaseError
+from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError, PendingRollbackError
 
 from ocistore.errors import OcistoreError
+from ocistore.fleet.database import postgres, sqlite
+from ocistore.fleet.database.lanes import Lane, Result, Work
 from ocistore.fleet.database.migrations import migrate
+from ocistore.fleet.directory import is_postgres
 
 T = TypeVar("T")
 
 _READERS = 4
-_WRITES_PER_COMMIT = 200
 
 
 class UnavailableError(OcistoreError):
@@ -25,57 +25,77 @@ class UnavailableError(OcistoreError):
 
 
 class Database:
-    """The fleet's database. `reading` and `writing` block; `read` and `write` do the same from a task."""
+    """The fleet's database. `reading` and `writing` block; `read` and `write` do the same from a task.
 
-    def __init__(self, path: str) -> None:
-        os.close(os.open(path, os.O_CREAT, 0o600))
-        options = {"timeout": 60, "isolation_level": None}
-        self._engine = create_engine(URL.create("sqlite", database=path), connect_args=options, pool_size=_READERS + 1)
-        event.listen(self._engine, "connect", _configure)
-        self._readers, self._turn = trio.CapacityLimiter(_READERS), trio.Lock()
-        self._queue: list[_Write] = []
+    Work for units comes in crowds, and `can_wait` for that of users and of the rules.
+    """
+
+    def __init__(self, place: str) -> None:
+        """The `place` is a URL of PostgreSQL's, or an SQLite file."""
+        self.is_shared = is_postgres(place)
+        self._kind = postgres if self.is_shared else sqlite
+        self._engine = self._kind.open_engine(place, _READERS + 2)
+        self._readers, self._reads, self._writes = trio.CapacityLimiter(_READERS), Lane(self._look), Lane(self._commit)
+        self._bell = trio.Event()
         with self.writing() as db:
             migrate(db)
 
     def close(self) -> None:
         self._engine.dispose()
 
+    async def drain(self) -> None:
+        for lane in (self._reads, self._writes):
+            await lane.drain()
+
     @contextmanager
     def reading(self) -> Iterator[Connection]:
-        with self._transaction("BEGIN") as db:
+        with self._transaction(self._kind.BEGIN_READING) as db:
             yield db
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
-        with self._transaction("BEGIN IMMEDIATE") as db:
+        with self._transaction(self._kind.BEGIN_WRITING) as db:
             yield db
 
-    async def read(self, work: Callable[[Connection], T]) -> T:
+    async def read(self, work: Callable[[Connection], T], *, can_wait: bool = False) -> T:
         def run() -> T:
             with self.reading() as db:
                 return work(db)
 
+        if can_wait:
+            return await self._reads.run(work, can_wait=True)
         return await trio.to_thread.run_sync(run, limiter=self._readers)
 
-    async def write(self, work: Callable[[Connection], T]) -> T:
+    async def write(self, work: Callable[[Connection], T], *, can_wait: bool = False) -> T:
         """Returns once it is durable. Writes that wait together share a commit, and each still fails alone."""
-        self._queue.append(write := _Write(work))
-        async with self._turn:
-            while write.result is None:
-                batch, self._queue = self._queue[:_WRITES_PER_COMMIT], self._queue[_WRITES_PER_COMMIT:]
-                with trio.CancelScope(shield=True):
-                    await trio.to_thread.run_sync(self._commit, batch)
-        result: T = write.result.unwrap()
-        return result
+        return await self._writes.run(work, can_wait=can_wait)
 
-    def _commit(self, batch: list["_Write"]) -> None:
-        try:
-            with self.writing() as db:
-                results = [outcome.capture(_alone, db, write.work) for write in batch]
-        except UnavailableError as error:
-            results = [outcome.Error(UnavailableError(str(error))) for _ in batch]
-        for write, result in zip(batch, results, strict=True):
-            write.result = result
+    def ring(self) -> None:
+        """Tell this server that some units are stale, or have news."""
+        self._bell.set()
+
+    def ring_all(self, db: Connection) -> None:
+        """Tell the other servers so, when this transaction commits."""
+        if self.is_shared:
+            db.exec_driver_sql(postgres.NOTIFY)
+
+    async def until_rung(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            await self._bell.wait()
+        self._bell = trio.Event()
+
+    async def listen(self) -> None:
+        """For the other servers' rings, until the connection is lost."""
+        with _database_errors():
+            await postgres.listen(self._engine, self.ring)
+
+    def _look(self, works: Sequence[Work]) -> list[Result]:
+        with self.reading() as db:
+            return [outcome.capture(_translated, db, work) for work in works]
+
+    def _commit(self, works: Sequence[Work]) -> list[Result]:
+        with self.writing() as db:
+            return [outcome.capture(_alone, db, work) for work in works]
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Connection]:
@@ -84,12 +104,9 @@ class Database:
             yield db
 
 
-class _Write:
-    """Work that waits for its commit."""
-
-    def __init__(self, work: Callable[[Connection], object]) -> None:
-        self.work = work
-        self.result: outcome.Outcome[Any] | None = None
+def _translated(db: Connection, work: Callable[[Connection], T]) -> T:
+    with _database_errors():
+        return work(db)
 
 
 def _alone(db: Connection, work: Callable[[Connection], T]) -> T:
@@ -98,10 +115,12 @@ def _alone(db: Connection, work: Callable[[Connection], T]) -> T:
         try:
             return work(db)
         except Exception:
-            db.exec_driver_sql("ROLLBACK TO work")
+            if not db.invalidated:
+                db.exec_driver_sql("ROLLBACK TO work")
             raise
         finally:
-            db.exec_driver_sql("RELEASE work")
+            if not db.invalidated:
+                db.exec_driver_sql("RELEASE work")
 
 
 @contextmanager
@@ -109,10 +128,7 @@ def _database_errors() -> Iterator[None]:
     """The library's own messages quote a statement's values, among which may be keys."""
     try:
         yield
-    except DatabaseError as error:
-        raise UnavailableError(f"the database has failed: {error.orig}") from None
-
-
-def _configure(connection: sqlite3.Connection, _record: object) -> None:
-    for setting in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
-        connection.execute(f"PRAGMA {setting}")
+    except DBAPIError as error:
+        raise UnavailableError(f"the database has failed: {str(error.orig).splitlines()[0]}") from None
+    except PendingRollbackError:
+        raise UnavailableError("the database has failed: its connection is lost") from None

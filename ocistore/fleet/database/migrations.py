@@ -10,6 +10,9 @@ from ocistore.fleet.database.tables import facts, metadata, unit_sets
 ALL = "all"
 """The title of the unit set that every unit is in."""
 
+FLEET = "fleet"
+"""The name of the fact that says which fleet this is."""
+
 RESTORED = "restored"
 """The name of the fact that changes when a backup is restored."""
 

@@ -19,6 +19,7 @@ from sqlalchemy import (
 )
 
 from ocistore.aos.link.envelope import new_id
+from ocistore.fleet.rules.states import Health
 
 metadata = MetaData()
 
@@ -53,6 +54,7 @@ def _time(name: str, **options: Any) -> Column[float]:
 
 
 facts = Table("facts", metadata, Column("name", Text, primary_key=True), _text("value"))
+servers = Table("servers", metadata, _id(), _text("place"), _time("seen_at"), _time("steady_since"))
 
 # Who may do what.
 
@@ -64,6 +66,15 @@ users = Table(
     _text("role"),
     _text("key"),
     _time("created_at"),
+    _time("expires_at"),
+)
+sessions = Table(
+    "sessions",
+    metadata,
+    _id(),
+    _of("user_id", "users"),
+    _text("secret_hash", unique=True),
+    _flag("is_link"),  # Whether it is yet to be opened in a browser.
     _time("expires_at"),
 )
 tokens = Table(
@@ -100,6 +111,7 @@ units = Table(
     _time("last_seen"),
     _document("report"),
     _document("plan"),
+    Column("health", Text, nullable=False, default=Health.UPDATING.value),
     _count("sequence"),
     _time("planned_at"),
     _document("variables"),
@@ -187,6 +199,7 @@ deltas = Table(
     _text("manifest"),
     _text("base_content"),
     _text("digest"),  # Of its blob; empty if there is none.
+    _count("saving"),  # By how many bytes that is smaller than the blobs which its base lacks.
     _flag("is_done"),
     _time("created_at"),
     UniqueConstraint("version_id", "base_id", "manifest"),
@@ -238,6 +251,15 @@ members = Table(
     _time("healthy_since"),
     _text("outcome"),
     _text("error"),
+    _text("cause"),  # Its error, without what differs from unit to unit.
+)
+savings = Table(
+    "savings",
+    metadata,
+    _of("campaign_id", "campaigns", primary_key=True),
+    _of("unit_id", "units", primary_key=True, index=True),
+    _of("version_id", "versions", primary_key=True),
+    _count("size"),  # The bytes that a delta has spared the unit.
 )
 grants = Table(
     "grants",
@@ -269,7 +291,7 @@ alerts = Table(
     metadata,
     _of("unit_id", "units", primary_key=True),
     _count("number", primary_key=True),
-    _time("time"),
+    _time("time", index=True),
     _document("entry"),
 )
 samples = Table(
@@ -277,7 +299,7 @@ samples = Table(
     metadata,
     _of("unit_id", "units", primary_key=True),
     _count("number", primary_key=True),
-    _time("time"),
+    _time("time", index=True),
     _document("entry"),
 )
 logs = Table(

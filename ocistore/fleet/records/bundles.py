@@ -77,6 +77,8 @@ def complete(
     db: Connection, bundle_id: str, batch_id: str, built: Mapping[ItemName, tuple[str, Content]], notes: str, now: float
 ) -> None:
     """`built` has each new version's origin and content."""
+    if not jobs.is_queued(db, jobs.Kind.BUILD, bundle_id):
+        return  # Another server has taken ours for dead, and has built it too.
     for version in versions_in(db, batch_id):
         origin, content = built[version.name]
         change(db, versions, version.id, state=VersionState.READY, origin=origin, content=content.dump())

@@ -37,7 +37,7 @@ def claim(db: Connection, kind: Kind, server_id: str, now: float) -> Row | None:
 
 
 def release(db: Connection, kind: Kind, server_id: str) -> None:
-    """Those that a server had when it ended. That counts as no failure of theirs."""
+    """Those that a server has claimed, and is not at work on after all."""
     db.execute(update(jobs).where(jobs.c.kind == kind, jobs.c.server_id == server_id).values(server_id=""))
 
 

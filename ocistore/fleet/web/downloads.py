@@ -1,9 +1,10 @@
 """Serving sealed blobs. Anyone who has a blob's name may have it, since it is useless without its key."""
 
-import os
 import re
 
-from ocistore.fleet.blobs import SEALED, Blobs
+import trio
+
+from ocistore.fleet.blobs.base import SEALED, Blobs
 from ocistore.fleet.web.http import FilePart, Refusal, Request, Response
 
 
@@ -13,14 +14,16 @@ class Downloads:
     def __init__(self, blobs: Blobs) -> None:
         self._blobs, self.sent = blobs, 0
 
-    def answer(self, request: Request, name: str) -> Response:
+    async def answer(self, request: Request, name: str) -> Response:
+        if not re.fullmatch(SEALED, name):
+            raise Refusal(404, "there is no such blob")
         try:
-            if not re.fullmatch(SEALED, name):
-                raise FileNotFoundError
-            file = self._blobs.open(f"sealed/{name}")
+            return await trio.to_thread.run_sync(self._open, request, name)
         except FileNotFoundError:
             raise Refusal(404, "there is no such blob") from None
-        size = os.fstat(file.fileno()).st_size
+
+    def _open(self, request: Request, name: str) -> Response:
+        size = self._blobs.size(place := f"sealed/{name}")
         headers = {
             "Content-Type": "application/octet-stream",
             "Accept-Ranges": "bytes",  # A stock unit resumes only if this is spelt just so.
@@ -28,13 +31,11 @@ class Downloads:
             "ETag": f'"{name}"',
         }
         if (wanted := _range_in(request.headers.get("range", ""), size)) is None:
-            return Response(200, headers, FilePart(file, size, self._count))
+            return Response(200, headers, FilePart(self._blobs.open(place), size, self._count))
         if not wanted:
-            file.close()
             raise Refusal(416, "the blob is shorter than that", {"Content-Range": f"bytes */{size}"})
-        file.seek(wanted.start)
         headers["Content-Range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{size}"
-        return Response(206, headers, FilePart(file, len(wanted), self._count))
+        return Response(206, headers, FilePart(self._blobs.open(place, wanted.start), len(wanted), self._count))
 
     def _count(self, size: int) -> None:
         self.sent += size

@@ -45,9 +45,15 @@ def server_context(authorities: Authorities) -> ssl.SSLContext:
 
 
 async def serve_port(
-    listener: socket.socket, context: ssl.SSLContext, answer: Callable[[Request], Awaitable[Response]]
+    listener: socket.socket, context: ssl.SSLContext, answer: Callable[[Request], Awaitable[Response]], balancer: str
 ) -> None:
+    """The `balancer` is the network of those that bring others' connections, and so may have any number."""
     counts = Counter[str]()
+    unlimited = list(map(ipaddress.ip_network, filter(None, ("127.0.0.0/8", "::1", balancer))))
+
+    def has_too_many(address: str) -> bool:
+        is_over = counts[address] >= limits.CONNECTIONS_PER_ADDRESS
+        return is_over and not any(ipaddress.ip_address(address) in each for each in unlimited)
 
     def forget(address: str) -> None:
         counts[address] -= 1
@@ -57,7 +63,7 @@ async def serve_port(
     async def serve(stream: trio.SocketStream) -> None:
         with suppress(OSError), ExitStack() as counted:
             address = stream.socket.getpeername()[0].removeprefix("::ffff:")
-            if counts[address] >= limits.CONNECTIONS_PER_ADDRESS and not ipaddress.ip_address(address).is_loopback:
+            if has_too_many(address):
                 return
             counts[address] += 1
             counted.callback(forget, address)
