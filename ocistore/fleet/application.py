@@ -1,10 +1,10 @@
 """Which part answers a request, and which status each kind of error gets."""
 
 import logging
+from collections import Counter
 from collections.abc import Awaitable, Callable
 
 import h11
-from sqlalchemy import Connection, func, select
 
 from ocistore.crypto.requests import chain_pem
 from ocistore.errors import (
@@ -18,15 +18,15 @@ from ocistore.errors import (
     UsageError,
     system_errors,
 )
+from ocistore.fleet import metrics
 from ocistore.fleet.database.migrations import fact
-from ocistore.fleet.database.tables import campaigns, jobs, units
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links.hub import DISCOVERY, SOCKET, Hub
 from ocistore.fleet.records.accounts import Right
-from ocistore.fleet.routes import accounts, batches, items, models, sets, subjects, unit_data, uploads
+from ocistore.fleet.routes import accounts, batches, items, models, overview, sets, subjects, unit_data, uploads
 from ocistore.fleet.routes import campaigns as campaign_routes
 from ocistore.fleet.routes import units as unit_routes
-from ocistore.fleet.rules.states import RUNNING
+from ocistore.fleet.web.dashboard import LOGIN, Dashboard
 from ocistore.fleet.web.downloads import Downloads
 from ocistore.fleet.web.gate import Gate
 from ocistore.fleet.web.http import Hangup, Refusal, Request, Response
@@ -37,7 +37,7 @@ log = logging.getLogger("ocistore")
 
 ROUTES: list[Route] = [
     route
-    for module in (accounts, unit_routes, unit_data, sets, subjects, models, items, batches, campaign_routes)
+    for module in (accounts, unit_routes, unit_data, sets, subjects, models, items, batches, campaign_routes, overview)
     for route in module.routes
 ]
 _STATUSES = {
@@ -57,6 +57,7 @@ class Application:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._gate, self._downloads = fleet, Gate(fleet), Downloads(fleet.blobs)
         self.hub, self._description = Hub(fleet, self._gate), describe(ROUTES, uploads.PATH)
+        self._dashboard, self._responses = Dashboard(fleet), Counter[int]()
         self._fixed: dict[tuple[str, str], Callable[[Request], Awaitable[Response]]] = {
             ("POST", DISCOVERY): self.hub.discover,
             ("GET", SOCKET): self.hub.connect,
@@ -68,6 +69,11 @@ class Application:
         }
 
     async def answer(self, request: Request) -> Response:
+        response = await self._answer(request)
+        self._responses[response.status] += 1
+        return response
+
+    async def _answer(self, request: Request) -> Response:
         try:
             with system_errors():
                 return await self._route(request)
@@ -92,7 +98,11 @@ class Application:
         if fixed := self._fixed.get((method, path)):
             return await fixed(request)
         if method == "GET" and path.startswith("/blobs/"):
-            return self._downloads.answer(request, request.path.removeprefix("/blobs/"))
+            return await self._downloads.answer(request, request.path.removeprefix("/blobs/"))
+        if method == "GET" and (file := self._dashboard.file(request)):
+            return file
+        if request.method == "GET" and path.startswith(LOGIN):
+            return await self._dashboard.login(request)
         allowed = [each for each, place in self._fixed if place == path]
         for route in ROUTES if path.startswith(PREFIX) and path.isprintable() else ():
             if (parameters := route.match(path.removeprefix(PREFIX))) is not None:
@@ -117,19 +127,7 @@ class Application:
 
     async def _metrics(self, request: Request) -> Response:
         await self._gate.user(request, Right.VIEW)
-        figures = await self._fleet.database.read(_gauges) | {"blob_bytes_total": self._downloads.sent}
-        lines = (
-            f"# TYPE ocistore_{name} {'counter' if name.endswith('_total') else 'gauge'}\nocistore_{name} {value}\n"
-            for name, value in figures.items()
-        )
-        return Response(200, {"Content-Type": "text/plain; version=0.0.4"}, "".join(lines).encode())
-
-
-def _gauges(db: Connection) -> dict[str, int]:
-    queries = {
-        "units": select(func.count()).select_from(units),
-        "units_online": select(func.count()).where(units.c.server_id != ""),
-        "campaigns_running": select(func.count()).where(campaigns.c.state.in_(RUNNING)),
-        "jobs": select(func.count()).select_from(jobs),
-    }
-    return {name: db.scalar(query) or 0 for name, query in queries.items()}
+        found = await self._fleet.database.read(metrics.of_fleet)
+        found += metrics.of_server(len(self.hub), self._responses, self._downloads.sent)
+        text = "".join(line for metric in found for line in metric.lines())
+        return Response(200, {"Content-Type": metrics.MEDIA_TYPE}, text.encode())

@@ -15,7 +15,7 @@ from ocistore.fleet.documents import (
     ReportedNode,
 )
 from ocistore.fleet.fleet import Fleet
-from ocistore.fleet.records import bundles
+from ocistore.fleet.records import bundles, jobs
 from ocistore.fleet.records.planning import replan
 from ocistore.fleet.records.progress import advance
 from ocistore.fleet.records.rows import add, change, find
@@ -28,11 +28,11 @@ RULES = {"healthy_for": 3, "timeout": 20}
 
 
 class Rehearsal:
-    def __init__(self, path, keys):
+    def __init__(self, path, keys, database=""):
         path.mkdir()
         (path / "keys").symlink_to(keys)
-        (directory := FleetDirectory(str(path))).record_start(Start("localhost:1", "localhost:1", "server"))
-        self.fleet, self.now, self.units = Fleet.open(directory), 1_800_000_000.0, {}
+        start = Start("localhost:1", "localhost:1", database=database)
+        self.fleet, self.now, self.units = Fleet.open(FleetDirectory(str(path)), start), 1_800_000_000.0, {}
         with self.fleet.database.writing() as db:
             self._caller = Caller("olga", add(db, users, name="olga", role="admin"))
         self.call("POST", "subjects/", {"label": "everyone"})
@@ -71,6 +71,7 @@ class Rehearsal:
         content, self.now = Content(images=images, needs=stated, index=item), self.now + 0.001
         with self.fleet.database.writing() as db:
             bundle_id = add(db, bundle_rows).id
+            jobs.enqueue(db, jobs.Kind.BUILD, bundle_id, self.now)
             batch_id = bundles.declare(db, bundle_id, [bundles.Declared(name, kind, content)], self.now)
             bundles.complete(db, bundle_id, batch_id, {name: (item, content)}, "", self.now)
         if kind == "service":

@@ -65,6 +65,20 @@ def tokens(session: Session, revoke: str | None, as_json: bool) -> None:
     )
 
 
+@click.command(short_help="Print a link that opens the dashboard.")
+@json_option
+@pass_session
+def login(session: Session, as_json: bool) -> None:
+    """Print a link that opens the dashboard with your role. It works once, within five minutes.
+
+    \b
+    Example:
+      xdg-open "$(ocistore fleet login)"
+    """
+    made = session.post("logins")
+    report(made, as_json, [made["url"]])
+
+
 @click.group(short_help="Add, list and remove users.")
 def user() -> None:
     """Work with the users. An admin does all; an operator approves and rolls out; a publisher uploads.
@@ -174,4 +188,4 @@ def audit(session: Session, most: int, search: str | None, as_json: bool) -> Non
     report_list(found, as_json, "TIME,WHO,DID,WHAT", lambda each: [each[key] for key in keys], "Nothing")
 
 
-COMMANDS = token, tokens, user, audit
+COMMANDS = token, tokens, login, user, audit

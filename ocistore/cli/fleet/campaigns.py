@@ -10,7 +10,7 @@ import click
 
 from ocistore.cli.fleet.common import Json, duration_option, most_option, pass_session, report_list, when
 from ocistore.cli.options import json_option
-from ocistore.cli.output import plural, report, table
+from ocistore.cli.output import plural, report, size, table
 from ocistore.errors import NotFoundError, OcistoreError, UsageError, quoted
 
 if TYPE_CHECKING:
@@ -238,6 +238,8 @@ def _details(campaign: Json) -> Iterator[str]:
     yield _headline(campaign)
     if campaign["started_at"]:
         yield from table([["PHASE", "STATE", "UNITS", "TOLD", "SUCCEEDED", "FAILED"], *map(row, campaign["phases"])])
+    if campaign["bytes_saved"]:
+        yield f"Deltas have saved {size(campaign['bytes_saved'])}"
     yield from (f"{plural(each['units'], 'unit')}: {each['error']}" for each in campaign["failures"])
 
 

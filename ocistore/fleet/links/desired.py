@@ -3,18 +3,18 @@
 import base64
 
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from ocistore.aos.link.envelope import Envelope, Json, time_text
 from ocistore.aos.protocol.own_keys import DELTAS, SIGNATURE, WAIT, WHOLE
 from ocistore.aos.protocol.signature import digest_of
 from ocistore.crypto.signing import chain_name, chain_sections, sign
 from ocistore.fleet import limits
-from ocistore.fleet.database.tables import versions
+from ocistore.fleet.database.tables import campaigns, savings, unit_items, versions
 from ocistore.fleet.documents import BuiltImage, Plan, Report, Sealed
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records import jobs
-from ocistore.fleet.records.rows import Row
+from ocistore.fleet.records.rows import Row, put_rows
 from ocistore.fleet.records.versions import IS_READY, load_sealed, load_versions
 from ocistore.fleet.rules.batches import Version
 from ocistore.fleet.rules.choices import images_for
@@ -93,6 +93,8 @@ def blob_urls(fleet: Fleet, db: Connection, unit: Row, message: Envelope, now: f
     waited = [now - each.created_at for each in deltas.values() if not each.is_done]
     if waited and min(waited) < _DELTA_PATIENCE:
         return message.reply("blobUrls", items=[], **{WAIT: min(1 + min(waited) / 4, 30)})
+    for delta in (each for each in deltas.values() if each.digest):
+        _note_saving(db, unit, delta)
     return message.reply("blobUrls", items=list(map(entry, dict.fromkeys(digests))))
 
 
@@ -102,6 +104,19 @@ def _delta_for(db: Connection, version: Version, image: BuiltImage, report: Repo
         for base in load_versions(db, IS_READY, versions.c.item_id == version.item_id, versions.c.version == had):
             return jobs.want_delta(db, version, image, base.id, now)
     return None
+
+
+def _note_saving(db: Connection, unit: Row, delta: Row) -> None:
+    """For the campaign that has given the unit this version."""
+    is_it = (
+        unit_items.c.unit_id == unit.id,
+        versions.c.id == delta.version_id,
+        unit_items.c.item_id == versions.c.item_id,
+    )
+    query = select(campaigns.c.id).where(*is_it, campaigns.c.id == unit_items.c.pending_campaign_id)
+    if campaign_id := db.scalar(query):
+        key = {"campaign_id": campaign_id, "unit_id": unit.id, "version_id": delta.version_id}
+        put_rows(db, savings, [key | {"size": delta.saving}])
 
 
 def _entry(fleet: Fleet, sealed: Sealed) -> Json:

@@ -17,7 +17,7 @@ from ocistore.fleet.database.tables import units
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links.link import Link
 from ocistore.fleet.records.progress import awaiting_a_sign
-from ocistore.fleet.records.rows import batched, change
+from ocistore.fleet.records.rows import batched, change_each
 from ocistore.fleet.records.units import mark_offline
 from ocistore.fleet.web.gate import Gate
 from ocistore.fleet.web.http import Hangup, Refusal, Request, Response
@@ -36,6 +36,9 @@ class Hub:
         self._messages, self._bytes = Rates(*limits.MESSAGES), Rates(*limits.MESSAGE_BYTES)
         self._links: dict[str, Link] = {}
         self._pinged: dict[str, float] = {}
+
+    def __len__(self) -> int:
+        return len(self._links)
 
     async def discover(self, request: Request) -> Response:
         """A unit is known by its certificate, which it shows again for its link. So the token is only for form."""
@@ -70,7 +73,7 @@ class Hub:
                 del self._links[unit.id]
         with suppress(UnavailableError):  # Then `look_after` does it.
             is_it, seen = (units.c.id == unit.id, units.c.link_id == link.id), link.last_seen
-            await self._fleet.database.write(lambda db: mark_offline(db, *is_it, last_seen=seen))
+            await self._fleet.database.write(lambda db: mark_offline(db, *is_it, last_seen=seen), can_wait=True)
         raise Hangup
 
     async def deliver(self) -> None:
@@ -91,18 +94,14 @@ class Hub:
         awaited = await self._fleet.database.read(lambda db: awaiting_a_sign(db, self._fleet.server_id, time.time()))
         links, now = {key: self._links[key] for key in awaited if key in self._links}, trio.current_time()
         self._pinged = {key: self._pinged.get(key, -_PING_AGAIN) for key in links}
-        seen = {key: link.last_seen for key, link in links.items()}
+        seen = [{"row_id": key, "last_seen": link.last_seen} for key, link in links.items()]
         for key, link in links.items():
             if now > self._pinged[key] + _PING_AGAIN:
                 self._pinged[key] = now
                 link.channel.start(link.channel.socket.ping)
 
-        def record(db: Connection) -> None:
-            for key, time_seen in seen.items():
-                change(db, units, key, last_seen=time_seen)
-
         if seen:
-            await self._fleet.database.write(record)
+            await self._fleet.database.write(lambda db: change_each(db, units, seen))
 
     async def look_after(self) -> None:
         """End the links of units that have been deleted, and mark offline those that have no link here."""

@@ -8,12 +8,13 @@ from typing import TypeVar
 
 import trio
 from cryptography import x509
-from sqlalchemy import Connection, select, update
+from sqlalchemy import Connection, bindparam, select, update
 
 from ocistore.aos.link.channel import Channel
 from ocistore.aos.link.contents import read_state, state_fields
 from ocistore.aos.link.envelope import Envelope, InstanceFilter, Json, new_id
 from ocistore.aos.link.websocket import LinkError, RefusedError, WebSocket
+from ocistore.aos.protocol.own_keys import OWN_STATUS
 from ocistore.errors import OcistoreError
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.tables import logs, states, units
@@ -37,6 +38,11 @@ Handler = Callable[[Connection, Row, Envelope, float], Json | None]
 _PATIENCE = 10
 _REORDERING = 600
 """A status that is older than the last by more than this comes of a clock that has been set back."""
+
+# These run for each message, and building a statement takes longer than running it.
+_UNIT = select(units).where(units.c.id == bindparam("id"))
+_STATES_TO_SEND = select(states).where(states.c.unit_id == bindparam("id"), states.c.is_to_send)
+_LOGS_TO_ASK_FOR = select(logs).where(logs.c.unit_id == bindparam("id"), logs.c.state == "requested")
 
 
 class Link:
@@ -90,9 +96,11 @@ class Link:
             alert: Json = {"tag": "coreAlert", "message": cut(f"the server has refused a {message.type}: {error}")}
             await self._write(lambda db, unit, now: telemetry.add_alerts(db, unit, [alert], now))
             return
-        if message.type == "unitStatus" and not self.is_online and not message.data.flag("isDeltaInfo"):
-            self.is_online = not self._is_expired
-            self.wake()
+        if message.type == "unitStatus":
+            self._fleet.database.ring()
+            if not self.is_online and not message.data.flag("isDeltaInfo"):
+                self.is_online = not self._is_expired
+                self.wake()
         elif message.type == "installUnitCertificatesConfirmation" and self._is_expired:
             self.channel.start(self._end_for_renewal)
 
@@ -105,7 +113,7 @@ class Link:
         others: dict[str, Handler] = {
             "requestBlobUrls": partial(blob_urls, self._fleet),
             "alerts": telemetry.take_alerts,
-            "monitoringData": telemetry.take_monitoring,
+            "monitoringData": partial(telemetry.take_monitoring, self._fleet.start.keep_monitoring),
             "pushLog": telemetry.take_log,
             "overrideEnvVarsStatus": telemetry.take_variable_statuses,
             "newState": telemetry.take_state,
@@ -124,6 +132,7 @@ class Link:
         change(db, units, unit.id, report=report.dump(), last_seen=now, is_stale=True)
         if not self.is_online and not message.data.flag("isDeltaInfo"):
             note_certificate(db, unit, self._certificate)
+            self._sent["sequence"] = message.data.section(OWN_STATUS).integer("heldSequence", 2**53) or None
             change(db, units, unit.id, server_id=self._fleet.server_id, link_id=self.id, has_news=True)
 
     async def _end_for_renewal(self) -> None:
@@ -151,10 +160,10 @@ class Link:
             found.append({"messageType": "overrideEnvVars", "items": [each["entry"] for each in unit.variables]})
         if self._is_new("sequence", unit.sequence):
             found.append(desired_status(self._fleet, unit))
-        for state in db.execute(select(states).where(states.c.unit_id == unit.id, states.c.is_to_send)):
+        for state in db.execute(_STATES_TO_SEND, {"id": unit.id}):
             instance = InstanceFilter(state.item_id, state.subject_id, state.instance)
             found.append({"messageType": "updateState", **instance.to_json(), **state_fields(state.content)})
-        for request in db.execute(select(logs).where(logs.c.unit_id == unit.id, logs.c.state == "requested")):
+        for request in db.execute(_LOGS_TO_ASK_FOR, {"id": unit.id}):
             if self._is_new(request.id, True):
                 found.append({"messageType": "requestLog", "correlationId": request.id, **request.request})
         if unit.renew_at <= now:
@@ -167,12 +176,12 @@ class Link:
 
     async def _write(self, work: Callable[[Connection, Row, float], T]) -> T:
         def with_unit(db: Connection) -> T:
-            if (unit := db.execute(select(units).where(units.c.id == self._unit_id)).first()) is None:
+            if (unit := db.execute(_UNIT, {"id": self._unit_id}).first()) is None:
                 raise RefusedError("the unit has been deleted")
             return work(db, unit, time.time())
 
         try:
-            return await self._fleet.database.write(with_unit)
+            return await self._fleet.database.write(with_unit, can_wait=True)
         except UnavailableError as error:  # With no acknowledgement the unit sends it again, on its next link.
             raise LinkError(str(error)) from None
 

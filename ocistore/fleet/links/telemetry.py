@@ -1,5 +1,6 @@
 """Keeping what a unit sends beside its status: alerts, monitoring data, logs and state files. Each has a bound."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from sqlalchemy import Connection, Table, delete, func, insert, select
@@ -12,6 +13,7 @@ from ocistore.fleet.database.tables import alerts, log_parts, logs, samples, sta
 from ocistore.fleet.documents import Plan
 from ocistore.fleet.links.statuses import error_of, node_of, word
 from ocistore.fleet.records.rows import Row, change, cut, put_rows
+from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields
 
 _MOST_ENTRIES, _MOST_PARTS, _MOST_PARTITIONS = 256, 1024, 16
@@ -26,10 +28,12 @@ def add_alerts(db: Connection, unit: Row, entries: Sequence[Json], now: float) -
     change(db, units, unit.id, alert_count=unit.alert_count + len(entries))
 
 
-def take_monitoring(db: Connection, unit: Row, message: Envelope, now: float) -> None:
+def take_monitoring(kept_for: float, db: Connection, unit: Row, message: Envelope, now: float) -> None:
     """Of each node and instance, the latest sample."""
     entry: Json = {kind: list(_usages(message.data.sections(kind)[:_MOST_ENTRIES])) for kind in ("nodes", "instances")}
-    _append(db, samples, unit.id, unit.sample_count, [entry], limits.KEPT_SAMPLES, now)
+    _append(
+        db, samples, unit.id, unit.sample_count, [entry], limits.KEPT_SAMPLES_A_DAY * math.ceil(kept_for / DAY), now
+    )
     change(db, units, unit.id, sample_count=unit.sample_count + 1, last_seen=now)
 
 

@@ -5,12 +5,12 @@ import secrets
 from enum import Enum, StrEnum, auto
 
 from cryptography import x509
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, delete, select
 
 from ocistore.crypto.keys import common_name_of, fingerprint_of
 from ocistore.crypto.requests import certificate_fingerprint
 from ocistore.fleet.authorities import PublicKey
-from ocistore.fleet.database.tables import audit, tokens, users
+from ocistore.fleet.database.tables import audit, sessions, tokens, users
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.rows import Row, add, change, cut
 
@@ -48,7 +48,9 @@ RIGHTS = {
 
 
 def certify_user(db: Connection, fleet: Fleet, user: Row, key: PublicKey, now: float) -> x509.Certificate:
-    """From now on no other key is the user's."""
+    """From now on no other key is the user's. The sessions that one has opened end with it."""
+    if user.key != fingerprint_of(key):
+        db.execute(delete(sessions).where(sessions.c.user_id == user.id))
     life = fleet.start.certificate_life
     change(db, users, user.id, key=fingerprint_of(key), expires_at=now + life)
     return fleet.authorities.for_user(user.name, key, fleet.address, now, life)
@@ -63,13 +65,13 @@ def user_of(db: Connection, certificate: x509.Certificate) -> Row | None:
 def add_token(db: Connection, fleet: Fleet, **values: object) -> tuple[Row, str]:
     """Only its hash is kept. Its text ends with the fingerprint of the CA, by which a unit knows the server."""
     secret = secrets.token_hex(16)
-    row = add(db, tokens, secret_hash=_hash(secret), **values)
+    row = add(db, tokens, secret_hash=hash_of(secret), **values)
     return row, f"{secret}.{certificate_fingerprint(fleet.authorities.root.certificate)}"
 
 
 def valid_token(db: Connection, text: str, now: float) -> Row | None:
     """It may have no uses left."""
-    is_it = tokens.c.secret_hash == _hash(text.partition(".")[0])
+    is_it = tokens.c.secret_hash == hash_of(text.partition(".")[0])
     return db.execute(select(tokens).where(is_it, tokens.c.expires_at > now)).first()
 
 
@@ -78,5 +80,5 @@ def record(db: Connection, now: float, actor: str, action: str, detail: str = ""
     add(db, audit, time=now, actor=actor, action=cut(action), detail=cut(detail))
 
 
-def _hash(secret: str) -> str:
+def hash_of(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()

@@ -4,18 +4,26 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Table, select, update
+from sqlalchemy import ColumnElement, Connection, Table, select
 
 from ocistore.fleet.database.tables import grants, members, unit_items, unit_models, units
 from ocistore.fleet.documents import Plan, Report
 from ocistore.fleet.records.campaigns import candidate_of
 from ocistore.fleet.records.groups import Belonging, belongings
 from ocistore.fleet.records.offerings import Offerings, Running
-from ocistore.fleet.records.rows import BATCH, Row, change, drop_rows, put_rows
+from ocistore.fleet.records.rows import BATCH, Row, change_each, drop_rows, put_rows
 from ocistore.fleet.rules.choices import Choice, Offer, Profile, choose, make_plan
-from ocistore.fleet.rules.evidence import Evidence, Standing, evidence_of, installed_version, standing_after
+from ocistore.fleet.rules.evidence import (
+    Evidence,
+    Standing,
+    cause_of,
+    evidence_of,
+    health_of,
+    installed_version,
+    standing_after,
+)
 from ocistore.fleet.rules.phases import late_phase
-from ocistore.fleet.rules.states import Outcome, PendingStatus, Strategy
+from ocistore.fleet.rules.states import Health, Outcome, PendingStatus, Strategy
 
 Values = dict[str, Any]
 
@@ -31,21 +39,23 @@ def replan(db: Connection, now: float) -> bool:
     is_running = members.c.campaign_id.in_([each.row.id for each in offerings.running])
     memberships = _Rows(db, members, "campaign_id", ids, is_running)
     granted, shown = _Rows(db, grants, "item_id", ids), _Rows(db, unit_items, "item_id", ids)
+    planned, judged = [], []
     for unit in stale:
         planner = _Planner(unit, groups[unit.id], offerings, now)
         planner.take_grants(granted.of(unit.id))
         planner.take_part(memberships.of(unit.id))
         planner.decide(configs.get(unit.model))
         if planner.is_new:
-            change(
-                db, units, unit.id, plan=planner.plan.dump(), sequence=planner.sequence, planned_at=now, has_news=True
-            )
+            plan = {"plan": planner.plan.dump(), "sequence": planner.sequence, "planned_at": now, "has_news": True}
+            planned.append({"row_id": unit.id, **plan})
+        judged.append({"row_id": unit.id, "health": planner.health(), "is_stale": False})
         memberships.set(unit.id, planner.memberships())
         granted.set(unit.id, planner.grants(granted.of(unit.id)))
         shown.set(unit.id, dict(planner.items()))
     for rows in (memberships, granted, shown):
         rows.save()
-    db.execute(update(units).where(units.c.id.in_(ids)).values(is_stale=False))
+    change_each(db, units, planned)
+    change_each(db, units, judged)
     return True
 
 
@@ -124,7 +134,7 @@ class _Planner:
             standing = Standing(Outcome(member["outcome"]), member["healthy_since"], member["error"])
             if member["told_at"] and own:
                 standing = standing_after(standing, [self._evidence(each) for each in own], self._now)
-            found[campaign.row.id] = member | standing._asdict()
+            found[campaign.row.id] = member | standing._asdict() | {"cause": cause_of(standing.error)}
         return found
 
     def grants(self, before: Mapping[str, Values]) -> dict[str, Values]:
@@ -161,6 +171,9 @@ class _Planner:
                     "error": (evidence and evidence.error) or None,
                 },
             )
+
+    def health(self) -> Health:
+        return health_of([self._evidence(each.given) for each in self._choices.values() if each.given])
 
     def _evidence(self, offer: Offer) -> Evidence:
         version, choice = offer.version, self._choices.get(offer.version.item_id)

@@ -1,8 +1,10 @@
 """Moving campaigns on by the clock: their start, their units' outcomes, their phases, and their end."""
 
+from collections.abc import Sequence
+
 from sqlalchemy import ColumnElement, Connection, func, select, update
 
-from ocistore.fleet.database.tables import campaigns, members, units
+from ocistore.fleet.database.tables import campaigns, members, savings, units
 from ocistore.fleet.documents import StopRules
 from ocistore.fleet.records.accounts import SERVER, record
 from ocistore.fleet.records.campaigns import end, is_approved, is_member, open_gate
@@ -15,7 +17,8 @@ _OUTAGE = 10
 """A longer time between two looks at a campaign is one in which no server ran. It counts against no unit."""
 
 
-def advance(db: Connection, now: float) -> None:
+def advance(db: Connection, now: float) -> bool:
+    """Returns whether any unit is stale now."""
     is_open = campaigns.c.state.in_((*WAITING, *RUNNING))
     for campaign_id in db.scalars(select(campaigns.c.id).where(is_open).order_by(campaigns.c.created_at)).all():
         campaign = find(db, campaigns.c.id, campaign_id, "campaign")  # An earlier one may have taken over from it.
@@ -24,6 +27,7 @@ def advance(db: Connection, now: float) -> None:
         elif campaign.state in RUNNING:
             _settle_outcomes(db, campaign, now)
             _judge(db, campaign, now)
+    return db.scalar(select(units.c.id).where(units.c.is_stale).limit(1)) is not None
 
 
 def phase_counts(db: Connection, campaign: Row) -> list[Counts]:
@@ -36,13 +40,16 @@ def phase_counts(db: Connection, campaign: Row) -> list[Counts]:
     return [found.get(number, Counts()) for number in range(len(campaign.phases))]
 
 
-def failures_of(db: Connection, campaign: Row, most: int) -> list[tuple[str, int]]:
-    """The commonest errors of its units, each with their number."""
+def failures_of(db: Connection, campaign: Row, most: int) -> Sequence[Row]:
+    """The commonest causes, each with the number of its `units`, and the `error` of one of them."""
     has_failed = members.c.campaign_id == campaign.id, members.c.is_eligible, members.c.outcome == Outcome.FAILED
-    query = select(members.c.error, func.count()).where(*has_failed).group_by(members.c.error)
-    return [
-        (error, count) for error, count in db.execute(query.order_by(func.count().desc(), members.c.error).limit(most))
-    ]
+    figures = func.min(members.c.error).label("error"), func.count().label("units")
+    query = select(members.c.cause, *figures).where(*has_failed).group_by(members.c.cause)
+    return db.execute(query.order_by(func.count().desc(), members.c.cause).limit(most)).all()
+
+
+def bytes_saved(db: Connection, campaign: Row) -> int:
+    return int(db.scalar(select(func.sum(savings.c.size)).where(savings.c.campaign_id == campaign.id)) or 0)
 
 
 def awaiting_a_sign(db: Connection, server_id: str, now: float) -> list[str]:
@@ -69,7 +76,9 @@ def _settle_outcomes(db: Connection, campaign: Row, now: float) -> None:
     )
     db.execute(undecided.where(*has_lasted).values(outcome=Outcome.SUCCEEDED))
     late = f"it has not succeeded within {rules.timeout:g} s"
-    db.execute(undecided.where(members.c.told_at <= now - rules.timeout).values(outcome=Outcome.FAILED, error=late))
+    db.execute(
+        undecided.where(members.c.told_at <= now - rules.timeout).values(outcome=Outcome.FAILED, error=late, cause=late)
+    )
 
 
 def _judge(db: Connection, campaign: Row, now: float) -> None:
@@ -79,15 +88,23 @@ def _judge(db: Connection, campaign: Row, now: float) -> None:
     if Verdict.FAILS in verdicts:
         number = verdicts.index(Verdict.FAILS)
         reason = f"{counts[number].failed} of {counts[number].units} units failed in {campaign.phases[number]}"
-        _end(db, campaign, CampaignState.FAIL, f"{reason}: {failures_of(db, campaign, 1)[0][0]}", now)
+        _end(db, campaign, CampaignState.FAIL, f"{reason}: {failures_of(db, campaign, 1)[0].error}", now)
     elif campaign.state == CampaignState.STARTED and not is_approved(db, campaign):
         change(db, campaigns, campaign.id, state=CampaignState.PAUSED, reason="its batch is no longer approved")
         record(db, now, SERVER, "paused a campaign", f"{campaign.title}: its batch is no longer approved")
-    elif campaign.state == CampaignState.STARTED and verdicts[-1] is Verdict.PASSES:
+    elif campaign.state == CampaignState.STARTED and verdicts[-1] is Verdict.PASSES and _has_told_all(db, campaign):
         change(db, campaigns, campaign.id, passed=current + 1)
         mark_stale(db, is_member(campaign, members.c.phase == current + 1))
         if current + 1 == len(counts):
             _end(db, campaign, CampaignState.SUCCESS, "", now)
+
+
+def _has_told_all(db: Connection, campaign: Row) -> bool:
+    """Of those in its phase that are online. Planning for a large phase takes a while."""
+    is_untold = is_member(
+        campaign, members.c.phase == campaign.passed, members.c.told_at.is_(None), members.c.is_eligible
+    )
+    return db.scalar(select(units.c.id).where(units.c.is_stale, units.c.server_id != "", is_untold).limit(1)) is None
 
 
 def _end(db: Connection, campaign: Row, state: CampaignState, reason: str, now: float) -> None:

@@ -1,11 +1,12 @@
 """What many queries have in common."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
 import sqlalchemy
-from sqlalchemy import Column, Connection, Table, and_, bindparam, delete, insert, select, update
+from sqlalchemy import Column, Connection, Table, Update, and_, bindparam, delete, insert, select, update
 
 from ocistore.errors import NotFoundError, StateError, quoted
 from ocistore.fleet import limits
@@ -48,7 +49,19 @@ def add_named(db: Connection, column: Column[Any], what: str, **values: object) 
 
 
 def change(db: Connection, table: Table, row_id: str, **values: object) -> None:
-    db.execute(update(table).where(table.c.id == row_id).values(values))
+    db.execute(_update_of(table), {"row_id": row_id, **values})
+
+
+def change_each(db: Connection, table: Table, rows: Sequence[Values]) -> None:
+    """Each has its `row_id`, and values for the same columns."""
+    if rows:
+        db.execute(_update_of(table), rows)
+
+
+@cache
+def _update_of(table: Table) -> Update:
+    """Building a statement takes longer than running it."""
+    return update(table).where(table.c.id == bindparam("row_id"))
 
 
 def drop_rows(db: Connection, table: Table, rows: Sequence[Values]) -> None:

@@ -12,7 +12,9 @@ from ocistore.fleet.authorities import requested_key
 from ocistore.fleet.database.tables import audit, tokens, unit_sets, users
 from ocistore.fleet.records.accounts import ADMIN, RIGHTS, Right, Role, add_token, certify_user
 from ocistore.fleet.records.rows import Row, add_named, change, find, find_ids
+from ocistore.fleet.records.sessions import LINK_LIFE, add_link, end_session
 from ocistore.fleet.routes.forms import Duration, Form, Json, Keys, Name, Paging, Pem, PlainName, each, page, stamp
+from ocistore.fleet.web.http import Refusal
 from ocistore.fleet.web.routing import Call, Routes
 from ocistore.spec.duration import DAY
 
@@ -60,6 +62,22 @@ def get_me(call: Call) -> Json:
     return _user(user) | {
         "effective_permissions": sorted(name for right in RIGHTS[user.role] for name in _PERMISSIONS[right])
     }
+
+
+@routes.add("POST", "logins/", None)
+def make_login(call: Call) -> Json:
+    """Make a link that opens the dashboard once, as the caller."""
+    assert call.caller.user is not None
+    _require_credential(call)
+    secret = add_link(call.db, call.caller.user, call.now)
+    call.record("made a link to the dashboard", "")
+    return {"url": f"https://{call.fleet.address}/login/{secret}", "expires_at": stamp(call.now + LINK_LIFE)}
+
+
+@routes.add("DELETE", "logins/", None)
+def sign_out(call: Call) -> None:
+    """End the dashboard's session that this request is of."""
+    end_session(call.db, call.caller.session)
 
 
 @routes.add("GET", "users/", Right.ADMINISTER)
@@ -148,13 +166,22 @@ def list_audit(call: Call, query: Paging) -> Json:
     )
 
 
+def _require_credential(call: Call) -> None:
+    """A session cannot be made to outlast itself."""
+    if call.caller.session:
+        raise Refusal(403, "this needs a user's credential, and the dashboard's session is none")
+
+
 def _other_than_admin(call: Call, key: str) -> Row:
     if (user := find(call.db, users.c.name, key, "user")).name == ADMIN:
-        raise StateError("the server keeps admin itself; to give it a new key, delete admin.p12 and restart the server")
+        raise StateError(
+            "the server keeps admin itself; to give it a new key, delete keys/admin.key and restart the server"
+        )
     return user
 
 
 def _certified(call: Call, user: Row, request: str) -> Json:
+    _require_credential(call)
     if not isinstance(key := requested_key(request, user.name), RSAPublicKey):
         raise UsageError("a user's key must be RSA, since aos-signer signs with it")
     certificate, authorities = certify_user(call.db, call.fleet, user, key, call.now), call.fleet.authorities

@@ -2,17 +2,17 @@
 
 from datetime import datetime
 from functools import partial
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AliasChoices, BeforeValidator, ConfigDict, Field, model_validator
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, case, select
 
 from ocistore.fleet.database.migrations import ALL
 from ocistore.fleet.database.tables import campaigns, members, unit_sets, units
 from ocistore.fleet.documents import StopRules
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.campaigns import open_gate, request_state
-from ocistore.fleet.records.progress import failures_of, phase_counts
+from ocistore.fleet.records.progress import bytes_saved, failures_of, phase_counts
 from ocistore.fleet.records.rows import Row, add, find, find_ids
 from ocistore.fleet.records.versions import versions_in
 from ocistore.fleet.routes.batches import find_batch
@@ -24,6 +24,9 @@ from ocistore.fleet.web.routing import Call, Routes
 routes = Routes()
 
 _DEFAULTS = StopRules()
+_OUTCOME = case(
+    (members.c.outcome != "", members.c.outcome), (members.c.told_at.is_(None), "waiting"), else_="told"
+).label("shown")
 
 
 def _spelt(value: object) -> object:
@@ -74,6 +77,12 @@ class CampaignQuery(Paging):
     state: Annotated[CampaignState, BeforeValidator(_spelt)] | None = None
 
 
+class MemberQuery(Paging):
+    """Which of a campaign's units to list."""
+
+    outcome: Literal["", "waiting", "told", "succeeded", "failed"] = ""
+
+
 @routes.add("GET", "campaigns/", Right.VIEW)
 def list_campaigns(call: Call, query: CampaignQuery) -> Json:
     """List the campaigns, the latest first."""
@@ -82,7 +91,7 @@ def list_campaigns(call: Call, query: CampaignQuery) -> Json:
         call.db,
         chosen.order_by(campaigns.c.created_at.desc()),
         query,
-        each(partial(_show, call.db)),
+        each(partial(show_campaign, call.db)),
         campaigns.c.title,
         campaigns.c.id,
     )
@@ -120,7 +129,7 @@ def add_campaign(call: Call, body: NewCampaign) -> Json:
 @routes.add("GET", "campaigns/{campaign}/", Right.VIEW)
 def get_campaign(call: Call, campaign: str) -> Json:
     """Show a campaign, with its phases and its commonest failures."""
-    return _show(call.db, _find(call, campaign))
+    return show_campaign(call.db, _find(call, campaign))
 
 
 @routes.add("PATCH", "campaigns/{campaign}/", Right.OPERATE)
@@ -139,29 +148,32 @@ def list_phases(call: Call, campaign: str, query: Paging) -> Json:
 
 
 @routes.add("GET", "campaigns/{campaign}/units/", Right.VIEW)
-def list_members(call: Call, campaign: str, query: Paging) -> Json:
+def list_members(call: Call, campaign: str, query: MemberQuery) -> Json:
     """List the units that a campaign has something for, each with its phase and what has come of it."""
     row = _find(call, campaign)
 
     def show(member: Row) -> Json:
-        outcome = member.outcome or ("told" if member.told_at else "waiting")
         return {
             "system_uid": member.system_uid,
             "phase": row.phases[member.phase],
-            "outcome": outcome,
+            "outcome": member.shown,
             "error": member.error or None,
         }
 
     chosen = (
-        select(members, units.c.system_uid).join(units).where(members.c.campaign_id == row.id, members.c.is_eligible)
+        select(members, units.c.system_uid, _OUTCOME)
+        .join(units)
+        .where(members.c.campaign_id == row.id, members.c.is_eligible)
     )
+    if query.outcome:
+        chosen = chosen.where(_OUTCOME.in_([query.outcome]))
     return page(
         call.db,
         chosen.order_by(members.c.phase, units.c.system_uid),
         query,
         each(show),
         units.c.system_uid,
-        members.c.outcome,
+        members.c.cause,
     )
 
 
@@ -181,7 +193,7 @@ def _phases(db: Connection, row: Row) -> list[Json]:
     ]
 
 
-def _show(db: Connection, row: Row) -> Json:
+def show_campaign(db: Connection, row: Row) -> Json:
     return {
         "id": row.id,
         "title": row.title,
@@ -202,5 +214,6 @@ def _show(db: Connection, row: Row) -> Json:
         "started_at": stamp(row.started_at),
         "ended_at": stamp(row.ended_at),
         "phases": _phases(db, row),
-        "failures": [{"error": error, "units": count} for error, count in failures_of(db, row, 10)],
+        "failures": [each._asdict() for each in failures_of(db, row, 10)],
+        "bytes_saved": bytes_saved(db, row),
     }

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
-from sqlalchemy import Column, Connection, Select, func, or_, select
+from sqlalchemy import ColumnElement, Connection, Select, func, or_, select
 
 from ocistore.errors import OcistoreError
 from ocistore.fleet import limits
@@ -62,7 +62,7 @@ def page(
     query: Select[*tuple[Any, ...]],
     paging: Paging,
     show: Callable[[Sequence[Row]], list[Json]],
-    *searched: Column[str],
+    *searched: ColumnElement[str],
 ) -> Json:
     """`show` gives the entries for the page's rows."""
     if paging.search and searched:

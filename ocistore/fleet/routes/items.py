@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, String, cast, select
 
 from ocistore.errors import NotFoundError
 from ocistore.fleet.database.tables import bundles, items, versions
@@ -30,7 +30,9 @@ def list_bundles(call: Call, query: Paging) -> Json:
         query,
         each(show_bundle),
         bundles.c.file_name,
-        bundles.c.item,
+        cast(bundles.c["items"], String),
+        bundles.c.build_info,
+        bundles.c.state,
     )
 
 

@@ -11,8 +11,8 @@ from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.groups import is_in_sets
 from ocistore.fleet.records.rows import Row, add_named, change, drop_rows, find, find_ids, put_rows
 from ocistore.fleet.records.units import mark_each_stale, mark_stale
-from ocistore.fleet.routes.forms import Form, Json, Keys, Name, Paging, each, listed, page
-from ocistore.fleet.routes.units import UnitQuery, list_units
+from ocistore.fleet.routes.forms import Form, Json, Name, Paging, each, listed, page
+from ocistore.fleet.routes.units import SomeUnits, UnitQuery, list_units
 from ocistore.fleet.rules.states import RUNNING, WAITING
 from ocistore.fleet.web.routing import Call, Routes
 
@@ -30,12 +30,6 @@ class SetChange(Form):
     """Whether a set is one for validation."""
 
     is_validation_set: bool
-
-
-class SetUnits(Form):
-    """Units to put in a set, or to take out."""
-
-    system_uids: Keys
 
 
 @routes.add("GET", "unit-sets/", Right.VIEW)
@@ -89,19 +83,19 @@ def list_set_units(call: Call, unit_set: str, query: Paging) -> Json:
 
 
 @routes.add("POST", "unit-sets/{unit_set}/units/", Right.OPERATE)
-def add_set_units(call: Call, unit_set: str, body: SetUnits) -> Json:
+def add_set_units(call: Call, unit_set: str, body: SomeUnits) -> Json:
     """Put units in a set."""
     put_rows(call.db, set_units, _changing(call, unit_set, body, "put units in a set"))
     return get_set(call, unit_set)
 
 
 @routes.add("DELETE", "unit-sets/{unit_set}/units/remove/", Right.OPERATE)
-def remove_set_units(call: Call, unit_set: str, body: SetUnits) -> None:
+def remove_set_units(call: Call, unit_set: str, body: SomeUnits) -> None:
     """Take units out of a set."""
     drop_rows(call.db, set_units, _changing(call, unit_set, body, "took units out of a set"))
 
 
-def _changing(call: Call, key: str, body: SetUnits, action: str) -> list[Json]:
+def _changing(call: Call, key: str, body: SomeUnits, action: str) -> list[Json]:
     """The rows that are to be added or dropped."""
     row, unit_ids = _other_than_all(call, key), find_ids(call.db, units.c.system_uid, body.system_uids, "unit")
     mark_each_stale(call.db, unit_ids)

@@ -2,10 +2,11 @@
 
 import base64
 from datetime import datetime
+from functools import partial
 from typing import Annotated, Literal
 
 from pydantic import Base64Bytes, Field, StringConstraints
-from sqlalchemy import Table, delete, select
+from sqlalchemy import String, Table, cast, delete, select
 
 from ocistore.aos.link.contents import state_checksum
 from ocistore.aos.link.envelope import InstanceFilter, time_text
@@ -89,14 +90,14 @@ def request_log(call: Call, unit: str, body: LogRequest) -> Json:
     call.db.execute(delete(logs).where(logs.c.unit_id == row.id, logs.c.id.not_in(kept)))
     change(call.db, units, row.id, has_news=True)
     call.record("asked for a log", f"{row.system_uid}: {body.item or 'the system'}")
-    return _log(log)
+    return _log(call, log)
 
 
 @routes.add("GET", "units/{unit}/logs/", Right.VIEW)
 def list_logs(call: Call, unit: str, query: Paging) -> Json:
     """List the logs that a unit has been asked for, the latest first."""
     own = select(logs).where(logs.c.unit_id == find_unit(call, unit).id)
-    return page(call.db, own.order_by(logs.c.created_at.desc()), query, each(_log))
+    return page(call.db, own.order_by(logs.c.created_at.desc()), query, each(partial(_log, call)))
 
 
 @routes.add("GET", "units/{unit}/logs/{log}/", Right.VIEW)
@@ -105,7 +106,7 @@ def get_log(call: Call, unit: str, log: str) -> Json:
     if (row := find(call.db, logs.c.id, log, "log")).unit_id != find_unit(call, unit).id:
         raise NotFoundError(f"the log {quoted(log)} is another unit's")
     parts = select(log_parts.c.content).where(log_parts.c.log_id == row.id).order_by(log_parts.c.node, log_parts.c.part)
-    return _log(row) | {"content": b"".join(call.db.scalars(parts)).decode(errors="backslashreplace")}
+    return _log(call, row) | {"content": b"".join(call.db.scalars(parts)).decode(errors="backslashreplace")}
 
 
 @routes.add("GET", "units/{unit}/variables/", Right.OPERATE)
@@ -182,14 +183,16 @@ def _entries(call: Call, table: Table, unit: str, query: Paging) -> Json:
         inner = {"instances": list(map(named, row.entry["instances"]))} if "instances" in row.entry else {}
         return {"received_at": stamp(row.time), **named(row.entry), **inner}
 
-    return page(call.db, own.order_by(table.c.number.desc()), query, each(show))
+    return page(call.db, own.order_by(table.c.number.desc()), query, each(show), cast(table.c.entry, String))
 
 
-def _log(row: Row) -> Json:
+def _log(call: Call, row: Row) -> Json:
+    item_id = row.request["filter"].get("item", {}).get("id")
     return {
         "id": row.id,
         "created_at": stamp(row.created_at),
         "log_type": row.request["logType"],
+        "item": item_id and call.db.scalar(select(items.c.codename).where(items.c.id == item_id)),
         "state": row.state,
         "error": row.error or None,
     }

@@ -11,13 +11,15 @@ from ocistore.crypto.keys import fingerprint_of
 from ocistore.errors import StateError, quoted
 from ocistore.fleet.authorities import requested_key
 from ocistore.fleet.database.migrations import ALL
-from ocistore.fleet.database.tables import items, set_units, tokens, unit_items, unit_sets, units
+from ocistore.fleet.database.tables import items, set_units, subjects, tokens, unit_items, unit_sets, units
 from ocistore.fleet.documents import Report
 from ocistore.fleet.records.accounts import Right
+from ocistore.fleet.records.census import HEALTH
 from ocistore.fleet.records.groups import belongings, is_in_sets
-from ocistore.fleet.records.rows import Row, add, change, find
+from ocistore.fleet.records.rows import Row, add, batched, change, find, find_ids
 from ocistore.fleet.records.units import certify_offline_key, certify_unit
-from ocistore.fleet.routes.forms import Form, Json, Name, Paging, Pem, PlainName, Text, page, stamp
+from ocistore.fleet.routes.forms import Form, Json, Keys, Name, Paging, Pem, PlainName, Text, listed, page, stamp
+from ocistore.fleet.rules.states import Health
 from ocistore.fleet.web.http import Refusal
 from ocistore.fleet.web.routing import Call, Routes
 
@@ -41,12 +43,21 @@ class UnitQuery(Paging):
     system_uid: Text = ""
     unit_set: Text = ""
     online_status: Literal["", "Online", "Offline"] = ""
+    health: Health | None = None
+    item: Text = ""
+    version: Text = ""
 
 
 class UnitChange(Form):
     """Another model for a unit."""
 
     model: Name
+
+
+class SomeUnits(Form):
+    """Units, by their ids."""
+
+    system_uids: Keys
 
 
 def find_unit(call: Call, key: str) -> Row:
@@ -87,6 +98,13 @@ def list_units(call: Call, query: UnitQuery) -> Json:
         chosen = chosen.where(is_in_sets(call.db, [find(call.db, unit_sets.c.title, query.unit_set, "unit set").id]))
     if query.online_status:
         chosen = chosen.where(units.c.server_id != "" if query.online_status == "Online" else units.c.server_id == "")
+    if query.health:
+        chosen = chosen.where(HEALTH.in_([query.health.value]))
+    if query.item:
+        having = select(unit_items.c.unit_id).join(items).where(items.c.codename == query.item)
+        chosen = chosen.where(
+            units.c.id.in_(having.where(unit_items.c.version == query.version) if query.version else having)
+        )
     return page(call.db, chosen, query, partial(show_units, call.db), units.c.system_uid, units.c.model)
 
 
@@ -95,6 +113,7 @@ def get_unit(call: Call, unit: str) -> Json:
     """Show a unit, with its nodes and instances."""
     row = find_unit(call, unit)
     report, names = Report.load(row.report), codenames(call.db)
+    labels = {each.id: each.label for each in call.db.execute(select(subjects))}
     return show_units(call.db, [row])[0] | {
         "nodes": [
             {"id": each.id, "type": each.type, "state": each.state, "runtimes": each.runtimes} for each in report.nodes
@@ -107,6 +126,7 @@ def get_unit(call: Call, unit: str) -> Json:
                 "codename": names.get(each.item, each.item),
                 "version": each.version,
                 "subject": each.subject,
+                "subject_label": labels.get(each.subject, each.subject),
                 "instance": each.number,
                 "state": each.state,
                 "error": each.error or None,
@@ -131,6 +151,14 @@ def delete_unit(call: Call, unit: str) -> None:
     row = find_unit(call, unit)
     call.db.execute(delete(units).where(units.c.id == row.id))
     call.record("deleted a unit", row.system_uid)
+
+
+@routes.add("DELETE", "units/", Right.OPERATE)
+def delete_units(call: Call, body: SomeUnits) -> None:
+    """Delete several units."""
+    for part in batched(find_ids(call.db, units.c.system_uid, body.system_uids, "unit")):
+        call.db.execute(delete(units).where(units.c.id.in_(part)))
+    call.record("deleted units", listed(body.system_uids))
 
 
 @routes.add("POST", "units/{unit}/renew-certificates/", Right.OPERATE)
@@ -160,6 +188,7 @@ def show_units(db: Connection, rows: Sequence[Row]) -> list[Json]:
             "system_uid": row.system_uid,
             "status": "provisioned",
             "online_status": "Online" if row.server_id else "Offline",
+            "health": row.health if row.server_id else Health.OFFLINE,
             "last_seen": stamp(row.last_seen),
             "model": row.model,
             "architectures": sorted({each.architecture for each in report.platforms}),

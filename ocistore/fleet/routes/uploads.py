@@ -12,7 +12,7 @@ from sqlalchemy import Connection, func, select
 from ocistore.aos.link.envelope import new_id
 from ocistore.errors import UsageError, one_of, system_errors
 from ocistore.fleet import limits
-from ocistore.fleet.blobs import upload_name
+from ocistore.fleet.blobs.base import upload_name
 from ocistore.fleet.database.tables import bundles
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records import jobs

@@ -1,11 +1,12 @@
 """What a unit's report says of the versions that it has been given."""
 
+import re
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from ocistore.fleet.documents import Plan, Report
 from ocistore.fleet.rules.batches import Version
-from ocistore.fleet.rules.states import Outcome, PendingStatus
+from ocistore.fleet.rules.states import Health, Outcome, PendingStatus
 from ocistore.spec.versions import version_key
 
 _STATUSES = {
@@ -16,6 +17,7 @@ _STATUSES = {
 }
 _REJECTING = 10, 12
 """AosCore's codes for a bad checksum or signature, and for what it does not support."""
+_PARTICULARS = re.compile(r"\b[0-9a-f][0-9a-f-]{11,}\b|\b[0-9][0-9,:TZ-]{3,}[0-9Z]\b(\.[0-9]+Z?)?")
 
 
 class Evidence(NamedTuple):
@@ -70,6 +72,18 @@ def standing_after(before: Standing, evidence: Collection[Evidence], now: float)
     return Standing(
         Outcome.OPEN, (now if before.healthy_since is None else before.healthy_since) if is_healthy else None
     )
+
+
+def health_of(evidence: Collection[Evidence]) -> Health:
+    """Of a unit that is online, by all the versions that it has been given."""
+    if any(each.has_failed for each in evidence):
+        return Health.FAILING
+    return Health.HEALTHY if all(each.is_healthy for each in evidence) else Health.UPDATING
+
+
+def cause_of(error: str) -> str:
+    """An error without what differs from unit to unit: the end of a log, ids, times and amounts."""
+    return _PARTICULARS.sub("…", error.partition(". Its log ends")[0])
 
 
 def installed_version(item_id: str, report: Report) -> str | None:

@@ -67,6 +67,15 @@ class Outcome(StrEnum):
     FAILED = "failed"
 
 
+class Health(StrEnum):
+    """How a unit is doing, in a word."""
+
+    HEALTHY = "healthy"
+    UPDATING = "updating"
+    FAILING = "failing"
+    OFFLINE = "offline"
+
+
 class PendingStatus(StrEnum):
     """How far a unit has come with the version that it is to have."""
 

@@ -10,9 +10,12 @@ from ocistore.fleet.authorities import Identity
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.accounts import RIGHTS, Right, Role, record, user_of, valid_token
 from ocistore.fleet.records.rows import Row
+from ocistore.fleet.records.sessions import user_in_session
 from ocistore.fleet.records.units import unit_of
 from ocistore.fleet.web.http import Refusal, Request
-from ocistore.fleet.web.rates import Rates
+from ocistore.fleet.web.rates import Rate, Rates
+
+COOKIE = "__Host-ocistore"
 
 
 class Caller(NamedTuple):
@@ -21,6 +24,8 @@ class Caller(NamedTuple):
     name: str
     user: Row | None = None
     token: Row | None = None
+    session: str = ""
+    """The secret of the dashboard's session, if the user is known by that."""
 
 
 class Gate:
@@ -29,28 +34,20 @@ class Gate:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._requests, self._refusals = Rates(*limits.REQUESTS), Rates(*limits.REFUSALS)
-        self._connects = Rates(*limits.CONNECTS)
+        self._connects, self._enrolments = Rates(*limits.CONNECTS), Rates(*limits.ENROLMENTS)
 
     async def user(self, request: Request, right: Right | None) -> Caller:
-        certificate = _issued_by(self._fleet.authorities.users, request)
-        if certificate is None:
-            raise self._refusal(
-                request, 403 if request.connection.certificate else 401, "this needs a user's credential"
-            )
-        if certificate.not_valid_after_utc.timestamp() < time.time():
-            raise self._refusal(
-                request, 401, "the credential has expired; an admin can renew it with `fleet user renew`"
-            )
-        if (user := await self._fleet.database.read(lambda db: user_of(db, certificate))) is None:
-            raise self._refusal(request, 401, "the credential has been removed, or replaced by a newer one")
-        self._count(user.id)
+        session = "" if request.connection.certificate else _cookie(request)
+        self._refuse_forgery(request, has_session=bool(session))
+        user = await (self._in_session(request, session) if session else self._with_credential(request))
+        _count(self._requests[user.id])
         if right and right not in RIGHTS[Role(user.role)]:
             refusal = self._refusal(request, 403, f"the role {user.role} does not allow this")
             if refusal.status == 403 and request.method != "GET":
                 what = f"{request.method} {request.path}"
                 await self._fleet.database.write(lambda db: record(db, time.time(), user.name, "was refused", what))
             raise refusal
-        return Caller(user.name, user=user)
+        return Caller(user.name, user=user, session=session)
 
     async def user_or_token(self, request: Request, right: Right | None) -> Caller:
         scheme, _, text = request.headers.get("authorization", "").partition(" ")
@@ -60,7 +57,7 @@ class Gate:
             raise self._refusal(
                 request, 403, "the token is wrong, has expired or is revoked; `fleet token` makes another"
             )
-        self._count(token.id)
+        _count(self._enrolments[token.id])
         return Caller(f"(token {token.id[:8]} of {token.created_by})", token=token)
 
     async def unit(self, request: Request) -> tuple[Row, x509.Certificate]:
@@ -70,21 +67,55 @@ class Gate:
             raise self._refusal(
                 request, 403 if request.connection.certificate else 401, "this needs a unit's certificate"
             )
-        if (unit := await self._fleet.database.read(lambda db: unit_of(db, certificate))) is None:
+        if (unit := await self._fleet.database.read(lambda db: unit_of(db, certificate), can_wait=True)) is None:
             raise self._refusal(request, 401, "the unit has been deleted, or has another key; enrol it again")
         if delay := self._connects[unit.id].delay():
             raise Refusal.of_rate("connections of this unit", delay)
         return unit, certificate
 
-    def _count(self, key: str) -> None:
-        if delay := self._requests[key].delay():
-            raise Refusal.of_rate("requests", delay)
+    async def _with_credential(self, request: Request) -> Row:
+        certificate = _issued_by(self._fleet.authorities.users, request)
+        if certificate is None:
+            status = 403 if request.connection.certificate else 401
+            raise self._refusal(request, status, "this needs a user's credential")
+        if certificate.not_valid_after_utc.timestamp() < time.time():
+            raise self._refusal(request, 401, "the credential has expired; an admin renews it with `fleet user renew`")
+        if (user := await self._fleet.database.read(lambda db: user_of(db, certificate))) is None:
+            raise self._refusal(request, 401, "the credential has been removed, or replaced by a newer one")
+        return user
+
+    async def _in_session(self, request: Request, secret: str) -> Row:
+        if (user := await self._fleet.database.read(lambda db: user_in_session(db, secret, time.time()))) is None:
+            raise self._refusal(request, 401, "the session has ended; `ocistore fleet login` opens another")
+        return user
+
+    def _refuse_forgery(self, request: Request, *, has_session: bool) -> None:
+        """A browser shows its cookie, or a credential that it has imported, whichever page has made it ask.
+
+        It says which page that is, though, and lets no other site's add a header.
+        """
+        if request.method in ("GET", "HEAD"):
+            return
+        own = f"https://{request.headers.get('host')}"
+        if request.headers.get("origin", own) != own or (has_session and "x-requested-with" not in request.headers):
+            raise self._refusal(request, 403, "the request does not come from the dashboard")
 
     def _refusal(self, request: Request, status: int, message: str) -> Refusal:
         delay = self._refusals[request.connection.address].delay()
         return Refusal.of_rate("refused requests", delay) if delay else Refusal(status, message)
 
 
+def _count(rate: Rate) -> None:
+    if delay := rate.delay():
+        raise Refusal.of_rate("requests", delay)
+
+
+def _cookie(request: Request) -> str:
+    pairs = (each.strip().partition("=") for each in request.headers.get("cookie", "").split(";"))
+    return next((value for name, _, value in pairs if name == COOKIE), "")
+
+
 def _issued_by(authority: Identity, request: Request) -> x509.Certificate | None:
+    """The handshake has shown that one of our CAs has signed it, and no CA lies below those. So the name says which."""
     certificate = x509.load_der_x509_certificate(data) if (data := request.connection.certificate) else None
-    return certificate if certificate and authority.has_issued(certificate) else None
+    return certificate if certificate and certificate.issuer == authority.certificate.subject else None

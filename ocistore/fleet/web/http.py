@@ -14,7 +14,7 @@ from urllib.parse import parse_qsl, unquote
 import h11
 import trio
 
-from ocistore.aos.link.websocket import LinkError, WebSocket
+from ocistore.aos.link.websocket import WebSocket
 from ocistore.errors import OcistoreError
 from ocistore.fleet import limits
 
@@ -58,7 +58,8 @@ class Response(NamedTuple):
 
     @classmethod
     def of_json(cls, status: int, document: object, headers: Mapping[str, str] | None = None) -> "Response":
-        return cls(status, {"Content-Type": "application/json", **(headers or {})}, json.dumps(document).encode())
+        usual = {"Content-Type": "application/json", "Cache-Control": "no-store"}
+        return cls(status, usual | dict(headers or {}), json.dumps(document).encode())
 
 
 class Request:
@@ -129,21 +130,10 @@ class Connection:
         accept = base64.b64encode(hashlib.sha1(key.encode("latin-1") + _WEBSOCKET_SALT).digest())
         headers = [(b"Upgrade", b"websocket"), (b"Connection", b"Upgrade"), (b"Sec-WebSocket-Accept", accept)]
         await self._send(h11.InformationalResponse(status_code=101, headers=headers, reason=b"Switching Protocols"))
-        early = [data] if (data := self._http.trailing_data[0]) else []
         self.on_upgrade()
-
-        async def read() -> bytes:
-            with suppress(*_BROKEN):
-                return early.pop() if early else bytes(await self._stream.receive_some(16 * 1024))
-            return b""
-
-        async def write(data: bytes) -> None:
-            try:
-                await self._stream.send_all(data)
-            except _BROKEN:
-                raise LinkError("the link has dropped") from None
-
-        return WebSocket(read, write, is_client=False, largest=limits.MESSAGE_SIZE)
+        return WebSocket.on_stream(
+            self._stream, self._http.trailing_data[0], is_client=False, largest=limits.MESSAGE_SIZE
+        )
 
     async def _serve_next(self, answer: Callable[[Request], Awaitable[Response]]) -> bool:
         """Returns whether another request may follow."""
@@ -159,7 +149,7 @@ class Connection:
         status, headers, body = response
         size = (
             {}
-            if status == HTTPStatus.NO_CONTENT
+            if status in (HTTPStatus.NO_CONTENT, HTTPStatus.NOT_MODIFIED)
             else {"Content-Length": str(len(body) if isinstance(body, bytes) else body.size)}
         )
         usual = {"Date": formatdate(usegmt=True), "X-Content-Type-Options": "nosniff", **size}

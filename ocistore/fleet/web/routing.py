@@ -7,6 +7,7 @@ import inspect
 import re
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -54,7 +55,7 @@ class Route(NamedTuple):
 
     def match(self, path: str) -> dict[str, str] | None:
         """The parameters in a path that is this route's."""
-        found = re.fullmatch(re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", self.path), path)
+        found = _pattern_of(self.path).fullmatch(path)
         return found.groupdict() if found else None
 
     async def answer(self, request: Request, parameters: dict[str, Any], fleet: Fleet, gate: Gate) -> Response:
@@ -66,8 +67,18 @@ class Route(NamedTuple):
                 parameters["body"] = self.inputs["body"].validate_json(await request.body() or b"{}")
         except ValidationError as error:
             raise Refusal(422, _explained(error)) from None
-        run = fleet.database.read if self.method == "GET" else fleet.database.write
-        result = await run(lambda db: self.function(Call(db, fleet, caller, time.time()), **parameters))
+
+        def run(db: Connection) -> object:
+            return self.function(Call(db, fleet, caller, time.time()), **parameters)
+
+        def change(db: Connection) -> object:
+            fleet.database.ring_all(db)
+            return run(db)
+
+        if self.method == "GET":
+            return Response.of_json(self.status, await fleet.database.read(run))
+        result = await fleet.database.write(change)
+        fleet.database.ring()
         return Response(self.status, {}) if self.method == "DELETE" else Response.of_json(self.status, result)
 
 
@@ -90,6 +101,11 @@ class Routes(list[Route]):
             return function
 
         return register
+
+
+@cache
+def _pattern_of(path: str) -> re.Pattern[str]:
+    return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", path))
 
 
 def _explained(error: ValidationError) -> str:
