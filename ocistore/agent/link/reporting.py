@@ -20,7 +20,7 @@ from ocistore.store.clock import is_believable
 from ocistore.store.store import Store
 
 
-def status_message(store: Store, refusal: Refusal) -> Json:
+def status_message(store: Store, refusal: Refusal, held_sequence: int) -> Json:
     """A download that is being tried again is still downloading: a bad link must not fail a campaign."""
     state = load_state(store.catalog)._replace(protocol=7)
     retried = {
@@ -34,6 +34,7 @@ def status_message(store: Store, refusal: Refusal) -> Json:
         status["nodes"] = [node | {"state": "paused"} for node in nodes]
     own = {
         "sequence": (store.catalog.note(SEQUENCE) or {}).get("sequence", 0),
+        "heldSequence": held_sequence,
         "refusedSequence": refusal.sequence,
         "refusal": refusal.reason,
         "hasWrongClock": not is_believable(time.time()),

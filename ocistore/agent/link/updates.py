@@ -63,6 +63,16 @@ class Updates:
             self._status = status
             self._tasks.start_soon(self._reach, status)
 
+    def hurry(self) -> None:
+        """End a wait between two tries."""
+        self._hurry.set()
+
+    def held_sequence(self) -> int:
+        """That of the status which need not be sent again."""
+        with suppress(FormatError):
+            return (self._status.section(SIGNATURE).integer("sequence", 2**53) or 0) if self._status else 0
+        return 0
+
     def mend(self) -> None:
         """Apply it again, with fresh URLs for what is damaged."""
         if self._status and not self._at_work:

@@ -21,6 +21,7 @@ from ocistore.agent.usage import NODE, Usage
 from ocistore.agent.workers import work
 from ocistore.aos.link.channel import Channel
 from ocistore.aos.link.envelope import Envelope, Json, error_info
+from ocistore.aos.link.retries import Backoff
 from ocistore.aos.link.websocket import LinkError
 from ocistore.errors import OcistoreError
 from ocistore.store.clock import is_believable, wrong_clock
@@ -28,9 +29,7 @@ from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")
 
-_LONGEST_RETRY, _LONGEST_PUT_OFF = 60, 3600
-_STEADY = 30
-"""After a link that has lasted this long, the waits between tries start short again."""
+_LONGEST_PUT_OFF = 3600
 _SETTLE = 0.3
 """How long a change waits for those that follow it, so that they go in one status."""
 
@@ -55,10 +54,9 @@ class Uplink:
         self.mend, supervisor.on_change = self._updates.mend, self._tell
 
     async def keep(self) -> None:
-        """Each wait is drawn by lot, so that a fleet does not come back all at once."""
         if not is_believable(time.time()):
             self._alerts.tell("coreAlert", wrong_clock())
-        failures = 0
+        backoff = Backoff()
         while True:
             self._offline.note(is_online=False)
             began, least = trio.current_time(), 0.0
@@ -68,10 +66,7 @@ class Uplink:
                 if str(error) != self._problem:
                     log.warning("no link to the cloud: %s", error)
                 self._problem, least = str(error), error.seconds if isinstance(error, PutOffError) else 0
-            failures = 1 if trio.current_time() > began + _STEADY else failures + 1
-            await trio.sleep(
-                min(least, _LONGEST_PUT_OFF) + random.uniform(0.1, min(2 ** min(failures, 10), _LONGEST_RETRY))
-            )
+            await trio.sleep(min(least, _LONGEST_PUT_OFF) + backoff.after(trio.current_time() - began))
 
     async def _hold_link(self) -> None:
         async with connected(self._settings) as socket:
@@ -106,10 +101,10 @@ class Uplink:
 
     async def _send_statuses(self, channel: Channel) -> None:
         """The first says that the unit is there. All else waits until that has been acknowledged."""
-        last = None
+        last, held = None, self._updates.held_sequence()
         while True:
             self._has_changed = trio.Event()
-            status = await trio.to_thread.run_sync(status_message, self._store, self._updates.refusal)
+            status = await trio.to_thread.run_sync(status_message, self._store, self._updates.refusal, held)
             if status != last:
                 await channel.send(last := status)
             if self._channel is not channel:
@@ -121,6 +116,7 @@ class Uplink:
         log.info("the link to the cloud is up")
         self._channel, self._problem = channel, ""
         self._is_up.set()
+        self._updates.hurry()
         self._offline.note(is_online=True)
         channel.start(partial(self._send_the_rest, channel))
 

@@ -12,6 +12,7 @@ from ocistore.errors import OcistoreError, quoted
 
 GOING_AWAY, POLICY_VIOLATION, TOO_BIG = 1001, 1008, 1009
 _PIECE, _PIECE_TIME = 16 * 1024, 60
+_BROKEN = trio.BrokenResourceError, trio.ClosedResourceError
 
 
 class LinkError(OcistoreError):
@@ -34,6 +35,24 @@ class WebSocket:
         self._writing = trio.Lock()
         self.heard_at = trio.current_time()
         """When the last byte came."""
+
+    @classmethod
+    def on_stream(cls, stream: trio.abc.Stream, early: bytes, *, is_client: bool, largest: int) -> "WebSocket":
+        """`early` is what has come with the handshake."""
+        pending = [early] if early else []
+
+        async def read() -> bytes:
+            with suppress(*_BROKEN):
+                return pending.pop() if pending else bytes(await stream.receive_some(_PIECE))
+            return b""
+
+        async def write(data: bytes) -> None:
+            try:
+                await stream.send_all(data)
+            except _BROKEN:
+                raise LinkError("the link has dropped") from None
+
+        return cls(read, write, is_client=is_client, largest=largest)
 
     async def receive(self) -> bytes:
         """The next message. Pings are answered meanwhile."""

@@ -2,7 +2,7 @@
 
 import click
 
-from ocistore.cli.fleet import access, campaigns, groups, serving, shipping, units
+from ocistore.cli.fleet import access, campaigns, groups, serving, shipping, simulating, units
 
 
 @click.group(short_help="Serve a fleet, and ship updates to it.")
@@ -35,7 +35,7 @@ def fleet(**_options: object) -> None:
     """
 
 
-for _module in (serving, access, shipping, campaigns, units, groups):
+for _module in (serving, access, shipping, campaigns, units, groups, simulating):
     for _command in _module.COMMANDS:
         fleet.add_command(_command)
 

@@ -45,7 +45,8 @@ class Session:
         local = f"https://{Address.parse(listen).reachable()}" if listen and not credential_path else ""
         self.url, self.progress = _server_url(server or local or credential.server), progress
         context, self._proxy = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), proxy_for(self.url)
-        context.load_verify_locations(cadata=chain_pem(*credential.authorities).decode())
+        self.ca = chain_pem(*credential.authorities).decode()
+        context.load_verify_locations(cadata=self.ca)
         load_identity(context, key_pem(credential.key) + chain_pem(credential.certificate))
         self._http = httpx.Client(verify=context, proxy=self._proxy, trust_env=False, timeout=120)
 

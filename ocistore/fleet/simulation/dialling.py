@@ -1,0 +1,80 @@
+"""A simulated unit's connection. The agent's HTTP client would take several times the memory and the time."""
+
+import base64
+import json
+import os
+import ssl
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import h11
+import trio
+
+from ocistore.aos.link.websocket import LinkError, WebSocket
+from ocistore.errors import quoted
+from ocistore.fleet import limits
+from ocistore.fleet.client.session import Json
+from ocistore.fleet.directory import Address
+
+_BROKEN = OSError, trio.BrokenResourceError, trio.ClosedResourceError, trio.TooSlowError, h11.ProtocolError
+_PATIENCE = 30
+
+
+class Connection:
+    """HTTP over TLS, which may become a WebSocket."""
+
+    def __init__(self, stream: trio.abc.Stream, server: Address) -> None:
+        self._stream, self._server, self._http = stream, server, h11.Connection(h11.CLIENT)
+
+    async def post(self, path: str, document: Json, headers: dict[str, str] | None = None) -> Json:
+        """It waits for as long as the server asks it to."""
+        body, usual = json.dumps(document).encode(), {"Content-Type": "application/json", **(headers or {})}
+        while (answer := await self._request("POST", path, usual, body))[0] == 429:
+            await trio.sleep(1)
+        status, found = answer[0], json.loads(answer[1]) if answer[1].startswith(b"{") else {}
+        if status not in (200, 201):
+            raise LinkError(f"the server answers {status}: {quoted(str(found.get('message')), 200)}")
+        return found
+
+    async def upgrade(self, path: str, token: str) -> WebSocket:
+        headers = {
+            "Connection": "Upgrade",
+            "Upgrade": "websocket",
+            "Sec-WebSocket-Version": "13",
+            "Sec-WebSocket-Key": base64.b64encode(os.urandom(16)).decode(),
+            "Authorization": f"Bearer {token}",
+        }
+        if (status := (await self._request("GET", path, headers, b""))[0]) != 101:
+            raise LinkError(f"the server answers {status}")
+        return WebSocket.on_stream(self._stream, self._http.trailing_data[0], is_client=True, largest=limits.BODY_SIZE)
+
+    async def _request(self, method: str, path: str, headers: dict[str, str], body: bytes) -> tuple[int, bytes]:
+        http, status, received = self._http, 0, b""
+        if http.our_state is h11.DONE:
+            http.start_next_cycle()
+        usual = {"Host": str(self._server), "Content-Length": str(len(body))}
+        head = h11.Request(method=method, target=path, headers=list((usual | headers).items()))
+        with trio.fail_after(_PATIENCE):
+            await self._stream.send_all(
+                b"".join(http.send(each) or b"" for each in (head, h11.Data(body), h11.EndOfMessage()))
+            )
+            while status != 101 and not isinstance(event := http.next_event(), h11.EndOfMessage):
+                if event is h11.NEED_DATA:
+                    http.receive_data(bytes(await self._stream.receive_some()))
+                elif isinstance(event, h11.Data):
+                    received += event.data
+                elif isinstance(event, h11.Response | h11.InformationalResponse):
+                    status = event.status_code
+        return status, received
+
+
+@asynccontextmanager
+async def dialled(server: Address, address: str, context: ssl.SSLContext) -> AsyncIterator[Connection]:
+    """`address` is the server's, so that its name is looked up only once. Any failure is a LinkError."""
+    try:
+        with trio.fail_after(_PATIENCE):
+            tcp = await trio.open_tcp_stream(address, server.port)
+        with tcp.socket:
+            yield Connection(trio.SSLStream(tcp, context, server_hostname=server.host, https_compatible=True), server)
+    except _BROKEN as error:
+        raise LinkError(f"no connection to {server}: {error.__cause__ or error}") from None

@@ -1,0 +1,163 @@
+"""A whole simulation: enrolling its units, running them, and deleting them again."""
+
+import random
+import resource
+import signal
+import socket
+import ssl
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import trio
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from ocistore.aos.link.websocket import LinkError
+from ocistore.crypto.requests import key_pem, request_for
+from ocistore.errors import NotFoundError, OcistoreError, UsageError, system_errors
+from ocistore.fleet import limits
+from ocistore.fleet.client.session import Session
+from ocistore.fleet.directory import Address
+from ocistore.fleet.simulation.dialling import dialled
+from ocistore.fleet.simulation.unit import Tally, Temper, Unit, World
+from ocistore.registry.tls import load_identity
+
+SET = "simulated"
+_ENROLLERS = 8
+
+
+class Cast(NamedTuple):
+    """The flags of `fleet simulate`."""
+
+    units: int
+    prefix: str
+    slow: float
+    offline: float
+    failing: float
+    seed: int
+    architecture: str
+    period: float
+    update_time: float
+    slow_time: float
+    duration: float | None
+    keep: bool
+
+    def tempers(self) -> dict[str, Temper]:
+        """By the units' ids. The same seed gives the same."""
+        if self.slow + self.offline + self.failing > 1 + 1e-9:
+            raise UsageError("the shares of slow, offline and failing units are more than 1 together")
+        shares = {Temper.SLOW: self.slow, Temper.OFFLINE: self.offline, Temper.FAILING: self.failing}
+        drawn = [temper for temper, share in shares.items() for _ in range(round(share * self.units))]
+        drawn = (drawn + [Temper.WELL] * self.units)[: self.units]
+        random.Random(self.seed).shuffle(drawn)
+        return {f"{self.prefix}-{number:05}": temper for number, temper in enumerate(drawn, 1)}
+
+
+class Summary(NamedTuple):
+    """How a simulation stood when it ended."""
+
+    units: int
+    online: int
+    told: dict[str, int]
+
+
+def simulate(session: Session, cast: Cast) -> Summary:
+    """Until its duration has passed, or SIGTERM or SIGINT."""
+    tempers, most = cast.tempers(), resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if cast.units + 100 > most:
+        raise UsageError(f"each unit needs a socket, and this process may have {most:,} files; raise `ulimit -n`")
+    if cast.period < 0.1:
+        raise UsageError("--period must be at least 100ms")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    server = Address(session.url.host, session.url.port or 443)
+    with system_errors():
+        address = str(min(socket.getaddrinfo(*server, type=socket.SOCK_STREAM), key=lambda each: each[0])[4][0])
+    world = World(server, address, cast.architecture, cast.period, cast.update_time, cast.slow_time, Tally())
+    _make_room(session, cast.prefix)
+    token = session.post("tokens", uses=cast.units, unit_sets=[SET])
+    try:
+        return trio.run(_run, session, world, tempers, token["token"], cast.duration)
+    finally:
+        try:
+            with suppress(NotFoundError):
+                session.delete("tokens", token["id"])
+            if not cast.keep:
+                _delete_units(session, cast.prefix)
+        except OcistoreError as error:
+            session.progress.note(f"the simulated units are left, until the next simulation: {error}")
+
+
+def _make_room(session: Session, prefix: str) -> None:
+    try:
+        simulated = session.get("unit-sets", SET)["units_count"]
+    except NotFoundError:
+        simulated = session.post("unit-sets", title=SET)["units_count"]
+    if session.get("unit-sets", "all")["units_count"] > simulated:
+        session.progress.note("this fleet has real units, and the simulated ones count in any campaign for `all`")
+    _delete_units(session, prefix)
+
+
+def _delete_units(session: Session, prefix: str) -> None:
+    """Only those of its own set, with its own prefix."""
+    found = (each["system_uid"] for each in session.every("units", unit_set=SET, search=f"{prefix}-"))
+    own = [each for each in found if each.rpartition("-")[0] == prefix]
+    for start in range(0, len(own), limits.PAGE_SIZE):
+        session.delete("units", system_uids=own[start : start + limits.PAGE_SIZE])
+
+
+async def _run(
+    session: Session, world: World, tempers: dict[str, Temper], token: str, duration: float | None
+) -> Summary:
+    waiting, failures, tally = iter(tempers.items()), list[LinkError](), world.tally
+
+    async def enrol() -> None:
+        try:
+            await _enrol_and_start(session, world, waiting, token, tasks)
+        except LinkError as error:
+            failures.append(error)
+            ending.cancel()
+
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        async with trio.open_nursery() as tasks:
+            with trio.move_on_after(float("inf") if duration is None else duration) as ending:
+                for _ in range(_ENROLLERS):
+                    tasks.start_soon(enrol)
+                tasks.start_soon(_narrate, session, tally, len(tempers))
+                await anext(signals)
+            summary = Summary(len(tempers), tally.online, dict(+tally.told))
+            tasks.cancel_scope.cancel()
+    if failures:
+        raise OcistoreError(f"cannot enrol the units: {failures[0]}")
+    return summary
+
+
+async def _enrol_and_start(
+    session: Session, world: World, waiting: Iterator[tuple[str, Temper]], token: str, tasks: trio.Nursery
+) -> None:
+    """Their keys are on a curve, since making thousands of RSA keys would take many minutes."""
+    async with dialled(world.server, world.address, _context(session)) as connection:
+        for system_id, temper in waiting:
+            request = request_for(key := ec.generate_private_key(ec.SECP256R1()), system_id)
+            body = {"system_uid": system_id, "online_public_csr": request, "offline_public_csr": request}
+            reply = await connection.post("/api/v11/units/provisioning/", body, {"Authorization": f"Token {token}"})
+            load_identity(context := _context(session), key_pem(key) + reply["online_certificate"].encode())
+            tasks.start_soon(Unit(system_id, context, temper, world).live)
+
+
+def _context(session: Session) -> ssl.SSLContext:
+    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)).load_verify_locations(cadata=session.ca)
+    return context
+
+
+async def _narrate(session: Session, tally: Tally, count: int) -> None:
+    """A line for each second in which something has changed."""
+    last = ""
+    while True:
+        await trio.sleep(1)
+        parts = [
+            f"{tally.online} of {count} online",
+            *(f"{n} told of {name}" for name, n in sorted((+tally.told).items())),
+        ]
+        problem, tally.problem = tally.problem and f" ({tally.problem})", ""
+        if (line := ", ".join(parts)) != last:
+            session.progress.note((last := line) + problem)
