@@ -110,6 +110,8 @@ class Report(Document):
     refusal: str = ""
     """Why it has refused the status with that number."""
     has_wrong_clock: bool = False
+    taken_back: tuple[str, ...] = ()
+    """The ids of the items that have failed only because another has."""
 
     @property
     def platforms(self) -> list[Platform]:

@@ -37,6 +37,7 @@ def status_message(store: Store, refusal: Refusal, held_sequence: int) -> Json:
         "heldSequence": held_sequence,
         "refusedSequence": refusal.sequence,
         "refusal": refusal.reason,
+        "takenBack": [each.item.name.name for each in state.failures if not each.is_culprit],
         "hasWrongClock": not is_believable(time.time()),
     }
     return status | {"subjects": [{"codename": each} for each in store.settings.agent.subjects], OWN_STATUS: own}

@@ -69,13 +69,14 @@ def roll_out(
     Example:
       ocistore fleet roll-out app:1.1.0 --strategy canary --watch
     """
-    from ocistore.fleet.client.finding import find_batch
+    from ocistore.fleet.client.finding import find_batch, require_assigned
 
+    require_assigned(session, batch := find_batch(session, item))
     campaign = session.post(
         "campaigns",
         title=title,
         start_date=_start_date(start),
-        validation_batch_id=find_batch(session, item)["id"],
+        validation_batch_id=batch["id"],
         strategy_type=strategy,
         unit_sets=sets or None,
         canary_share=canary_share,
@@ -84,7 +85,7 @@ def roll_out(
     if campaign["state"] == "WAIT_APPROVAL":
         session.progress.note(f"it waits for `ocistore fleet approve {item}`")
     elif campaign["started_at"] and not any(each["units"] for each in campaign["phases"]):
-        session.progress.note("no unit is to get it yet; `ocistore fleet assign` gives a service to a set")
+        session.progress.note("it has no units, so any that are to have it later get it at once, with no canary")
     _show(session, campaign, watch, as_json)
 
 

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 
-from ocistore.errors import NotFoundError, UsageError, quoted
+from ocistore.errors import NotFoundError, StateError, UsageError, quoted
 from ocistore.fleet.client.session import Json, Session
 from ocistore.spec.names import ItemName
 
@@ -48,6 +48,14 @@ def find_campaign(session: Session, text: str) -> Json:
     if len(by_id) != 1:
         raise NotFoundError(f"there is no campaign {quoted(text)}; `ocistore fleet campaigns` lists them")
     return by_id[0]
+
+
+def require_assigned(session: Session, batch: Json) -> None:
+    """A campaign for no unit would succeed at once, and assigning afterwards would reach all units with no canary."""
+    kinds = {each["codename"]: each["type"] for each in batch["update_items"] if each["type"] != "layer"}
+    assigned = {service["codename"] for each in session.every("subjects") for service in each["services"]}
+    if kinds and "component" not in kinds.values() and assigned.isdisjoint(kinds):
+        raise StateError(f"no subject has {min(kinds)}; first run, say: ocistore fleet assign {min(kinds)} all")
 
 
 def service_id(session: Session, codename: str) -> str:

@@ -112,13 +112,15 @@ def _grant(db: Connection, campaign: Row) -> None:
 
 
 def _take_over(db: Connection, campaign: Row, item_ids: list[str], now: float) -> None:
-    """An older campaign is stopped if it has an item and a unit in common with this one."""
-    sharing = select(versions.c.batch_id).where(versions.c.item_id.in_(item_ids))
-    ours = select(members.c.unit_id).where(members.c.campaign_id == campaign.id, members.c.is_eligible)
-    for older in db.execute(
-        select(campaigns).where(campaigns.c.state.in_(RUNNING), campaigns.c.batch_id.in_(sharing))
-    ).all():
-        theirs = members.c.campaign_id == older.id, members.c.is_eligible, members.c.unit_id.in_(ours)
-        if db.scalar(select(members.c.unit_id).where(*theirs).limit(1)):
+    """An older campaign is stopped if it has an item and a unit in common with this one.
+
+    So is one that has not started, which would otherwise bring its version back. One of the same batch would not.
+    """
+    sharing = campaigns.c.batch_id.in_(select(versions.c.batch_id).where(versions.c.item_id.in_(item_ids)))
+    is_waiting = campaigns.c.state.in_(WAITING) & (campaigns.c.created_at < campaign.created_at)
+    is_open = campaigns.c.state.in_(RUNNING) | (is_waiting & (campaigns.c.batch_id != campaign.batch_id))
+    for older in db.execute(select(campaigns).where(is_open, sharing)).all():
+        is_theirs = is_in_sets(db, older.set_ids) if older.state in WAITING else is_member(older, members.c.is_eligible)
+        if db.scalar(select(units.c.id).where(is_theirs, is_member(campaign, members.c.is_eligible)).limit(1)):
             end(db, older, CampaignState.STOPPED, reason := f"the campaign {campaign.title} has taken over", now)
             record(db, now, SERVER, "stopped a campaign", f"{older.title}: {reason}")

@@ -32,6 +32,8 @@ class Offerings(NamedTuple):
     item_ids: set[str]
     approved: set[str]
     """The ids of the batches that are."""
+    undecided: set[str]
+    """And of those that are neither approved nor rejected."""
     validation: list[Offer]
     finished: dict[str, list[Offer]]
     """By the id of each set that a campaign has succeeded on."""
@@ -66,6 +68,7 @@ class Offerings(NamedTuple):
             {version.id: version for version in versions},
             {version.item_id for version in versions},
             approved,
+            opened.keys() - approved,
             [
                 Offer(each, row.opened_at)
                 for key, row in opened.items()
@@ -79,6 +82,9 @@ class Offerings(NamedTuple):
                 if each.state in RUNNING
             ],
         )
+
+    def is_rejected(self, offer: Offer) -> bool:
+        return offer.version.batch_id not in self.approved and offer.version.batch_id not in self.undecided
 
     def standing_offers(self, belonging: Belonging) -> list[Offer]:
         """Those that reach a unit by its sets alone."""

@@ -48,8 +48,8 @@ def replan(db: Connection, now: float) -> bool:
         if planner.is_new:
             plan = {"plan": planner.plan.dump(), "sequence": planner.sequence, "planned_at": now, "has_news": True}
             planned.append({"row_id": unit.id, **plan})
-        judged.append({"row_id": unit.id, "health": planner.health(), "is_stale": False})
-        memberships.set(unit.id, planner.memberships())
+        memberships.set(unit.id, parts := planner.memberships())
+        judged.append({"row_id": unit.id, "health": planner.health(), "is_stale": planner.is_unsettled(parts)})
         granted.set(unit.id, planner.grants(granted.of(unit.id)))
         shown.set(unit.id, dict(planner.items()))
     for rows in (memberships, granted, shown):
@@ -57,6 +57,13 @@ def replan(db: Connection, now: float) -> bool:
     change_each(db, units, planned)
     change_each(db, units, judged)
     return True
+
+
+def _withheld(memberships: Mapping[str, Values]) -> set[str]:
+    """The campaigns whose failure on a unit has taken another's version back. That then gets a trial without them."""
+    if any(each["error"] and not each["outcome"] for each in memberships.values()):
+        return {key for key, each in memberships.items() if each["outcome"] == Outcome.FAILED}
+    return set()
 
 
 class _Rows:
@@ -96,27 +103,30 @@ class _Planner:
         self._parts: list[tuple[Running, Values, list[Offer]]] = []
         """Each campaign that it is in, with its row there, and what that has for it."""
         self._choices: dict[str, Choice] = {}
+        self._withheld = set[str]()
         self.plan, self.sequence, self.is_new = Plan.load(unit.plan), unit.sequence, False
 
     def take_grants(self, rows: Mapping[str, Values]) -> None:
         versions = self._offerings.versions
-        self._offers += [
-            Offer(versions[each["version_id"]], each["since"], each["campaign_id"]) for each in rows.values()
-        ]
+        offers = (Offer(versions[each["version_id"]], each["since"], each["campaign_id"]) for each in rows.values())
+        self._offers += filter(self._may_have, offers)
 
     def take_part(self, rows: Mapping[str, Values]) -> None:
         """It joins a campaign with one of its sets, and is told once it is online and its phase has begun."""
+        self._withheld = _withheld(rows)
         for campaign in self._offerings.running:  # The newest first, since that overrides the others.
             row, member = campaign.row, rows.get(campaign.row.id)
             if self._belonging.set_ids.isdisjoint(row.set_ids) and not (member and member["told_at"]):
                 continue
-            own = [
-                each for each in campaign.offers if self._profile.suits(each.version) and not self._is_overridden(each)
-            ]
-            member = (member or self._new_member(row)) | {"is_eligible": bool(own)}
+            member, offers = member or self._new_member(row), list(filter(self._may_have, campaign.offers))
+            suited = [each for each in offers if self._profile.suits(each.version)]
+            if not member["outcome"]:
+                self._put_off_validation(suited)
+            own = [each for each in suited if not self._is_overridden(each)]
+            member = member | {"is_eligible": bool(own or (suited and member["outcome"]))}
             if own and campaign.is_telling and member["phase"] <= row.passed and self._unit.server_id:
                 member["told_at"] = member["told_at"] or self._now
-            self._offers += campaign.offers if member["told_at"] else ()
+            self._offers += offers if member["told_at"] and row.id not in self._withheld else ()
             self._parts.append((campaign, member, own))
 
     def decide(self, unit_config: Values | None) -> None:
@@ -192,6 +202,22 @@ class _Planner:
         ):
             return evidence._replace(status=PendingStatus.WAITING_VALIDATION)
         return evidence
+
+    def is_unsettled(self, memberships: Mapping[str, Values]) -> bool:
+        """Whether what its report has shown calls for yet another plan."""
+        return _withheld(memberships) != self._withheld
+
+    def _may_have(self, offer: Offer) -> bool:
+        return not (self._belonging.is_validating and self._offerings.is_rejected(offer))
+
+    def _put_off_validation(self, offers: Collection[Offer]) -> None:
+        """A later upload waits until the unit has given its evidence. It would otherwise leave a canary empty."""
+        since = {each.version.item_id: each.since for each in offers}
+        self._offers = [
+            each
+            for each in self._offers
+            if each.campaign_id or each.since <= since.get(each.version.item_id, each.since)
+        ]
 
     def _is_overridden(self, offer: Offer) -> bool:
         return any(

@@ -74,7 +74,7 @@ def _settle_outcomes(db: Connection, campaign: Row, now: float) -> None:
         members.c.healthy_since <= now - rules.healthy_for,
         members.c.healthy_since + rules.healthy_for <= last_seen,
     )
-    db.execute(undecided.where(*has_lasted).values(outcome=Outcome.SUCCEEDED))
+    db.execute(undecided.where(*has_lasted).values(outcome=Outcome.SUCCEEDED, error="", cause=""))
     late = f"it has not succeeded within {rules.timeout:g} s"
     db.execute(
         undecided.where(members.c.told_at <= now - rules.timeout).values(outcome=Outcome.FAILED, error=late, cause=late)
@@ -94,7 +94,7 @@ def _judge(db: Connection, campaign: Row, now: float) -> None:
         record(db, now, SERVER, "paused a campaign", f"{campaign.title}: its batch is no longer approved")
     elif campaign.state == CampaignState.STARTED and verdicts[-1] is Verdict.PASSES and _has_told_all(db, campaign):
         change(db, campaigns, campaign.id, passed=current + 1)
-        mark_stale(db, is_member(campaign, members.c.phase == current + 1))
+        mark_stale(db, is_member(campaign, members.c.phase.in_((current, current + 1))))
         if current + 1 == len(counts):
             _end(db, campaign, CampaignState.SUCCESS, "", now)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from ocistore.fleet.documents import BuiltImage, Plan, PlannedInstances, PlannedItem, Report
 from ocistore.fleet.rules.batches import Version
-from ocistore.spec.node import WELL_KNOWN_RUNTIMES
 
 
 class Subject(NamedTuple):
@@ -31,8 +30,7 @@ class Profile(NamedTuple):
             return False
         if version.type != "component":
             return version.type == "service" and version.item_id in self.subjects
-        handled = {each for node in self.report.nodes for each in node.runtimes}.difference(WELL_KNOWN_RUNTIMES)
-        return not handled or bool(_handling_types(version, self.report))
+        return not self.report.nodes or bool(_handling_types(version, self.report))
 
 
 class Offer(NamedTuple):

@@ -15,6 +15,7 @@ _STATUSES = {
     "installing": PendingStatus.INSTALLING,
     "installed": PendingStatus.INSTALLED,
 }
+_STOCK_ITEMS = 64
 _REJECTING = 10, 12
 """AosCore's codes for a bad checksum or signature, and for what it does not support."""
 _PARTICULARS = re.compile(r"\b[0-9a-f][0-9a-f-]{11,}\b|\b[0-9][0-9,:TZ-]{3,}[0-9Z]\b(\.[0-9]+Z?)?")
@@ -26,6 +27,8 @@ class Evidence(NamedTuple):
     status: PendingStatus
     error: str = ""
     is_healthy: bool = False
+    is_taken_back: bool = False
+    """Whether it has been, for no fault of its own."""
 
     @property
     def has_failed(self) -> bool:
@@ -38,6 +41,7 @@ class Standing(NamedTuple):
     outcome: Outcome = Outcome.OPEN
     healthy_since: float | None = None
     error: str = ""
+    """Why it has failed; or, while it is open, why its version was once taken back."""
 
 
 def evidence_of(version: Version, plan: Plan, sequence: int, report: Report) -> Evidence:
@@ -45,16 +49,18 @@ def evidence_of(version: Version, plan: Plan, sequence: int, report: Report) -> 
     name = version.item_id, version.version
     item = next((each for each in report.items if (each.id, each.version) == name), None)
     instances = [each for each in report.instances if (each.item, each.version) == name]
+    if item and item.state == "failed" and item.id in report.taken_back:
+        return Evidence(PendingStatus.PENDING, item.error or "it was taken back", is_taken_back=True)
     if item and item.state == "failed":
         status = PendingStatus.REJECTED if item.code in _REJECTING else PendingStatus.ERROR
         return Evidence(status, item.error or "the unit reports it failed")
     if failed := next((each for each in instances if each.state == "failed"), None):
         return Evidence(PendingStatus.ERROR, failed.error or "the unit reports an instance failed")
     if item is None or item.state not in _STATUSES:
-        is_refused = report.refusal and report.refused_sequence == sequence
-        return (
-            Evidence(PendingStatus.REJECTED, report.refusal) if is_refused else Evidence(PendingStatus.TO_BE_INSTALLED)
-        )
+        if report.refusal and report.refused_sequence == sequence:
+            return Evidence(PendingStatus.REJECTED, report.refusal)
+        is_too_much = len(plan.items) > _STOCK_ITEMS and not report.sequence
+        return Evidence(PendingStatus.TO_BE_INSTALLED, f"a stock unit takes at most {_STOCK_ITEMS} items" * is_too_much)
     planned = sum(each.number or 1 for each in plan.instances if each.item == version.item_id)
     are_well = len(instances) >= planned and all(each.state == "active" or each.has_completed for each in instances)
     return Evidence(_STATUSES[item.state], item.error, item.state == "installed" and are_well)
@@ -69,9 +75,8 @@ def standing_after(before: Standing, evidence: Collection[Evidence], now: float)
     if before.outcome is Outcome.SUCCEEDED:
         return before
     is_healthy = all(each.is_healthy for each in evidence)
-    return Standing(
-        Outcome.OPEN, (now if before.healthy_since is None else before.healthy_since) if is_healthy else None
-    )
+    since = (now if before.healthy_since is None else before.healthy_since) if is_healthy else None
+    return Standing(Outcome.OPEN, since, next((each.error for each in evidence if each.is_taken_back), before.error))
 
 
 def health_of(evidence: Collection[Evidence]) -> Health:
