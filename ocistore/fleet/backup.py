@@ -6,7 +6,8 @@ import shutil
 import tarfile
 import tempfile
 import time
-from contextlib import closing, nullcontext
+from collections.abc import Collection
+from contextlib import closing, nullcontext, suppress
 from typing import NamedTuple
 
 from sqlalchemy import Connection, Table, delete, func, insert, select, update
@@ -18,8 +19,9 @@ from ocistore.fleet.blobs.base import SEALED, Blobs
 from ocistore.fleet.blobs.local import LocalBlobs
 from ocistore.fleet.database.connection import Database
 from ocistore.fleet.database.migrations import FLEET, RESTORED, fact, set_fact
-from ocistore.fleet.database.tables import audit, jobs, metadata, servers, sessions, units, versions
-from ocistore.fleet.directory import FleetDirectory
+from ocistore.fleet.database.sqlite import is_damaged
+from ocistore.fleet.database.tables import audit, jobs, metadata, servers, sessions, tokens, units, users, versions
+from ocistore.fleet.directory import FleetDirectory, Start, is_postgres
 from ocistore.fleet.fleet import open_blobs, open_database
 from ocistore.fleet.founding import claim, owner_of
 from ocistore.fleet.records.accounts import SERVER, record
@@ -81,7 +83,7 @@ def restore(directory: FleetDirectory, path: str, *, force: bool, database: str 
             nullcontext() if start == last else directory.locked(is_shared=False),
             closing(Database(backup.database)) as copy,
             copy.reading() as source,
-            closing(open_database(directory, start)) as target,
+            closing(_replaceable(directory, start)) as target,
         ):
             names, staged, kept = needed_files(source), LocalBlobs(backup.blobs), open_blobs(directory, start)
             if not names <= {name for name, _ in staged.names()}:
@@ -92,12 +94,29 @@ def restore(directory: FleetDirectory, path: str, *, force: bool, database: str 
                 with staged.open(name) as file, kept.creating(name) as blob:
                     shutil.copyfileobj(file, blob)
             with target.writing() as db:
-                _copy_rows(source, db)
+                _copy_rows(source, db, kept=(users, tokens) if _has_gone_on(source, db) else ())
                 _start_afresh(db, os.path.basename(path))
                 claim(kept, fact(db, FLEET))
                 _copy_keys(backup, directory)
             directory.record_start(start)
             return _summary(source)
+
+
+def _replaceable(directory: FleetDirectory, start: Start) -> Database:
+    """The fleet's database. An SQLite file that is damaged is put aside."""
+    path = start.database or directory.database
+    if not is_postgres(path) and is_damaged(path):
+        with directory.locked(is_shared=False):
+            for suffix in ("-wal", "-shm", ""):
+                with suppress(FileNotFoundError):
+                    os.rename(path + suffix, f"{path}.damaged{suffix}")
+    return open_database(directory, start)
+
+
+def _has_gone_on(backup: Connection, db: Connection) -> bool:
+    """Whether a database is a later state of the backup's. Its users and tokens then stay, so none comes back."""
+    latest = backup.scalar(select(audit.c.id).order_by(audit.c.time.desc()).limit(1))
+    return db.scalar(select(audit.c.id).where(audit.c.id == latest)) is not None
 
 
 def _require_no_other(fleet: str, directory: FleetDirectory, database: Database, blobs: Blobs) -> None:
@@ -124,12 +143,13 @@ def _unpack(path: str, backup: FleetDirectory) -> None:
         raise FormatError(f"{path} is not a backup of a fleet, or is cut short")
 
 
-def _copy_rows(source: Connection, target: Connection) -> None:
-    """In place of the target's. Its audit log only gains the rows that it lacks."""
-    for table in reversed(metadata.sorted_tables):
+def _copy_rows(source: Connection, target: Connection, kept: Collection[Table] = ()) -> None:
+    """In place of the target's, but for those of the `kept` tables. Its audit log only gains the rows that it lacks."""
+    tables = [table for table in metadata.sorted_tables if table not in (*kept, servers, sessions)]
+    for table in reversed(tables):
         if table is not audit:
             target.execute(delete(table))
-    for table in metadata.sorted_tables:
+    for table in tables:
         for part in source.execute(select(table).execution_options(yield_per=BATCH)).mappings().partitions():
             known = (
                 set(target.scalars(select(audit.c.id).where(audit.c.id.in_(row["id"] for row in part))))

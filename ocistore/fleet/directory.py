@@ -42,6 +42,9 @@ class Start(NamedTuple):
 
     public: str = ""
     """Where units and users find it, as HOST:PORT."""
+    local: str = ""
+    """Where it listens. Both follow from the flags, which are the rest."""
+    host: str = "localhost"
     listen: str = ""
     database: str = ""
     blobs: str = ""

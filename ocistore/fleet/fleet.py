@@ -32,7 +32,7 @@ class Fleet(NamedTuple):
     @property
     def work(self) -> str:
         """Where this server's jobs run. Servers that share a directory listen on different addresses."""
-        return f"{self.directory.work}/{self.start.listen}"
+        return f"{self.directory.work}/{self.start.local}"
 
     @property
     def place(self) -> str:

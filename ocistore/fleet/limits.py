@@ -18,7 +18,10 @@ TEXT_LENGTH = 1000
 CONNECTIONS_PER_ADDRESS = 512
 """Without the links of units, of which each has one."""
 
-MESSAGE_SIZE = MIB
+MESSAGE_SIZE, MESSAGE_OBJECTS = MIB, 32_768
+OBJECT_COST = 256
+"""The bytes that each JSON object counts as in a unit's rate, since it takes that much longer to read."""
+SAMPLE_SIZE = 32 * KIB
 REPORTED_NODES, REPORTED_ITEMS, REPORTED_INSTANCES = 64, 1024, 4096
 DIGESTS = 1024
 LOG_SIZE = 4 * MIB

@@ -31,29 +31,20 @@ log = logging.getLogger("ocistore")
 _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
 
-def serve(
-    directory: FleetDirectory, ready: Callable[[], None], *, host: str | None, listen: str | None, **flags: Any
-) -> None:
+def serve(directory: FleetDirectory, ready: Callable[[], None], **flags: Any) -> None:
     """Until SIGTERM, SIGINT or SIGHUP. The first start makes all that it needs. A flag that is None stays as it was."""
-    last = directory.last_start()
-    start, (public, local) = last.with_flags(**flags), _addresses(last, host, listen)
+    start = directory.last_start().with_flags(**flags)
+    public = Address.parse(start.host, 0)
+    usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
+    local = Address.parse(start.listen) if start.listen else usual
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     with directory.locked(is_shared=is_postgres(start.database)), listening_socket(local) as listener:
-        local = local._replace(port=listener.getsockname()[1])
-        start = start._replace(public=str(public._replace(port=public.port or local.port)), listen=str(local))
+        local = local._replace(port=listener.getsockname()[1])  # It may have been 0, for any.
+        public = public._replace(port=public.port or local.port)
+        start = start._replace(public=str(public), local=str(local), listen=start.listen and str(local))
         while _serve_until_restored(directory, start, listener, ready):
             log.info("a backup has been restored; starting afresh")
     log.info("the server has stopped")
-
-
-def _addresses(last: Start, host: str | None, listen: str | None) -> tuple[Address, Address]:
-    """Where it is found, and where it listens. A port of 0 in the first stands for that of the second."""
-    if last.public and host is None and listen is None:
-        return Address.parse(last.public), Address.parse(last.listen)
-    known = Address.parse(last.public).host if last.public else "localhost"
-    public = Address.parse(host, 0) if host is not None else Address(known, 0)
-    usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
-    return public, usual if listen is None else Address.parse(listen)
 
 
 def _serve_until_restored(

@@ -38,12 +38,12 @@ class Channel:
         self,
         handle: Callable[[Envelope], Awaitable[None]],
         *tasks: Callable[[], Awaitable[None]],
-        admit: Callable[[int], float] = lambda _size: 0,
+        admit: Callable[[bytes], float] = lambda _frame: 0,
     ) -> NoReturn:
         """Take messages, beside the `tasks`, until the link ends. That raises LinkError.
 
         `handle` must not wait for an answer, since the next message is read only after it. `admit` gives the seconds
-        for which a message of some size must be put off.
+        for which a message must be put off.
         """
         try:
             async with trio.open_nursery() as self._tasks:
@@ -117,11 +117,11 @@ class Channel:
             del self._answers[key]
 
     async def _take_messages(
-        self, handle: Callable[[Envelope], Awaitable[None]], admit: Callable[[int], float]
+        self, handle: Callable[[Envelope], Awaitable[None]], admit: Callable[[bytes], float]
     ) -> None:
         while True:
             frame = await self.socket.receive()
-            delay = admit(len(frame))
+            delay = admit(frame)
             try:
                 message = Envelope.parse(frame)
             except FormatError as error:

@@ -12,7 +12,7 @@ from sqlalchemy import Connection, select
 from ocistore.aos.deployment.config import BundleItem, parse_bundle_config
 from ocistore.aos.deployment.importer import import_bundle
 from ocistore.aos.deployment.signature import CONFIG
-from ocistore.errors import NotFoundError, StateError, UsageError
+from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.fleet.blobs.base import upload_name
 from ocistore.fleet.building.workshop import Workshop
 from ocistore.fleet.database.tables import bundles as bundle_rows
@@ -42,8 +42,7 @@ from ocistore.transfer.sources.source import Source
 def build(shop: Workshop, bundle_id: str) -> None:
     """It may have been begun before, and be cut off at any step."""
     with shop.fleet.database.writing() as db:
-        if not jobs.is_queued(db, jobs.Kind.BUILD, bundle_id):
-            return
+        _require_unfinished(db, bundle_id)
         bundle = find(db, bundle_rows.c.id, bundle_id, "bundle")
         change(db, bundle_rows, bundle_id, state=BundleState.BUILDING)
     options = ImportOptions(all_platforms=True, keep_blobs=True, type=bundle.item_type or None)
@@ -78,6 +77,7 @@ def _build_images(shop: Workshop, bundle: Row, source: Source, options: ImportOp
         for item in items
     ]
     with shop.fleet.database.writing() as db:
+        _require_unfinished(db, bundle.id)
         batch_id = bundles.declare(db, bundle.id, declared, time.time())
     _seal_all(shop, bundle, batch_id, items)
 
@@ -91,6 +91,7 @@ def _build_bundle(shop: Workshop, bundle: Row, files: Files, options: ImportOpti
         Version(str(each.name), "", each.name.name, each.type, each.name.version, "", each.content) for each in declared
     ]
     with shop.fleet.database.writing() as db:
+        _require_unfinished(db, bundle.id)
         batch_id, accepted = bundles.declare(db, bundle.id, declared, time.time()), accepted_versions(db)
         if unmet := unmet_needs(own, accepted):
             bundles.wait_for_dependencies(db, bundle.id, batch_id, unmet)
@@ -126,17 +127,26 @@ def _fetch_base(shop: Workshop, name: ItemName) -> None:
 
 def _seal_all(shop: Workshop, bundle: Row, batch_id: str, items: Sequence[Item]) -> None:
     with shop.fleet.database.writing() as db:
+        _require_unfinished(db, bundle.id)
         new = {each.name: each.content.needs for each in versions_in(db, batch_id)}
         for item in items:
             _require_unchanged(db, item, is_new=item.name in new)
-        if not new:
-            bundles.complete_as_repeat(db, bundle.id, batch_id, items[0].name)
-            return
         bundles.move_versions(db, batch_id, VersionState.PROCESSING)
     built = {item.name: (_origin(item), _sealed(shop, item, new[item.name])) for item in items if item.name in new}
     with shop.fleet.database.writing() as db:
+        _require_unfinished(db, bundle.id)
         bundles.add_blobs(db, shop.sealed)
-        bundles.complete(db, bundle.id, batch_id, built, "; ".join(shop.notes), time.time())
+        notes = shop.notes + bundles.adopt(db, batch_id, [item.name for item in items])
+        if versions_in(db, batch_id):
+            bundles.complete(db, bundle.id, batch_id, built, "; ".join(notes), time.time())
+        else:
+            bundles.complete_as_repeat(db, bundle.id, batch_id, items[0].name)
+
+
+def _require_unfinished(db: Connection, bundle_id: str) -> None:
+    """A server that was taken for dead may still have a worker."""
+    if not jobs.is_queued(db, jobs.Kind.BUILD, bundle_id):
+        raise OcistoreError("another server has built it")
 
 
 def _require_unchanged(db: Connection, item: Item, *, is_new: bool) -> None:

@@ -41,7 +41,7 @@ class Session:
         if not credential_path and not os.path.exists(directory.admin):
             remedy = "give --credential; or, on the server's machine, --dir. `ocistore fleet serve` starts a fleet"
             raise NotFoundError(f"there is no credential that you can read in {directory.path}; {remedy}")
-        credential, listen = Credential.load(credential_path or directory.admin), directory.last_start().listen
+        credential, listen = Credential.load(credential_path or directory.admin), directory.last_start().local
         local = f"https://{Address.parse(listen).reachable()}" if listen and not credential_path else ""
         self.url, self.progress = _server_url(server or local or credential.server), progress
         context, self._proxy = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), proxy_for(self.url)

@@ -1,7 +1,7 @@
 """Transactions. Readers see one moment and wait for nobody; writers take turns, so no rule meets a race."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import outcome
@@ -37,8 +37,11 @@ class Database:
         self._engine = self._kind.open_engine(place, _READERS + 2)
         self._readers, self._reads, self._writes = trio.CapacityLimiter(_READERS), Lane(self._look), Lane(self._commit)
         self._bell = trio.Event()
-        with self.writing() as db:
-            migrate(db)
+        with ExitStack() as undoing:
+            undoing.callback(self.close)
+            with self.writing() as db:
+                migrate(db)
+            undoing.pop_all()
 
     def close(self) -> None:
         self._engine.dispose()
@@ -86,8 +89,7 @@ class Database:
 
     async def listen(self) -> None:
         """For the other servers' rings, until the connection is lost."""
-        with _database_errors():
-            await postgres.listen(self._engine, self.ring)
+        await postgres.listen(self._engine, self.ring)
 
     def _look(self, works: Sequence[Work]) -> list[Result]:
         with self.reading() as db:

@@ -1,7 +1,8 @@
 """PostgreSQL, which any number of servers can share."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import partial
 
 import trio
 from sqlalchemy import Engine, create_engine, make_url
@@ -33,17 +34,12 @@ async def listen(engine: Engine, ring: Callable[[], None]) -> None:
     """Ring at each notification. Returns if the connection is lost."""
     import psycopg
 
-    connection = await trio.to_thread.run_sync(engine.raw_connection)
-    connection.detach()
-    with closing(connection):
-        driver = connection.dbapi_connection
-        assert isinstance(driver, psycopg.Connection)
-        try:
-            driver.autocommit = True
-            await trio.to_thread.run_sync(driver.execute, "LISTEN ocistore")
+    arguments, options = engine.dialect.create_connect_args(engine.url)
+    with suppress(psycopg.Error):
+        connect = partial(psycopg.connect, *arguments, **options, autocommit=True)
+        with closing(await trio.to_thread.run_sync(connect)) as connection:
+            await trio.to_thread.run_sync(connection.execute, "LISTEN ocistore")
             while True:
-                await trio.lowlevel.wait_readable(driver.fileno())
-                if list(driver.notifies(timeout=0)):
+                await trio.lowlevel.wait_readable(connection.fileno())
+                if list(connection.notifies(timeout=0)):
                     ring()
-        except psycopg.Error:
-            return

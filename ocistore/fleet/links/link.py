@@ -16,6 +16,7 @@ from ocistore.aos.link.envelope import Envelope, InstanceFilter, Json, new_id
 from ocistore.aos.link.websocket import LinkError, RefusedError, WebSocket
 from ocistore.aos.protocol.own_keys import OWN_STATUS
 from ocistore.errors import OcistoreError
+from ocistore.fleet import limits
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.tables import logs, states, units
 from ocistore.fleet.documents import Report
@@ -28,6 +29,7 @@ from ocistore.fleet.records.rows import Row, change, cut
 from ocistore.fleet.records.units import note_certificate
 from ocistore.fleet.web.rates import Rate
 from ocistore.spec.fields import Fields
+from ocistore.spec.limits import check
 
 log = logging.getLogger("ocistore")
 
@@ -80,14 +82,16 @@ class Link:
     def wake(self) -> None:
         self._news.set()
 
-    def _admit(self, size: int) -> float:
-        return self._rates[0].delay() or self._rates[1].delay(size)
+    def _admit(self, frame: bytes) -> float:
+        cost = min(len(frame) + limits.OBJECT_COST * frame.count(b"{"), limits.MESSAGE_BYTES[1])
+        return self._rates[0].delay() or self._rates[1].delay(cost)
 
     async def _handle(self, message: Envelope) -> None:
         """One that cannot be taken is acknowledged all the same, or it would come for ever. It leaves an alert."""
         if (handler := self._handler_of(message.type)) is None:
             return
         try:
+            check(_objects_in(message.data.original), limits.MESSAGE_OBJECTS, "the number of its objects")
             if reply := await self._write(lambda db, unit, now: handler(db, unit, message, now)):
                 self.channel.post(reply)
         except LinkError:
@@ -184,6 +188,16 @@ class Link:
             return await self._fleet.database.write(with_unit, can_wait=True)
         except UnavailableError as error:  # With no acknowledgement the unit sends it again, on its next link.
             raise LinkError(str(error)) from None
+
+
+def _objects_in(document: object) -> int:
+    """Counting ends just past the limit."""
+    count, pending = 0, [document]
+    while pending and count <= limits.MESSAGE_OBJECTS:
+        if isinstance(value := pending.pop(), dict | list):
+            count += isinstance(value, dict)
+            pending += value.values() if isinstance(value, dict) else value
+    return count
 
 
 def _mark_sent(data: Json, db: Connection, unit: Row, _now: float) -> None:

@@ -1,5 +1,6 @@
 """Keeping what a unit sends beside its status: alerts, monitoring data, logs and state files. Each has a bound."""
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 
@@ -30,10 +31,12 @@ def add_alerts(db: Connection, unit: Row, entries: Sequence[Json], now: float) -
 
 def take_monitoring(kept_for: float, db: Connection, unit: Row, message: Envelope, now: float) -> None:
     """Of each node and instance, the latest sample."""
-    entry: Json = {kind: list(_usages(message.data.sections(kind)[:_MOST_ENTRIES])) for kind in ("nodes", "instances")}
-    _append(
-        db, samples, unit.id, unit.sample_count, [entry], limits.KEPT_SAMPLES_A_DAY * math.ceil(kept_for / DAY), now
-    )
+    entry = {kind: list(_usages(message.data.sections(kind)[:_MOST_ENTRIES])) for kind in ("nodes", "instances")}
+    while len(json.dumps(entry)) > limits.SAMPLE_SIZE:
+        longer = max(entry.values(), key=len)
+        del longer[len(longer) // 2 :]
+    most = limits.KEPT_SAMPLES_A_DAY * math.ceil(kept_for / DAY)
+    _append(db, samples, unit.id, unit.sample_count, [dict(entry)], most, now)
     change(db, units, unit.id, sample_count=unit.sample_count + 1, last_seen=now)
 
 

@@ -1,13 +1,13 @@
 """Uploads, and the versions that each declares and gets built."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from sqlalchemy import Connection, delete, select, update
 
 from ocistore.errors import StateError
 from ocistore.fleet import limits
-from ocistore.fleet.database.tables import batches, blobs, bundles, items, versions
+from ocistore.fleet.database.tables import batches, blobs, bundles, campaigns, items, versions
 from ocistore.fleet.documents import Content, Sealed
 from ocistore.fleet.records import jobs
 from ocistore.fleet.records.accounts import SERVER, record
@@ -77,15 +77,35 @@ def complete(
     db: Connection, bundle_id: str, batch_id: str, built: Mapping[ItemName, tuple[str, Content]], notes: str, now: float
 ) -> None:
     """`built` has each new version's origin and content."""
-    if not jobs.is_queued(db, jobs.Kind.BUILD, bundle_id):
-        return  # Another server has taken ours for dead, and has built it too.
-    for version in versions_in(db, batch_id):
+    for version in (each for each in versions_in(db, batch_id) if each.name in built):
         origin, content = built[version.name]
         change(db, versions, version.id, state=VersionState.READY, origin=origin, content=content.dump())
         jobs.want_common_deltas(db, version._replace(content=content), now)
     open_batch(db, batch_id, now)
     _end(db, bundle_id, BundleState.DONE, notes, batch_id)
-    record(db, now, SERVER, "built", ", ".join(map(str, built)))
+    record(db, now, SERVER, "built", ", ".join(str(each.name) for each in versions_in(db, batch_id)))
+
+
+def adopt(db: Connection, batch_id: str, names: Collection[ItemName]) -> list[str]:
+    """Bring into a batch the versions that its upload repeats, from batches that have come to nothing.
+
+    An upload that is only a whole earlier batch again changes nothing. Returns a note for each version that stays out.
+    """
+    found = {name: row for name in names if (row := existing_version(db, name)) and row.batch_id != batch_id}
+    earlier = {row.batch_id for row in found.values()}
+    if len(earlier) == 1 and {each.name for each in versions_in(db, *earlier)} == set(names):
+        return []
+    is_used = (batches.c.state == BatchState.VALID) | (
+        (batches.c.state != BatchState.INVALID) & batches.c.id.in_(select(campaigns.c.batch_id))
+    )
+    used = set(db.scalars(select(batches.c.id).where(batches.c.id.in_(earlier), is_used)))
+    moved = [row.id for row in found.values() if row.batch_id not in used]
+    db.execute(update(versions).where(versions.c.id.in_(moved)).values(batch_id=batch_id))
+    return [
+        f"{name} is in an earlier batch, and is rolled out with that"
+        for name, row in found.items()
+        if row.batch_id in used
+    ]
 
 
 def complete_as_repeat(db: Connection, bundle_id: str, batch_id: str, name: ItemName) -> None:
