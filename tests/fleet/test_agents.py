@@ -15,6 +15,8 @@ from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.privileged(*NEEDED, "openssl")
 
+# These are about the agent, to which the database makes no difference.
+on_sqlite = pytest.mark.parametrize("database", [""], ids=["sqlite"])
 KIT = Path(__file__).parents[1] / "kit"
 
 
@@ -38,6 +40,8 @@ def test_a_unit_gets_a_version_then_a_delta_and_takes_a_bad_version_back(unit, s
     assert server.ended(server.ship("app:2", SERVE, changed, base=True))["state"] == "SUCCESS"
     assert running(unit) == {"app": "2 active"} and server.bytes_served() - whole < 100_000
 
+    assert 1_900_000 < server.get("campaigns/")["items"][0]["bytes_saved"] < 2_100_000
+
     failed = server.ended(server.ship("app:3", CRASH, changed, base=True, runParameters={"restartInterval": "50ms"}))
     assert (failed["state"], failed["is_rolled_back"]) == ("FAIL", True) and "no database" in failed["reason"]
     eventually(lambda: running(unit) == {"app": "2 active"})
@@ -45,6 +49,20 @@ def test_a_unit_gets_a_version_then_a_delta_and_takes_a_bad_version_back(unit, s
     assert "no database" in server.cli("alerts", "van")
 
 
+@on_sqlite
+def test_a_bad_version_does_not_fail_the_campaign_of_a_good_one_that_comes_with_it(unit, server):
+    server.enrol(unit.cli, "van")
+    unit.start()
+    server.ended(server.ship("app:1", base=True))
+    unit.stop()
+    bad = server.ship("app:2", CRASH, base=True, runParameters={"restartInterval": "50ms"})
+    good = server.ship("db:1", base=True)
+    unit.start()
+    assert [server.ended(each)["state"] for each in (bad, good)] == ["FAIL", "SUCCESS"]
+    assert running(unit) == {"app": "1 active", "db": "1 active"}
+
+
+@on_sqlite
 def test_variables_and_states_reach_an_instance_and_its_link_outlives_the_server_and_its_certificate(unit, unstarted):
     server = unstarted.start("--certificate-life", "6s")
     server.enrol(unit.cli.configure(monitoring={"pollPeriod": "300ms", "sendPeriod": "300ms"}), "van")
@@ -71,6 +89,7 @@ def test_variables_and_states_reach_an_instance_and_its_link_outlives_the_server
 
 
 @pytest.mark.privileged("gcc")
+@on_sqlite
 def test_a_unit_whose_clock_is_in_1970_says_so_and_gets_its_update_through_a_proxy(unit, unstarted, serve, monkeypatch):
     server, proxy = unstarted.start("--host", "fleet.test", "--listen", "127.0.0.1:10000"), serve(tunnel)
     token = server.cli("token").split()[1:]
@@ -90,6 +109,7 @@ def test_a_unit_whose_clock_is_in_1970_says_so_and_gets_its_update_through_a_pro
 
 @pytest.mark.privileged("mkfs.ext4")
 @pytest.mark.parametrize("size", [18_000_000, 10_000_000], ids=["to download", "to unpack"])
+@on_sqlite
 def test_an_update_that_is_too_large_for_the_disk_fails_and_is_not_downloaded_again(
     disk, pki, unstarted, tmp_path, size
 ):

@@ -5,6 +5,7 @@ from pydantic import ValidationError
 
 from ocistore import StateError, UsageError
 from ocistore.fleet.documents import StopRules
+from ocistore.fleet.rules.evidence import cause_of
 from ocistore.fleet.rules.phases import Counts, Verdict, judge_phase
 from tests.kit.rehearsal import Rehearsal
 
@@ -12,9 +13,9 @@ STARTING, CRASHED = ("installed", "activating"), ("installed", "failed")
 
 
 @pytest.fixture
-def fleet(tmp_path, fleet_keys):
+def fleet(tmp_path, fleet_keys, database):
     """Units a to d, which have app:1."""
-    made = Rehearsal(tmp_path / "fleet", fleet_keys)
+    made = Rehearsal(tmp_path / "fleet", fleet_keys, database)
     made.add_units(*"abcd")
     made.first = made.ship("app:1")
     yield made
@@ -286,11 +287,11 @@ def test_a_version_waits_on_a_unit_for_what_it_depends_on(fleet):
     assert (campaign.state, fleet.versions(), fleet.versions("base")) == ("SUCCESS", "2 2 2 2", " ".join(["2.1.0"] * 4))
 
 
-def test_a_service_needs_a_subject_and_a_component_a_runtime_if_the_unit_has_any_for_components(fleet):
+def test_a_service_needs_a_subject_and_a_component_a_runtime(fleet):
     fleet.add_units("mcu", runtimes=("runc", "mcu"))
-    fleet.add_units("other", runtimes=("runc", "rootfs"))
+    fleet.add_units("other", runtimes=("runc",))
     fleet.ship("mcu:1", kind="component")
-    assert fleet.versions("mcu") == "1 1 1 1 1 -" and len(fleet.call("GET", "units/mcu/")["instances"]) == 2
+    assert fleet.versions("mcu") == "- - - - 1 -" and len(fleet.call("GET", "units/mcu/")["instances"]) == 2
     fleet.call("DELETE", "subjects/everyone/units/remove/", {"unit_sets": ["all"]})
     fleet.call("POST", "subjects/", {"label": "driver", "is_group": False})
     fleet.call("POST", "subjects/driver/services/", {"service_ids": ["app"]})
@@ -305,3 +306,54 @@ def test_a_service_needs_a_subject_and_a_component_a_runtime_if_the_unit_has_any
 def test_stop_rules_that_cannot_be_meant_are_refused(fleet, rules):
     with pytest.raises(ValidationError):
         fleet.roll_out(fleet.first, **rules)
+
+
+def test_a_later_upload_waits_until_a_validation_unit_has_given_its_evidence(fleet):
+    fleet.add_set("lab", "a", "b", is_validation_set=True)
+    set_state(fleet, "ab", "2", STARTING), set_state(fleet, "cd", "2", STARTING)
+    campaign = fleet.roll_out(fleet.upload("app:2"))
+    fleet.upload("app:3", approved=False)
+    fleet.wait(5)
+    assert fleet.versions() == "2 2 1 1" and campaign.counts()[0] == (2, 2, 0, 0)
+    set_state(fleet, "ab", "2", ("installed", "active"))
+    fleet.wait(6)
+    assert fleet.versions() == "3 3 2 2" and campaign.counts()[0] == (2, 2, 2, 0)
+
+
+def test_a_campaign_stops_an_older_one_that_still_waits_to_bring_another_version(fleet):
+    newer = fleet.upload("app:3")
+    older, same = (fleet.roll_out(each, start_date=fleet.now + 8) for each in (fleet.upload("app:2"), newer))
+    fleet.roll_out(newer)
+    fleet.wait(20)
+    assert (older.state, same.state, fleet.versions()) == ("STOPED", "SUCCESS", "3 3 3 3")
+
+
+def test_a_rejected_batch_leaves_the_validation_units_also_after_its_campaign(fleet):
+    fleet.add_set("lab", "a", is_validation_set=True)
+    batch = fleet.ship("app:2")
+    fleet.judge(batch, amd64=False)
+    fleet.wait(1)
+    assert fleet.versions() == "1 2 2 2"
+
+
+def test_a_version_that_is_taken_back_with_another_campaigns_gets_a_trial_without_that(fleet):
+    unit, batches = fleet.units["a"], [fleet.upload(each) for each in ("app:2", "db:7")]
+    unit.states, unit.bystanders = dict.fromkeys("27", ("failed", "")), ["7"]
+    app, db = (
+        fleet.roll_out(each, "ROLLOUT", error_rate=rate, healthy_for=6)
+        for each, rate in zip(batches, (0.5, 0), strict=True)
+    )
+    fleet.wait(1)
+    assert unit.planned() == {"app": "1", "db": "7"} and unit.pending("db")[2] == "PENDING"
+    del unit.states["7"]
+    fleet.wait(9)
+    assert (app.counts(), db.counts(), db.state) == ([(4, 4, 3, 1)], [(4, 4, 4, 0)], "SUCCESS")
+
+
+def test_failures_that_differ_only_in_their_particulars_have_one_cause():
+    errors = [
+        f"no space: {size} bytes needed at 2030-01-0{day}T10:00:00Z. Its log ends: {day}"
+        for size, day in (("1,200", 1), ("77,000", 2))
+    ]
+    assert set(map(cause_of, errors)) == {"no space: … bytes needed at …"}
+    assert cause_of("app:1.10.0 exited with code 137") == "app:1.10.0 exited with code 137"

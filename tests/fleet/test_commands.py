@@ -34,6 +34,10 @@ def test_the_first_start_makes_all_that_it_needs_and_a_credential_is_enough_else
         assert json.loads(run(*lean, "user", "list", "--json"))[1]["username"] == "vera"
         refusal = subprocess.run([*lean, "serve"], capture_output=True, text=True, timeout=60, check=False)
         assert refusal.returncode == 1 and "[fleet]" in refusal.stderr
+        url = server.url
+        server.stop()
+        server.start("--host", "localhost")
+        assert server.url == url
         server.stop()
         assert "cannot connect" in server.cli.fails(1, "units")
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
@@ -73,6 +77,7 @@ def test_sets_subjects_and_unit_configurations_decide_what_a_unit_gets(server, s
 def test_a_campaign_is_paused_resumed_and_stopped_and_watching_it_exits_0_only_on_success(server, stock):
     van, cli = stock("van").open(), server.cli
     server.upload("app:1")
+    assert "fleet assign app all" in cli.fails(6, "roll-out", "app:1")
     cli("assign", "app", "all")
     assert "WAIT_APPROVAL" in cli("roll-out", "app:1", "--at", "manual", "--healthy-for", "0s")
     assert "not been approved" in cli.fails(6, "resume", "app")

@@ -3,8 +3,7 @@
 import copy
 import random
 import socket
-import sqlite3
-from contextlib import closing, suppress
+from contextlib import suppress
 
 from websockets.exceptions import ConnectionClosed
 
@@ -43,7 +42,7 @@ def test_a_request_past_a_limit_is_refused_before_it_has_come(server):
         response = server.request(method, path, body)
         assert (response.status_code, words in response.json()["message"]) == (422, True), response.text
     assert server.api("POST", "unit-sets/", {"title": "'; DROP TABLE units; --%"})["units_count"] == 0
-    assert server.get("unit-sets/?search=%25")["total"] == 1 and not list(server.directory.glob("blobs/*/*"))
+    assert server.get("unit-sets/?search=%25")["total"] == 1 and not server.blob_names()
 
 
 def test_callers_that_ask_too_often_are_told_to_wait(server, stock):
@@ -66,6 +65,17 @@ def test_a_unit_that_sends_too_much_is_put_off_or_cut_off_and_what_is_kept_of_it
     van.report(items=items)
     alerts = server.get("units/van/alerts/?limit=1")
     assert alerts["total"] == limits.KEPT_ALERTS and "number of items" in alerts["items"][0]["message"]
+
+    tram, sample = stock("tram").open(), {"partitions": [{"name": f"{n}" * 60, "usedSize": 1} for n in range(16)]}
+    tram.send("monitoringData", instances=[{"items": [sample]}] * 200)
+    assert (
+        limits.SAMPLE_SIZE / 4 < len(server.request("GET", "units/tram/monitoring/").content) < limits.SAMPLE_SIZE + 200
+    )
+    (coach := stock("coach")).open(instances=[{"instances": [{}] * 250_000}])
+    assert coach.report(items=items)["messageType"] == "nack"
+    assert "number of its objects" in server.get("units/coach/alerts/")["items"][0]["message"] and not coach.has(
+        "desiredStatus"
+    )
 
     nack = next(
         each for each in (van.send("novelty") for _ in range(10 * limits.MESSAGES[1])) if each["messageType"] == "nack"
@@ -124,10 +134,9 @@ def test_nothing_that_a_unit_sends_stops_the_server_or_touches_another_unit(serv
     }
 
     def rows_of_bus():
-        with closing(sqlite3.connect(server.directory / "fleet.db")) as db:
-            unit = db.execute("SELECT id, plan, report, sequence, key FROM units WHERE system_uid = 'bus'").fetchone()
-            below = "unit_items", "grants", "alerts", "samples", "logs", "states"
-            return unit, [db.execute(f"SELECT * FROM {each} WHERE unit_id = ?", unit[:1]).fetchall() for each in below]
+        (unit,) = server.query("SELECT id, plan, report, sequence, key FROM units WHERE system_uid = 'bus'")
+        below = "unit_items", "grants", "alerts", "samples", "logs", "states"
+        return unit, [server.query(f"SELECT * FROM {each} WHERE unit_id = '{unit[0]}'") for each in below]
 
     before = rows_of_bus()
     for van in vans:

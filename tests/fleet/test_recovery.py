@@ -7,6 +7,7 @@ import sqlite3
 import tarfile
 from contextlib import closing
 
+import psycopg
 import pytest
 
 from ocistore import StateError
@@ -25,7 +26,7 @@ def test_a_server_that_is_killed_goes_on_with_its_build_and_its_campaign(server,
     for has_come_far in (
         lambda: True,
         lambda: server.get(f"deployment-bundles/{bundle['id']}/")["state"] == "building",
-        lambda: list(server.directory.glob("blobs/sealed/*")),
+        lambda: any(each.startswith("sealed/") for each in server.blob_names()),
     ):
         eventually(has_come_far, 60)
         server.stop(signal.SIGKILL)
@@ -56,10 +57,10 @@ def test_a_server_that_is_killed_goes_on_with_its_build_and_its_campaign(server,
             )
         )
     assert [(each["units"], each["succeeded"]) for each in server.ended(campaign)["phases"]] == [(1, 1), (1, 1)]
-    assert "running" in server.cli.fails(6, "serve")
+    assert "running" in server.cli.fails(6, "serve", "--database", "")
 
 
-def test_a_migration_runs_once_and_whole_and_a_newer_database_is_refused(tmp_path, monkeypatch):
+def test_a_migration_runs_once_and_whole_and_a_newer_database_is_refused(tmp_path, database, monkeypatch):
     def add_column(db):
         db.exec_driver_sql("ALTER TABLE units ADD COLUMN colour TEXT")
 
@@ -67,10 +68,10 @@ def test_a_migration_runs_once_and_whole_and_a_newer_database_is_refused(tmp_pat
         raise KeyboardInterrupt
 
     def columns():
-        with closing(sqlite3.connect(path)) as db:
-            return [row[1] for row in db.execute("PRAGMA table_info(units)")]
+        with closing(psycopg.connect(path) if database else sqlite3.connect(path)) as db:
+            return [each[0] for each in db.execute("SELECT * FROM units").description]
 
-    Database(path := str(tmp_path / "fleet.db")).close()
+    Database(path := database or str(tmp_path / "fleet.db")).close()
     released = migrations.MIGRATIONS
     monkeypatch.setattr(migrations, "MIGRATIONS", [*released, add_column, fail])
     with pytest.raises(KeyboardInterrupt):
@@ -90,7 +91,9 @@ def test_a_backup_of_a_running_server_is_restored_under_it_and_on_another_machin
     campaign = server.ship("app:1")
     van.report(**van.running(van.desired("app:1")))
     server.ended(campaign)
+    removed = server.add_user("olga", "operator")
     assert server.cli.json("backup", backup)["units"] == 1 and backup.stat().st_mode & 0o077 == 0
+    server.api("DELETE", "users/olga/")
     server.ship("app:2")
     later = van.desired("app:2")
 
@@ -103,10 +106,14 @@ def test_a_backup_of_a_running_server_is_restored_under_it_and_on_another_machin
     status = van.open().desired("app:1")
     assert status["ocistoreSignature"]["sequence"] > later["ocistoreSignature"]["sequence"]
     assert server.get("campaigns/")["total"] == 1 and server.get("audit/?search=app:2")["total"]
+    assert server.request("GET", "units/", by=removed).status_code == 401
 
     van.close()
     server.stop()
     with Server(tmp_path / "elsewhere") as van.server:
+        van.server.cli("restore", backup)
+        for name in ("fleet.db", "keys/units.pem"):
+            (van.server.directory / name).write_bytes(b"damage" * 1000)
         van.server.cli("restore", backup)
         van.server.start()
         status = van.open().desired("app:1")

@@ -138,7 +138,7 @@ def test_a_token_enrols_only_while_it_is_valid_and_does_nothing_else(server):
     assert (
         server.request("GET", "units/", by=None, headers={"Authorization": f"Token {once['token']}"}).status_code == 401
     )
-    assert once["token"][:32].encode() not in b"".join(each.read_bytes() for each in server.directory.glob("fleet.db*"))
+    assert once["token"][:32].encode() not in repr(server.query("SELECT * FROM tokens")).encode()
 
 
 def test_a_unit_tells_no_token_to_a_server_that_has_another_ca(server, cli):

@@ -11,15 +11,7 @@ from tests.kit.commands import eventually
 from tests.kit.firmware import FULL, INCREMENT, component, squash, write_tree
 from tests.kit.fleets import archive
 from tests.kit.images import HOST, Layout
-from tests.kit.networks import own_network
 from tests.kit.tars import file, tar
-
-
-@pytest.fixture
-def network():
-    """aos-signer knows only the port 10000."""
-    with own_network():
-        yield
 
 
 @pytest.mark.privileged("aos-signer", "busybox", "ip", "mksquashfs")
@@ -110,3 +102,21 @@ def test_an_increment_of_firmware_is_built_on_the_version_below_it(server, tmp_p
     assert upload("rootfs:1.0.0", FULL, {"a": "old"})["state"] == "done"
     assert upload("rootfs:2.0.0", INCREMENT, {"b": "new"})["state"] == "done"
     assert [each["version"] for each in server.get("components/rootfs/versions/")["items"]] == ["1.0.0", "2.0.0"]
+
+
+@pytest.mark.needs("aos-signer", "busybox")
+def test_a_corrected_bundle_takes_its_unchanged_items_along_from_the_rejected_batch(server, tmp_path):
+    def upload(version):
+        bundle = server.built(
+            server.send(project.sign(LAYER, LAYER.replace("busybox}", "other}").replace("1.35.0", version)))
+        )
+        return bundle, server.get(f"verification-batch/{bundle['verification_batch_id']}/")
+
+    project = Project(tmp_path, server.directory / "admin.p12")
+    upload("1.0.0")
+    server.cli("reject", "other:1.0.0")
+    _, batch = upload("1.0.1")
+    assert {each["version"] for each in batch["update_items"]} == {"1.35.0", "1.0.1"}
+    server.approve(batch["id"])
+    bundle, batch = upload("1.0.2")
+    assert len(batch["update_items"]) == 1 and "busybox:1.35.0 is in an earlier batch" in bundle["build_info"]

@@ -4,15 +4,20 @@ import json
 import os
 import shutil
 import signal
+import sqlite3
 import ssl
 import subprocess
 import sys
 import tarfile
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
+import psycopg
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, pkcs12
 
+from ocistore.fleet.directory import FleetDirectory
+from ocistore.fleet.fleet import open_blobs
 from tests.kit.agents import SERVE
 from tests.kit.commands import Cli, eventually
 from tests.kit.images import Layout, busybox_layer
@@ -48,11 +53,11 @@ class FleetCli(Cli):
 
 
 class Server:
-    def __init__(self, directory, keys=None):
+    def __init__(self, directory, keys=None, database="", blobs=""):
         """`keys` are those of another, which saves making them."""
         self.directory, self.cli, self.process = directory, FleetCli(directory), None
         self.log_file, self.ca = directory.with_suffix(".log"), directory / "ca.pem"
-        self._clients = {}
+        self._clients, self.database, self.blobs = {}, database, blobs
         if keys:
             shutil.copytree(keys, directory / "keys")
 
@@ -69,8 +74,9 @@ class Server:
         is_first, starts = not (self.directory / "server.json").exists(), self.log.count("serving")
         with open(self.log_file, "ab") as log:
             listen = ("--listen", "127.0.0.1:0") if is_first and "--listen" not in flags else ()
+            places = ("--database", self.database, "--blobs", self.blobs) * is_first
             self.process = subprocess.Popen(
-                self.cli.command("serve", *listen, *flags), stdin=subprocess.DEVNULL, stderr=log
+                self.cli.command("serve", *listen, *places, *flags), stdin=subprocess.DEVNULL, stderr=log
             )
         eventually(lambda: self.process.poll() is not None or self.log.count("serving") > starts, 60)
         assert self.process.poll() is None, self.log
@@ -96,7 +102,17 @@ class Server:
 
     @property
     def url(self):
-        return "https://localhost:" + json.loads((self.directory / "server.json").read_text())["listen"].split(":")[1]
+        return "https://localhost:" + json.loads((self.directory / "server.json").read_text())["local"].split(":")[1]
+
+    def query(self, statement):
+        """Rows of its database, by that one's own driver."""
+        connection = psycopg.connect(self.database) if self.database else sqlite3.connect(self.directory / "fleet.db")
+        with closing(connection):
+            return connection.execute(statement).fetchall()
+
+    def blob_names(self):
+        directory = FleetDirectory(str(self.directory))
+        return [name for name, _ in open_blobs(directory, directory.last_start()).names()]
 
     def context(self, identity=None):
         """`identity` is a credential, or a file with a key and its chain."""
@@ -184,6 +200,17 @@ class Server:
 
     def bytes_served(self):
         return int(self.request("GET", "/metrics").text.rpartition("ocistore_blob_bytes_total ")[2])
+
+    @contextmanager
+    def simulating(self, count, *flags, server=()):
+        """Yields the file in which `fleet simulate` narrates."""
+        with (
+            open(path := self.directory.with_suffix(".simulation"), "w") as log,
+            self.cli.start(*server, "simulate", count, *flags, stdout=log, stderr=log) as process,
+        ):
+            yield path
+            process.terminate()
+            assert process.wait(120) == 0, path.read_text()
 
     def enrol(self, cli, system_uid, *flags):
         """With the command that `fleet token` prints."""

@@ -15,7 +15,7 @@ from ocistore.fleet.documents import (
     ReportedNode,
 )
 from ocistore.fleet.fleet import Fleet
-from ocistore.fleet.records import bundles, jobs
+from ocistore.fleet.records import bundles
 from ocistore.fleet.records.planning import replan
 from ocistore.fleet.records.progress import advance
 from ocistore.fleet.records.rows import add, change, find
@@ -31,7 +31,7 @@ class Rehearsal:
     def __init__(self, path, keys, database=""):
         path.mkdir()
         (path / "keys").symlink_to(keys)
-        start = Start("localhost:1", "localhost:1", database=database)
+        start = Start("localhost:1", database=database)
         self.fleet, self.now, self.units = Fleet.open(FleetDirectory(str(path)), start), 1_800_000_000.0, {}
         with self.fleet.database.writing() as db:
             self._caller = Caller("olga", add(db, users, name="olga", role="admin"))
@@ -71,7 +71,6 @@ class Rehearsal:
         content, self.now = Content(images=images, needs=stated, index=item), self.now + 0.001
         with self.fleet.database.writing() as db:
             bundle_id = add(db, bundle_rows).id
-            jobs.enqueue(db, jobs.Kind.BUILD, bundle_id, self.now)
             batch_id = bundles.declare(db, bundle_id, [bundles.Declared(name, kind, content)], self.now)
             bundles.complete(db, bundle_id, batch_id, {name: (item, content)}, "", self.now)
         if kind == "service":
@@ -137,12 +136,12 @@ class Campaign:
 class Unit:
     """While it is online it has at once what its plan says. `states` has a version's, and its instance's."""
 
-    def __init__(self, rehearsal, unit_id, architecture="amd64", runtimes=("runc",), *, is_online=True):
+    def __init__(self, rehearsal, unit_id, architecture="amd64", runtimes=("runc", "base"), *, is_online=True):
         self._rehearsal, self.id, self.is_online, self.is_silent = rehearsal, unit_id, is_online, False
         self._node = ReportedNode(
             id="main", type="main", state="", platforms=(Platform("linux", architecture),), runtimes=runtimes
         )
-        self.states = {}
+        self.states, self.bystanders = {}, ()
 
     def act(self, db):
         row = find(db, units.c.id, self.id, "unit")
@@ -164,9 +163,10 @@ class Unit:
         return found["version"], found["pending_version"], found["pending_item_status"]
 
     def _report(self, plan):
-        items, instances = [], []
+        items, instances, taken_back = [], [], []
         for each in plan.items:
             item_state, state, *code = self.states.get(each.version, ("installed", "active"))
+            taken_back += [each.id] * (item_state == "failed" and each.version in self.bystanders)
             items.append(ReportedItem(id=each.id, version=each.version, state=item_state, code=sum(code)))
             subjects = [entry.subject for entry in plan.instances if entry.item == each.id and state]
             error = "it has crashed" if state == "failed" else ""
@@ -174,4 +174,4 @@ class Unit:
                 ReportedInstance(item=each.id, subject=one, version=each.version, number=0, state=state, error=error)
                 for one in subjects
             ]
-        return Report(nodes=(self._node,), items=tuple(items), instances=tuple(instances))
+        return Report(nodes=(self._node,), items=tuple(items), instances=tuple(instances), taken_back=taken_back)

@@ -1,6 +1,7 @@
 """Servers on loopback: Debian's registry, and small ones of our own that can misbehave."""
 
 import http.client
+import itertools
 import json
 import os
 import re
@@ -107,8 +108,37 @@ def tunnel(request):
     """Answers as a proxy that leads every CONNECT to that port on loopback."""
     with socket.create_connection(("127.0.0.1", int(request.path.rpartition(":")[2]))) as upstream:
         request.wfile.write(b"HTTP/1.1 200 OK\r\n\r\n")
-        ends, request.close_connection = {request.connection: upstream, upstream: request.connection}, True
-        while (ready := select.select(list(ends), [], [], 60)[0]) and (data := ready[0].recv(65536)):
+        request.close_connection = True
+        _relay(request.connection, upstream)
+
+
+@contextmanager
+def balancer(port, servers):
+    """A load balancer that passes TCP through, to the ports of `servers` in turn. It passes over one that refuses."""
+    turns = itertools.cycle(servers)
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            first = next(turns)
+            for each in (first, *servers):
+                with suppress(OSError), socket.create_connection(("127.0.0.1", each)) as upstream:
+                    return _relay(self.request, upstream)
+            return None
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", port), Relay) as server:
+        server.daemon_threads = True
+        server.socket.listen(1000)
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()
+
+
+def _relay(one, other):
+    ends = {one: other, other: one}
+    with suppress(OSError):
+        while (ready := select.select(list(ends), [], [], 120)[0]) and (data := ready[0].recv(65536)):
             ends[ready[0]].sendall(data)
 
 
