@@ -4,6 +4,7 @@ import platform
 import sys
 
 from benchmarks import (
+    crowds,
     delivery,
     fidelity,
     firmware,
@@ -31,6 +32,7 @@ BENCHMARKS = {
         delivery,
         supervising,
         shipping,
+        crowds,
         scaling,
     )
     for name, run in module.BENCHMARKS.items()
