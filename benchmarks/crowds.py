@@ -123,7 +123,7 @@ def _measure(count):
             assert server.get("overview/")["health"]["offline"] == 0
             found["MB"] = max(peak, _peak(server))
     show(f"{count:,} units", {"enrolling": enrolling, "the whole campaign": campaign_time})
-    show("  and", idle, "")
+    show("  and", idle | {"ms for the slowest page": max(map(max, pages.values()))}, "")
     return found | {f"ms for a page {when}": _p95(times) for when, times in pages.items()}
 
 

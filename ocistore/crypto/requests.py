@@ -22,6 +22,12 @@ def chain_pem(*certificates: x509.Certificate) -> bytes:
     return b"".join(each.public_bytes(serialization.Encoding.PEM) for each in certificates)
 
 
+def without_root(chain: str) -> bytes:
+    """What a TLS client shows of its chain. The server has the root, and would only spend time on reading it again."""
+    leaf, *above = x509.load_pem_x509_certificates(chain.encode())
+    return chain_pem(leaf, *(each for each in above if each.issuer != each.subject))
+
+
 def request_for(key: PrivateKey, common_name: str) -> str:
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, common_name)])
     request = x509.CertificateSigningRequestBuilder().subject_name(name).sign(key, hashes.SHA256())

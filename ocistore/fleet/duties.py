@@ -14,6 +14,7 @@ from ocistore.fleet.records.jobs import Kind
 from ocistore.fleet.records.planning import replan
 from ocistore.fleet.records.progress import advance
 from ocistore.fleet.records.retention import expire
+from ocistore.fleet.records.rows import BATCH
 from ocistore.fleet.records.servers import PULSE, check_in
 from ocistore.fleet.upkeep import Certificates, clear_away
 
@@ -22,15 +23,16 @@ def start_duties(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio
     database, start = fleet.database, fleet.start
 
     def plan_some(db: Connection) -> bool:
-        if were_any := replan(db, time.time()):
+        """Returns whether more are waiting."""
+        if count := replan(db, time.time()):
             database.ring_all(db)
-        return were_any
+        return count == BATCH
 
     async def plan() -> None:
         await database.until_rung(1)
         while await database.write(plan_some):
-            await hub.deliver()
-        await hub.deliver()
+            hub.look_for_news()
+        hub.look_for_news()
 
     async def move_campaigns_on() -> None:
         await hub.ask_for_signs()
@@ -45,8 +47,10 @@ def start_duties(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio
             pass
 
     tasks.start_soon(repeat, "plan for the units", plan, 0.1, 0, 2)
+    tasks.start_soon(repeat, "tell the units", hub.deliver, 0, 0, 2)
     tasks.start_soon(repeat, "move the campaigns on", move_campaigns_on, 0.5, 0, 2)
     tasks.start_soon(repeat, "look after the links", hub.look_after, 1, 1, 2)
+    tasks.start_soon(repeat, "renew the units' certificates", hub.renew_those_due, 0.5)
     tasks.start_soon(repeat, "tell the other servers", show_life, PULSE, PULSE, 0)
     tasks.start_soon(repeat, "renew the server's certificates", certificates.renew_those_due, 1)
     tasks.start_soon(repeat, "delete old data", forget_old_data, min(60, start.keep_monitoring, start.keep_alerts), 1)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import resource
 import shutil
 import signal
 import socket
@@ -14,6 +13,7 @@ from typing import Any
 import trio
 
 from ocistore.fleet.application import Application
+from ocistore.fleet.crowds import suit_crowds
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.migrations import RESTORED, fact
 from ocistore.fleet.database.tables import servers
@@ -37,7 +37,7 @@ def serve(directory: FleetDirectory, ready: Callable[[], None], **flags: Any) ->
     public = Address.parse(start.host, 0)
     usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
     local = Address.parse(start.listen) if start.listen else usual
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    suit_crowds()
     with directory.locked(is_shared=is_postgres(start.database)), listening_socket(local) as listener:
         local = local._replace(port=listener.getsockname()[1])  # It may have been 0, for any.
         public = public._replace(port=public.port or local.port)
@@ -86,7 +86,6 @@ async def _serve(fleet: Fleet, listener: socket.socket, restored: str, ready: Ca
             await _until_restored(fleet, restored)
             is_restored = True
             tasks.cancel_scope.cancel()
-        await fleet.database.drain()
     return is_restored
 
 

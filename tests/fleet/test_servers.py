@@ -119,7 +119,6 @@ def test_a_commit_on_one_server_rings_another(database):
                 tasks.start_soon(repeat, "ring", partial(ringer.write, ringer.ring_all), 0.1)
                 await hearer.until_rung(math.inf)
                 tasks.cancel_scope.cancel()
-        await ringer.drain()
         return not patience.cancelled_caught
 
     with closing(Database(database)) as hearer, closing(Database(database)) as ringer:

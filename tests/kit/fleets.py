@@ -16,6 +16,7 @@ import httpx
 import psycopg
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, pkcs12
 
+from ocistore.fleet.client.session import PersonsContext
 from ocistore.fleet.directory import FleetDirectory
 from ocistore.fleet.fleet import open_blobs
 from tests.kit.agents import SERVE
@@ -116,8 +117,11 @@ class Server:
 
     def context(self, identity=None):
         """`identity` is a credential, or a file with a key and its chain."""
-        context = ssl.create_default_context(cafile=self.ca)
-        if identity and Path(identity).suffix == ".p12":
+        is_person = identity and Path(identity).suffix == ".p12"
+        (context := (PersonsContext if is_person else ssl.SSLContext)(ssl.PROTOCOL_TLS_CLIENT)).load_verify_locations(
+            self.ca
+        )
+        if is_person:
             key, certificate, _ = pkcs12.load_key_and_certificates(Path(identity).read_bytes(), None)
             (identity := self.directory.with_suffix(".pem")).write_bytes(pem_of(key, certificate))
         if identity:

@@ -3,7 +3,7 @@
 from cryptography import x509
 
 from ocistore.crypto.keys import load_key
-from ocistore.crypto.requests import request_for
+from ocistore.crypto.requests import request_for, without_root
 from ocistore.errors import IntegrityError, OcistoreError, system_errors
 from ocistore.linux.files import replacing
 from ocistore.store.store import Store
@@ -37,7 +37,7 @@ def save_certificate(chain: str, path: str, key_path: str) -> x509.Certificate:
     if certificate.public_key() != load_key(key_path).public_key():
         raise IntegrityError("the certificate that has come is for another key")
     with replacing(path, 0o644) as file:
-        file.write(chain.encode())
+        file.write(without_root(chain))
     return certificate
 
 

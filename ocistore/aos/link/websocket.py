@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Protocol
 
 import trio
 from wsproto import events
@@ -13,6 +14,14 @@ from ocistore.errors import OcistoreError, quoted
 GOING_AWAY, POLICY_VIOLATION, TOO_BIG = 1001, 1008, 1009
 _PIECE, _PIECE_TIME = 16 * 1024, 60
 _BROKEN = trio.BrokenResourceError, trio.ClosedResourceError
+
+
+class Stream(Protocol):
+    """A connection, which raises trio's errors if it breaks."""
+
+    async def receive_some(self) -> bytes: ...
+
+    async def send_all(self, data: bytes) -> None: ...
 
 
 class LinkError(OcistoreError):
@@ -37,13 +46,13 @@ class WebSocket:
         """When the last byte came."""
 
     @classmethod
-    def on_stream(cls, stream: trio.abc.Stream, early: bytes, *, is_client: bool, largest: int) -> "WebSocket":
+    def on_stream(cls, stream: Stream, early: bytes, *, is_client: bool, largest: int) -> "WebSocket":
         """`early` is what has come with the handshake."""
         pending = [early] if early else []
 
         async def read() -> bytes:
             with suppress(*_BROKEN):
-                return pending.pop() if pending else bytes(await stream.receive_some(_PIECE))
+                return pending.pop() if pending else await stream.receive_some()
             return b""
 
         async def write(data: bytes) -> None:

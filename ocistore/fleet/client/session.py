@@ -3,7 +3,7 @@
 import os
 import ssl
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, Self
 from urllib.parse import quote
@@ -32,6 +32,13 @@ class UnreachableError(OcistoreError):
     """A server that gives no answer, or cannot work just now."""
 
 
+class PersonsContext(ssl.SSLContext):
+    """A context that offers HTTP/2, as a browser does. The server declines that, but lets such a client go first."""
+
+    def set_alpn_protocols(self, alpn_protocols: Iterable[str]) -> None:
+        super().set_alpn_protocols([*alpn_protocols, "h2"])
+
+
 class Session:
     """A user's connection to a fleet's server. A path is given by its parts, each of which stays one part."""
 
@@ -44,7 +51,7 @@ class Session:
         credential, listen = Credential.load(credential_path or directory.admin), directory.last_start().local
         local = f"https://{Address.parse(listen).reachable()}" if listen and not credential_path else ""
         self.url, self.progress = _server_url(server or local or credential.server), progress
-        context, self._proxy = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), proxy_for(self.url)
+        context, self._proxy = PersonsContext(ssl.PROTOCOL_TLS_CLIENT), proxy_for(self.url)
         self.ca = chain_pem(*credential.authorities).decode()
         context.load_verify_locations(cadata=self.ca)
         load_identity(context, key_pem(credential.key) + chain_pem(credential.certificate))

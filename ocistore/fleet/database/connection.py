@@ -11,13 +11,17 @@ from sqlalchemy.exc import DBAPIError, PendingRollbackError
 
 from ocistore.errors import OcistoreError
 from ocistore.fleet.database import postgres, sqlite
-from ocistore.fleet.database.lanes import Lane, Result, Work
 from ocistore.fleet.database.migrations import migrate
 from ocistore.fleet.directory import is_postgres
+from ocistore.fleet.lanes import Lane, Result
 
 T = TypeVar("T")
 
-_READERS = 4
+Work = Callable[[Connection], object]
+
+_READERS, _PER_TRANSACTION = 4, 50
+_GATHERING = 0.01
+"""Work that can wait starts only at a multiple of this, so that more of it shares a transaction."""
 
 
 class UnavailableError(OcistoreError):
@@ -35,8 +39,8 @@ class Database:
         self.is_shared = is_postgres(place)
         self._kind = postgres if self.is_shared else sqlite
         self._engine = self._kind.open_engine(place, _READERS + 2)
-        self._readers, self._reads, self._writes = trio.CapacityLimiter(_READERS), Lane(self._look), Lane(self._commit)
-        self._bell = trio.Event()
+        self._reads, self._writes = Lane(self._look, _PER_TRANSACTION), Lane(self._commit, _PER_TRANSACTION)
+        self._readers, self._bell = trio.CapacityLimiter(_READERS), trio.Event()
         with ExitStack() as undoing:
             undoing.callback(self.close)
             with self.writing() as db:
@@ -45,10 +49,6 @@ class Database:
 
     def close(self) -> None:
         self._engine.dispose()
-
-    async def drain(self) -> None:
-        for lane in (self._reads, self._writes):
-            await lane.drain()
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -66,12 +66,12 @@ class Database:
                 return work(db)
 
         if can_wait:
-            return await self._reads.run(work, can_wait=True)
+            return await _in_lane(self._reads, work, can_wait=True)
         return await trio.to_thread.run_sync(run, limiter=self._readers)
 
     async def write(self, work: Callable[[Connection], T], *, can_wait: bool = False) -> T:
         """Returns once it is durable. Writes that wait together share a commit, and each still fails alone."""
-        return await self._writes.run(work, can_wait=can_wait)
+        return await _in_lane(self._writes, work, can_wait=can_wait)
 
     def ring(self) -> None:
         """Tell this server that some units are stale, or have news."""
@@ -104,6 +104,13 @@ class Database:
         with _database_errors(), self._engine.begin() as db:
             db.exec_driver_sql(begin)
             yield db
+
+
+async def _in_lane(lane: Lane[Work], work: Callable[[Connection], T], *, can_wait: bool) -> T:
+    if can_wait:
+        await trio.sleep(-trio.current_time() % _GATHERING)
+    result: T = await lane.run(work, int(can_wait))
+    return result
 
 
 def _translated(db: Connection, work: Callable[[Connection], T]) -> T:

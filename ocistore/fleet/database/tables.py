@@ -105,8 +105,8 @@ units = Table(
     _text("former_key"),  # That before a renewal, until the unit has used the new one.
     _text("serial"),
     _time("expires_at"),
-    _time("renew_at", index=True),
-    _text("server_id", index=True),  # Of the server that has its link; empty while it is offline.
+    _time("renew_at"),
+    _text("server_id"),  # Of the server that has its link; empty while it is offline.
     _text("link_id"),
     _time("last_seen"),
     _document("report"),
@@ -119,7 +119,9 @@ units = Table(
     _count("alert_count"),
     _count("sample_count"),
     _flag("is_stale", index=True),  # Whether its plan must be made anew.
-    _flag("has_news", index=True),  # Whether its link has something to send.
+    _flag("has_news"),  # Whether its link has something to send.
+    Index("units_with_news", "server_id", "has_news", "is_stale"),
+    Index("units_to_renew", "server_id", "renew_at"),
 )
 unit_sets = Table("unit_sets", metadata, _id(), _text("title", unique=True), _flag("is_validation_set"))
 set_units = Table(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 import trio
-from sqlalchemy import Connection, func, select, update
+from sqlalchemy import Connection, func, select
 
 from ocistore.aos.link.envelope import VERSION
 from ocistore.aos.link.websocket import LinkError, RefusedError
@@ -15,9 +15,11 @@ from ocistore.fleet import limits
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.tables import units
 from ocistore.fleet.fleet import Fleet
+from ocistore.fleet.links.desired import Desired
 from ocistore.fleet.links.link import Link
+from ocistore.fleet.links.news import News, due_for_renewal, take_news
 from ocistore.fleet.records.progress import awaiting_a_sign
-from ocistore.fleet.records.rows import batched, change_each
+from ocistore.fleet.records.rows import BATCH, batched, change_each
 from ocistore.fleet.records.units import mark_offline
 from ocistore.fleet.web.gate import Gate
 from ocistore.fleet.web.http import Hangup, Refusal, Request, Response
@@ -34,6 +36,7 @@ class Hub:
     def __init__(self, fleet: Fleet, gate: Gate) -> None:
         self._fleet, self._gate = fleet, gate
         self._messages, self._bytes = Rates(*limits.MESSAGES), Rates(*limits.MESSAGE_BYTES)
+        self._desired, self._may_have_news = Desired(fleet), trio.Event()
         self._links: dict[str, Link] = {}
         self._pinged: dict[str, float] = {}
 
@@ -64,7 +67,7 @@ class Hub:
         if earlier := self._links.get(unit.id):
             earlier.channel.end(RefusedError("the unit has opened another link"))
         link = self._links[unit.id] = Link(
-            self._fleet, unit, certificate, socket, (self._messages[unit.id], self._bytes[unit.id])
+            self._fleet, self._desired, unit, certificate, socket, (self._messages[unit.id], self._bytes[unit.id])
         )
         try:
             await link.run()
@@ -76,18 +79,34 @@ class Hub:
             await self._fleet.database.write(lambda db: mark_offline(db, *is_it, last_seen=seen), can_wait=True)
         raise Hangup
 
+    def look_for_news(self) -> None:
+        self._may_have_news.set()
+
     async def deliver(self) -> None:
-        """Wake the links that have news, or a certificate that is due."""
+        """Hand the links their news, once there may be any."""
+        await self._may_have_news.wait()
+        self._may_have_news = trio.Event()
+        found = await self._fleet.database.write(lambda db: take_news(db, self._fleet.server_id))
+        if len(found) == BATCH:
+            self.look_for_news()
+        links = [
+            (link, each) for each in found if (link := self._links.get(each.unit.id)) and link.id == each.unit.link_id
+        ]
+        if links:
+            await trio.to_thread.run_sync(self._sign_and_tell, links, trio.lowlevel.current_trio_token())
 
-        def take_news(db: Connection) -> list[str]:
-            is_ours = units.c.server_id == self._fleet.server_id
-            news = update(units).where(units.c.has_news, is_ours, ~units.c.is_stale).values(has_news=False)
-            due = select(units.c.id).where(units.c.renew_at <= time.time(), is_ours)
-            return [*db.scalars(news.returning(units.c.id)), *db.scalars(due)]
+    def _sign_and_tell(self, links: list[tuple[Link, News]], token: trio.lowlevel.TrioToken) -> None:
+        """Signing takes most of a phase's start, and so goes on beside the event loop."""
+        for link, news in links:
+            status = None if link.has_sent(news.unit.sequence) else self._desired.status(news.unit)
+            token.run_sync_soon(link.tell, news._replace(status=status))
 
-        for unit_id in await self._fleet.database.write(take_news):
-            if link := self._links.get(unit_id):
-                link.wake()
+    async def renew_those_due(self) -> None:
+        for unit_id in await self._fleet.database.read(
+            lambda db: due_for_renewal(db, self._fleet.server_id, time.time())
+        ):
+            if (link := self._links.get(unit_id)) and link.is_online:
+                link.renew()
 
     async def ask_for_signs(self) -> None:
         """Ping the units whose success needs only a sign of life, and record those that have given one."""

@@ -11,24 +11,24 @@ from cryptography import x509
 from sqlalchemy import Connection, bindparam, select, update
 
 from ocistore.aos.link.channel import Channel
-from ocistore.aos.link.contents import read_state, state_fields
+from ocistore.aos.link.contents import state_fields
 from ocistore.aos.link.envelope import Envelope, InstanceFilter, Json, new_id
 from ocistore.aos.link.websocket import LinkError, RefusedError, WebSocket
 from ocistore.aos.protocol.own_keys import OWN_STATUS
 from ocistore.errors import OcistoreError
 from ocistore.fleet import limits
 from ocistore.fleet.database.connection import UnavailableError
-from ocistore.fleet.database.tables import logs, states, units
+from ocistore.fleet.database.tables import states, units
 from ocistore.fleet.documents import Report
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links import telemetry
-from ocistore.fleet.links.desired import blob_urls, desired_status
+from ocistore.fleet.links.desired import Desired
+from ocistore.fleet.links.news import News
 from ocistore.fleet.links.renewal import Renewal
 from ocistore.fleet.links.statuses import merged
 from ocistore.fleet.records.rows import Row, change, cut
 from ocistore.fleet.records.units import note_certificate
 from ocistore.fleet.web.rates import Rate
-from ocistore.spec.fields import Fields
 from ocistore.spec.limits import check
 
 log = logging.getLogger("ocistore")
@@ -41,10 +41,7 @@ _PATIENCE = 10
 _REORDERING = 600
 """A status that is older than the last by more than this comes of a clock that has been set back."""
 
-# These run for each message, and building a statement takes longer than running it.
 _UNIT = select(units).where(units.c.id == bindparam("id"))
-_STATES_TO_SEND = select(states).where(states.c.unit_id == bindparam("id"), states.c.is_to_send)
-_LOGS_TO_ASK_FOR = select(logs).where(logs.c.unit_id == bindparam("id"), logs.c.state == "requested")
 
 
 class Link:
@@ -54,15 +51,23 @@ class Link:
     """
 
     def __init__(
-        self, fleet: Fleet, unit: Row, certificate: x509.Certificate, socket: WebSocket, rates: tuple[Rate, Rate]
+        self,
+        fleet: Fleet,
+        desired: Desired,
+        unit: Row,
+        certificate: x509.Certificate,
+        socket: WebSocket,
+        rates: tuple[Rate, Rate],
     ) -> None:
         """`rates` are of its messages, and of their bytes."""
         self._fleet, self._unit_id, self._certificate, self._rates = fleet, unit.id, certificate, rates
         self.id, self.channel, self.is_online = new_id(), Channel(socket, unit.system_uid, _PATIENCE), False
         self._is_expired = certificate.not_valid_after_utc.timestamp() < time.time()
-        self._renewal, self._news, self._node, self._status_time = Renewal(fleet), trio.Event(), "", 0.0
+        self._desired, self._renewal, self._node, self._status_time = desired, Renewal(fleet), "", 0.0
+        self._news: News | None = None
+        self._is_sending = self._is_renewing = False
         self._sent: dict[str, object] = {}
-        """What this link has been sent: the sequence, the variables, and each request for a log."""
+        """What this link has been sent: the sequence, the variables, each state and each request for a log."""
 
     @property
     def last_seen(self) -> float:
@@ -70,7 +75,7 @@ class Link:
 
     async def run(self) -> None:
         try:
-            await self.channel.run(self._handle, self._send_news, admit=self._admit)
+            await self.channel.run(self._handle, admit=self._admit)
         except LinkError as error:
             log.log(
                 logging.WARNING if isinstance(error, RefusedError) else logging.DEBUG,
@@ -79,8 +84,20 @@ class Link:
                 error,
             )
 
-    def wake(self) -> None:
-        self._news.set()
+    def has_sent(self, sequence: int) -> bool:
+        return self._sent.get("sequence") == sequence
+
+    def tell(self, news: News) -> None:
+        """It takes the place of any that is still waiting."""
+        self._news = news
+        if not self._is_sending:
+            self._is_sending = True
+            self.channel.start(self._send_news)
+
+    def renew(self) -> None:
+        if not self._is_renewing:
+            self._is_renewing = True
+            self.channel.start(self._start_renewal)
 
     def _admit(self, frame: bytes) -> float:
         cost = min(len(frame) + limits.OBJECT_COST * frame.count(b"{"), limits.MESSAGE_BYTES[1])
@@ -104,7 +121,8 @@ class Link:
             self._fleet.database.ring()
             if not self.is_online and not message.data.flag("isDeltaInfo"):
                 self.is_online = not self._is_expired
-                self.wake()
+                if self._is_expired:
+                    self.renew()
         elif message.type == "installUnitCertificatesConfirmation" and self._is_expired:
             self.channel.start(self._end_for_renewal)
 
@@ -115,7 +133,7 @@ class Link:
             "installUnitCertificatesConfirmation": self._renewal.confirm,
         }
         others: dict[str, Handler] = {
-            "requestBlobUrls": partial(blob_urls, self._fleet),
+            "requestBlobUrls": self._desired.blob_urls,
             "alerts": telemetry.take_alerts,
             "monitoringData": partial(telemetry.take_monitoring, self._fleet.start.keep_monitoring),
             "pushLog": telemetry.take_log,
@@ -145,34 +163,32 @@ class Link:
 
     async def _send_news(self) -> None:
         """One message at a time, so that no desired status overtakes another."""
-        while True:
-            await self._news.wait()
-            self._news = trio.Event()
-            for data in await self._write(self._messages):
-                await self.channel.send(data)
-                if data["messageType"] == "updateState":
-                    await self._write(partial(_mark_sent, data))
+        try:
+            while news := self._news:
+                self._news = None
+                await self._send(news)
+        finally:
+            self._is_sending = False
 
-    def _messages(self, db: Connection, unit: Row, now: float) -> list[Json]:
-        if self._is_expired:
-            return [self._renewal.notification(db, unit, self._node, now)]
-        if unit.is_stale:  # Its plan may not know its last status yet. It keeps its news until that does.
-            change(db, units, unit.id, has_news=True)
-            return []
-        found: list[Json] = []
+    async def _send(self, news: News) -> None:
+        unit, send = news.unit, self.channel.send
         if unit.variables is not None and self._is_new("variables", unit.variables):
-            found.append({"messageType": "overrideEnvVars", "items": [each["entry"] for each in unit.variables]})
-        if self._is_new("sequence", unit.sequence):
-            found.append(desired_status(self._fleet, unit))
-        for state in db.execute(_STATES_TO_SEND, {"id": unit.id}):
+            await send({"messageType": "overrideEnvVars", "items": [each["entry"] for each in unit.variables]})
+        if news.status and self._is_new("sequence", unit.sequence):
+            await send(news.status)
+        for state in news.states:
             instance = InstanceFilter(state.item_id, state.subject_id, state.instance)
-            found.append({"messageType": "updateState", **instance.to_json(), **state_fields(state.content)})
-        for request in db.execute(_LOGS_TO_ASK_FOR, {"id": unit.id}):
+            if self._is_new(str(instance), state.updated_at):
+                await send({"messageType": "updateState", **instance.to_json(), **state_fields(state.content)})
+                await self._write(partial(_mark_sent, state))
+        for request in news.log_requests:
             if self._is_new(request.id, True):
-                found.append({"messageType": "requestLog", "correlationId": request.id, **request.request})
-        if unit.renew_at <= now:
-            found.append(self._renewal.notification(db, unit, self._node, now))
-        return found
+                await send({"messageType": "requestLog", "correlationId": request.id, **request.request})
+
+    async def _start_renewal(self) -> None:
+        notification = await self._write(lambda db, unit, now: self._renewal.notification(db, unit, self._node, now))
+        await self.channel.send(notification)
+        self._is_renewing = False
 
     def _is_new(self, key: str, value: object) -> bool:
         is_new, self._sent[key] = self._sent.get(key) != value, value
@@ -200,9 +216,7 @@ def _objects_in(document: object) -> int:
     return count
 
 
-def _mark_sent(data: Json, db: Connection, unit: Row, _now: float) -> None:
+def _mark_sent(state: Row, db: Connection, _unit: Row, _now: float) -> None:
     """Unless an operator has put another there meanwhile."""
-    fields = Fields(data, "the message")
-    (item, subject, number), content = InstanceFilter.read(fields), read_state(fields)
-    key = {"unit_id": unit.id, "item_id": item, "subject_id": subject, "instance": number, "content": content}
+    key = {each.name: getattr(state, each.name) for each in (*states.primary_key, states.c.updated_at)}
     db.execute(update(states).filter_by(**key).values(is_to_send=False))

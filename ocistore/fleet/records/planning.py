@@ -28,11 +28,11 @@ from ocistore.fleet.rules.states import Health, Outcome, PendingStatus, Strategy
 Values = dict[str, Any]
 
 
-def replan(db: Connection, now: float) -> bool:
-    """A few hundred units at a time. Returns whether there were any."""
+def replan(db: Connection, now: float) -> int:
+    """A few hundred units at a time. Returns how many."""
     stale = db.execute(select(units).where(units.c.is_stale).limit(BATCH)).all()
     if not stale:
-        return False
+        return 0
     ids, offerings = [unit.id for unit in stale], Offerings.load(db)
     groups = belongings(db, ids)
     configs = {row.name: row.unit_config for row in db.execute(select(unit_models))}
@@ -56,7 +56,7 @@ def replan(db: Connection, now: float) -> bool:
         rows.save()
     change_each(db, units, planned)
     change_each(db, units, judged)
-    return True
+    return len(stale)
 
 
 def _withheld(memberships: Mapping[str, Values]) -> set[str]:

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import sqlalchemy
-from sqlalchemy import Column, Connection, Table, Update, and_, bindparam, delete, insert, select, update
+from sqlalchemy import Column, Connection, Delete, Table, Update, bindparam, delete, insert, select, update
 
 from ocistore.errors import NotFoundError, StateError, quoted
 from ocistore.fleet import limits
@@ -39,7 +39,7 @@ def find_ids(db: Connection, column: Column[Any], keys: Sequence[str], what: str
 
 
 def add(db: Connection, table: Table, **values: object) -> Row:
-    return db.execute(insert(table).values(values).returning(table)).one()
+    return db.execute(insert(table).returning(table), values).one()
 
 
 def add_named(db: Connection, column: Column[Any], what: str, **values: object) -> Row:
@@ -67,9 +67,12 @@ def _update_of(table: Table) -> Update:
 def drop_rows(db: Connection, table: Table, rows: Sequence[Values]) -> None:
     """Those with the same primary keys as these."""
     if rows:
-        keys = table.primary_key.columns
-        matches = and_(*(key == bindparam(key.name) for key in keys))
-        db.execute(delete(table).where(matches), [{key.name: row[key.name] for key in keys} for row in rows])
+        db.execute(_deletion_of(table), [{key.name: row[key.name] for key in table.primary_key} for row in rows])
+
+
+@cache
+def _deletion_of(table: Table) -> Delete:
+    return delete(table).where(*(key == bindparam(key.name) for key in table.primary_key))
 
 
 def put_rows(db: Connection, table: Table, rows: Sequence[Values]) -> None:

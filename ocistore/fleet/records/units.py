@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from cryptography import x509
-from sqlalchemy import ColumnElement, Connection, select, update
+from sqlalchemy import ColumnElement, Connection, bindparam, select, update
 
 from ocistore.crypto.keys import common_name_of, fingerprint_of
 from ocistore.crypto.requests import chain_pem
@@ -11,6 +11,10 @@ from ocistore.fleet.authorities import PublicKey, renewal_time
 from ocistore.fleet.database.tables import units
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.rows import Row, batched, change
+
+_KEYS_OF = select(units.c.id, units.c.system_uid, units.c.key, units.c.former_key).where(
+    units.c.system_uid == bindparam("name")
+)
 
 
 def certify_unit(db: Connection, fleet: Fleet, unit: Row, key: PublicKey, now: float, *, former_key: str = "") -> str:
@@ -31,8 +35,7 @@ def certify_offline_key(fleet: Fleet, system_uid: str, key: PublicKey, now: floa
 
 def unit_of(db: Connection, certificate: x509.Certificate) -> Row | None:
     """Of a certificate that the units' CA has issued. None if the unit has been deleted, or has another key since."""
-    known = units.c.id, units.c.system_uid, units.c.key, units.c.former_key
-    unit = db.execute(select(*known).where(units.c.system_uid == common_name_of(certificate))).first()
+    unit = db.execute(_KEYS_OF, {"name": common_name_of(certificate)}).first()
     return unit if unit and fingerprint_of(certificate.public_key()) in (unit.key, unit.former_key) else None
 
 

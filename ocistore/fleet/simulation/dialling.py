@@ -3,18 +3,20 @@
 import base64
 import json
 import os
+import socket
 import ssl
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 import h11
 import trio
 
 from ocistore.aos.link.websocket import LinkError, WebSocket
-from ocistore.errors import quoted
+from ocistore.errors import quoted, system_errors
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Json
 from ocistore.fleet.directory import Address
+from ocistore.fleet.web.tls import TlsStream, handshake_lane
 
 _BROKEN = OSError, trio.BrokenResourceError, trio.ClosedResourceError, trio.TooSlowError, h11.ProtocolError
 _PATIENCE = 30
@@ -23,7 +25,7 @@ _PATIENCE = 30
 class Connection:
     """HTTP over TLS, which may become a WebSocket."""
 
-    def __init__(self, stream: trio.abc.Stream, server: Address) -> None:
+    def __init__(self, stream: TlsStream, server: Address) -> None:
         self._stream, self._server, self._http = stream, server, h11.Connection(h11.CLIENT)
 
     async def post(self, path: str, document: Json, headers: dict[str, str] | None = None) -> Json:
@@ -60,7 +62,7 @@ class Connection:
             )
             while status != 101 and not isinstance(event := http.next_event(), h11.EndOfMessage):
                 if event is h11.NEED_DATA:
-                    http.receive_data(bytes(await self._stream.receive_some()))
+                    http.receive_data(await self._stream.receive_some())
                 elif isinstance(event, h11.Data):
                     received += event.data
                 elif isinstance(event, h11.Response | h11.InformationalResponse):
@@ -68,13 +70,25 @@ class Connection:
         return status, received
 
 
-@asynccontextmanager
-async def dialled(server: Address, address: str, context: ssl.SSLContext) -> AsyncIterator[Connection]:
-    """`address` is the server's, so that its name is looked up only once. Any failure is a LinkError."""
-    try:
-        with trio.fail_after(_PATIENCE):
-            tcp = await trio.open_tcp_stream(address, server.port)
-        with tcp.socket:
-            yield Connection(trio.SSLStream(tcp, context, server_hostname=server.host, https_compatible=True), server)
-    except _BROKEN as error:
-        raise LinkError(f"no connection to {server}: {error.__cause__ or error}") from None
+class Dialler:
+    """What opens connections to one server. Its name is looked up only once."""
+
+    def __init__(self, server: Address) -> None:
+        self._server, self._handshakes = server, handshake_lane()
+        with system_errors():
+            found = sorted(socket.getaddrinfo(*server, type=socket.SOCK_STREAM), key=lambda each: each[0])
+        self._family, self._address = found[0][0], found[0][4]  # IPv4, if it has that.
+
+    @asynccontextmanager
+    async def dialled(self, context: ssl.SSLContext) -> AsyncIterator[Connection]:
+        """Any failure is a LinkError."""
+        try:
+            with trio.socket.socket(self._family) as tcp, trio.fail_after(_PATIENCE):
+                await tcp.connect(self._address)
+                stream = TlsStream(socket.socket(fileno=tcp.detach()), context, self._server.host)
+            with closing(stream):
+                with trio.fail_after(_PATIENCE):
+                    await stream.handshake(self._handshakes)
+                yield Connection(stream, self._server)
+        except _BROKEN as error:
+            raise LinkError(f"no connection to {self._server}: {str(error) or 'no answer'}") from None

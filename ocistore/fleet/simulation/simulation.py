@@ -3,7 +3,6 @@
 import random
 import resource
 import signal
-import socket
 import ssl
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,12 +12,13 @@ import trio
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from ocistore.aos.link.websocket import LinkError
-from ocistore.crypto.requests import key_pem, request_for
-from ocistore.errors import NotFoundError, OcistoreError, UsageError, system_errors
+from ocistore.crypto.requests import key_pem, request_for, without_root
+from ocistore.errors import NotFoundError, OcistoreError, UsageError
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Session
+from ocistore.fleet.crowds import suit_crowds
 from ocistore.fleet.directory import Address
-from ocistore.fleet.simulation.dialling import dialled
+from ocistore.fleet.simulation.dialling import Dialler
 from ocistore.fleet.simulation.unit import Tally, Temper, Unit, World
 from ocistore.registry.tls import load_identity
 
@@ -68,11 +68,9 @@ def simulate(session: Session, cast: Cast) -> Summary:
         raise UsageError(f"each unit needs a socket, and this process may have {most:,} files; raise `ulimit -n`")
     if cast.period < 0.1:
         raise UsageError("--period must be at least 100ms")
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    server = Address(session.url.host, session.url.port or 443)
-    with system_errors():
-        address = str(min(socket.getaddrinfo(*server, type=socket.SOCK_STREAM), key=lambda each: each[0])[4][0])
-    world = World(server, address, cast.architecture, cast.period, cast.update_time, cast.slow_time, Tally())
+    dialler = Dialler(Address(session.url.host, session.url.port or 443))
+    world = World(dialler, cast.architecture, cast.period, cast.update_time, cast.slow_time, Tally())
+    suit_crowds()
     _make_room(session, cast.prefix)
     token = session.post("tokens", uses=cast.units, unit_sets=[SET])
     try:
@@ -135,12 +133,12 @@ async def _enrol_and_start(
     session: Session, world: World, waiting: Iterator[tuple[str, Temper]], token: str, tasks: trio.Nursery
 ) -> None:
     """Their keys are on a curve, since making thousands of RSA keys would take many minutes."""
-    async with dialled(world.server, world.address, _context(session)) as connection:
+    async with world.dialler.dialled(_context(session)) as connection:
         for system_id, temper in waiting:
             request = request_for(key := ec.generate_private_key(ec.SECP256R1()), system_id)
             body = {"system_uid": system_id, "online_public_csr": request, "offline_public_csr": request}
             reply = await connection.post("/api/v11/units/provisioning/", body, {"Authorization": f"Token {token}"})
-            load_identity(context := _context(session), key_pem(key) + reply["online_certificate"].encode())
+            load_identity(context := _context(session), key_pem(key) + without_root(reply["online_certificate"]))
             tasks.start_soon(Unit(system_id, context, temper, world).live)
 
 

@@ -18,8 +18,7 @@ from ocistore.aos.link.retries import Backoff
 from ocistore.aos.link.websocket import LinkError
 from ocistore.aos.protocol.own_keys import DELTAS, OWN_STATUS, SIGNATURE, WAIT, WHOLE
 from ocistore.fleet.client.session import Json
-from ocistore.fleet.directory import Address
-from ocistore.fleet.simulation.dialling import dialled
+from ocistore.fleet.simulation.dialling import Dialler
 
 _NODE = {"codename": "main"}
 _PATIENCE = 10
@@ -38,8 +37,7 @@ class Temper(Enum):
 class World(NamedTuple):
     """What all the units of a simulation share. Times are in seconds."""
 
-    server: Address
-    address: str
+    dialler: Dialler
     architecture: str
     period: float
     update_time: float
@@ -79,7 +77,7 @@ class Unit:
             await trio.sleep(backoff.after(trio.current_time() - began))
 
     async def _hold_link(self) -> None:
-        async with dialled(self._world.server, self._world.address, self._context) as connection:
+        async with self._world.dialler.dialled(self._context) as connection:
             found = await connection.post(
                 "/sd/v7/", {"version": VERSION, "systemId": self._id, "supportedProtocols": ["wss"]}
             )

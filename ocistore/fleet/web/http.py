@@ -17,6 +17,7 @@ import trio
 from ocistore.aos.link.websocket import WebSocket
 from ocistore.errors import OcistoreError
 from ocistore.fleet import limits
+from ocistore.fleet.web.tls import Handshakes, TlsStream
 
 _HEAD_TIME, _PIECE_TIME, _LINGER = 30, 120, 5
 _PIECE = 128 * 1024
@@ -89,18 +90,17 @@ class Request:
 class Connection:
     """One client's connection, whose TLS handshake is yet to come."""
 
-    def __init__(self, stream: "trio.SSLStream[trio.SocketStream]", address: str) -> None:
+    def __init__(self, stream: TlsStream, address: str) -> None:
         self._stream, self.address = stream, address
         self._http = h11.Connection(h11.SERVER, limits.HEAD_SIZE)
         self.certificate: bytes | None = None
         """The client's, if it has one that leads to a CA of ours. Its dates have not been checked."""
         self.on_upgrade: Callable[[], None] = lambda: None
 
-    async def serve(self, answer: Callable[[Request], Awaitable[Response]]) -> None:
+    async def serve(self, answer: Callable[[Request], Awaitable[Response]], handshakes: Handshakes) -> None:
         with suppress(Hangup, *_BROKEN):
             with trio.fail_after(_HEAD_TIME):
-                await self._stream.do_handshake()
-            self.certificate = self._stream.getpeercert(binary_form=True)
+                self.certificate = await self._stream.handshake(handshakes)
             try:
                 while await self._serve_next(answer):
                     self._http.start_next_cycle()
@@ -170,7 +170,7 @@ class Connection:
         try:
             with trio.fail_after(seconds):
                 while (event := self._http.next_event()) is h11.NEED_DATA:
-                    self._http.receive_data(bytes(await self._stream.receive_some(_PIECE)))
+                    self._http.receive_data(await self._stream.receive_some())
         except _BROKEN:
             raise Hangup from None
         return event
