@@ -4,6 +4,7 @@ import platform
 import sys
 
 from benchmarks import (
+    conformance,
     crowds,
     delivery,
     fidelity,
@@ -33,6 +34,7 @@ BENCHMARKS = {
         supervising,
         shipping,
         crowds,
+        conformance,
         scaling,
     )
     for name, run in module.BENCHMARKS.items()

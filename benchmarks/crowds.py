@@ -18,6 +18,8 @@ from tests.kit.fleets import NOW, Server
 
 SIZES = [int(each) for each in os.environ.get("OCISTORE_BENCH_UNITS", "1000,5000,10000").split(",")]
 BALANCER = """
+global
+  maxconn 9000
 defaults
   mode tcp
   timeout connect 5s

@@ -1,4 +1,4 @@
-"""What the server refuses. `docs/fleet-server.md` lists these for users."""
+"""What the server refuses. `docs/fleet-api.md` lists these for users."""
 
 from ocistore.spec.limits import GIB, KIB, MIB
 

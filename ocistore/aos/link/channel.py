@@ -120,15 +120,20 @@ class Channel:
         self, handle: Callable[[Envelope], Awaitable[None]], admit: Callable[[bytes], float]
     ) -> None:
         while True:
-            frame = await self.socket.receive()
-            delay = admit(frame)
-            try:
-                message = Envelope.parse(frame)
-            except FormatError as error:
-                log.debug("a message on the link of %s is passed over: %s", self.system_id, error)
-            else:
-                await self._take(message, handle, delay)
-            await trio.sleep(delay)
+            await trio.sleep(await self._take_frame(await self.socket.receive(), handle, admit))
+
+    async def _take_frame(
+        self, frame: bytes, handle: Callable[[Envelope], Awaitable[None]], admit: Callable[[bytes], float]
+    ) -> float:
+        """Returns for how long the next must wait. Nothing of this one stays in memory meanwhile."""
+        delay = admit(frame)
+        try:
+            message = Envelope.parse(frame)
+        except FormatError as error:
+            log.debug("a message on the link of %s is passed over: %s", self.system_id, error)
+        else:
+            await self._take(message, handle, delay)
+        return delay
 
     async def _take(self, message: Envelope, handle: Callable[[Envelope], Awaitable[None]], delay: float) -> None:
         if message.system_id != self.system_id:

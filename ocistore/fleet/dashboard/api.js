@@ -17,9 +17,11 @@ export function query(values) {
 
 export async function call(method, path, body) {
   const headers = { "Content-Type": "application/json", "X-Requested-With": "dashboard" };
-  const response = await fetch(`/api/v11/${path}`, { method, headers, body: body && JSON.stringify(body) }).catch(() => {
-    throw new Error("the server cannot be reached");
-  });
+  const response = await fetch(`/api/v11/${path}`, { method, headers, body: body && JSON.stringify(body) }).catch(
+    () => {
+      throw new Error("the server cannot be reached");
+    },
+  );
   const answer = await response.json().catch(() => null);
   if (response.status === 401) dispatchEvent(new Event("signedout"));
   if (!response.ok) throw new Error(answer?.message ?? `the server answers ${response.status}`);

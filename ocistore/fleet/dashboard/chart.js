@@ -16,7 +16,7 @@ export function chart(title, points, show) {
   });
   const line = (run) => `M${run.join("L")}h0`;
   const area = (run) => `${line(run)}V100H${run[0][0]}Z`;
-  const clock = (time) => new Date(time).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit" });
+  const clock = (time) => new Date(time).toLocaleTimeString("en-GB", { hour: "2-digit", minute: "2-digit" });
   const now = show(points.at(-1)[1]);
   return h(
     "figure",
@@ -24,10 +24,19 @@ export function chart(title, points, show) {
     h("figcaption", null, h("span", null, title), h("strong", null, now)),
     h(
       "svg",
-      { viewBox: "0 0 100 100", preserveAspectRatio: "none", role: "img", "aria-label": `${title}: ${now}, at most ${show(peak)}` },
+      {
+        viewBox: "0 0 100 100",
+        preserveAspectRatio: "none",
+        role: "img",
+        "aria-label": `${title}: ${now}, at most ${show(peak)}`,
+      },
       h("path", { class: "area", d: runs.map(area).join("") }),
       h("path", { class: "line", d: runs.map(line).join("") }),
     ),
-    h("div", { class: "axis" }, [clock(first), `peak ${show(peak)}`, clock(last)].map((text) => h("span", null, text))),
+    h(
+      "div",
+      { class: "axis" },
+      [clock(first), `peak ${show(peak)}`, clock(last)].map((text) => h("span", null, text)),
+    ),
   );
 }

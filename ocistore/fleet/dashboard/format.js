@@ -11,14 +11,22 @@ export function bytes(value) {
 }
 
 export function duration(seconds) {
-  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= size) ?? [1, "s"];
+  const [size, unit] = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ].find(([size]) => seconds >= size) ?? [1, "s"];
   return `${number(seconds / size)} ${unit}`;
 }
 
 export function ago(stamp) {
   const seconds = (Date.now() - new Date(stamp)) / 1000;
   if (Math.abs(seconds) < 60) return "just now";
-  const [size, unit] = [[86400, "day"], [3600, "hour"], [60, "minute"]].find(([size]) => Math.abs(seconds) >= size);
+  const [size, unit] = [
+    [86400, "day"],
+    [3600, "hour"],
+    [60, "minute"],
+  ].find(([size]) => Math.abs(seconds) >= size);
   return new Intl.RelativeTimeFormat("en").format(-Math.trunc(seconds / size), unit);
 }
 
@@ -38,7 +46,17 @@ const WORDS = {
 const TONES = {
   good: ["healthy", "succeeded", "approved", "done", "active", "installed", "passed", "provisioned"],
   bad: ["failing", "failed", "rejected", "error", "rolled back"],
-  busy: ["updating", "running", "building", "uploaded", "activating", "downloading", "downloaded", "installing", "told"],
+  busy: [
+    "updating",
+    "running",
+    "building",
+    "uploaded",
+    "activating",
+    "downloading",
+    "downloaded",
+    "installing",
+    "told",
+  ],
   wait: ["paused", "to be decided", "partly approved", "waiting for approval", "waiting for dependencies", "pending"],
 };
 

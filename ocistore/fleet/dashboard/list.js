@@ -21,7 +21,11 @@ export function list(path, { what, columns, nothing, key, filters = {}, paramete
 
   function pager({ total, offset, items }) {
     const step = (text, to, isPossible) =>
-      h("button", { type: "button", "aria-disabled": String(!isPossible), onclick: () => isPossible && change({ offset: to }) }, text);
+      h(
+        "button",
+        { type: "button", "aria-disabled": String(!isPossible), onclick: () => isPossible && change({ offset: to }) },
+        text,
+      );
     return h(
       "div",
       { class: "pager" },
@@ -46,9 +50,20 @@ export function list(path, { what, columns, nothing, key, filters = {}, paramete
 
   const found = live(() => path + query({ ...state, limit }), render, seconds);
   const label = `Search ${what}`;
-  const search = h("input", { type: "search", placeholder: label, "aria-label": label, maxlength: 300, value: state.search, oninput });
+  const search = h("input", {
+    type: "search",
+    placeholder: label,
+    "aria-label": label,
+    maxlength: 300,
+    value: state.search,
+    oninput,
+  });
   const choices = Object.entries(filters).map(([name, options]) =>
-    select({ "aria-label": `Filter by ${name}`, onchange: ({ target }) => change({ [name]: target.value }) }, options, state[name]),
+    select(
+      { "aria-label": `Filter by ${name}`, onchange: ({ target }) => change({ [name]: target.value }) },
+      options,
+      state[name],
+    ),
   );
   return h("div", null, h("div", { class: "tools", role: "search" }, search, choices), found);
 }

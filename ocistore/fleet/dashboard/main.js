@@ -30,15 +30,21 @@ function show() {
   if (!current) return location.replace(`#/${allowed[0].path}`);
   const entry = (each) => h("a", { href: `#/${each.path}`, "aria-current": each === current && "page" }, each.title);
   update(nav, allowed.map(entry));
-  const page = key && current.one ? current.one(decodeURIComponent(key)) : current.all(Object.fromEntries(address.searchParams));
+  const page =
+    key && current.one ? current.one(decodeURIComponent(key)) : current.all(Object.fromEntries(address.searchParams));
   main.replaceChildren(h("div", null, page));
 }
 
-function signedOut(why = location.hash === "#/expired" ? "That link has been used, or is more than five minutes old. " : "") {
+function signedOut(
+  why = location.hash === "#/expired" ? "That link has been used, or is more than five minutes old. " : "",
+) {
   user.name = "";
   update(nav);
   update(account);
-  main.replaceChildren(heading("Sign in"), empty(why, "Run ", code("ocistore fleet login"), " and open the link that it prints."));
+  main.replaceChildren(
+    heading("Sign in"),
+    empty(why, "Run ", code("ocistore fleet login"), " and open the link that it prints."),
+  );
 }
 
 async function signOut() {
@@ -58,7 +64,11 @@ addEventListener("hashchange", () => {
 try {
   const me = await call("GET", "users/me/");
   Object.assign(user, { name: me.username, role: me.role, permissions: me.effective_permissions });
-  update(account, quiet(user.name === user.role ? user.name : `${user.name}, ${user.role}`), button("Sign out", signOut));
+  update(
+    account,
+    quiet(user.name === user.role ? user.name : `${user.name}, ${user.role}`),
+    button("Sign out", signOut),
+  );
 } catch {
   // The page for those who are signed out says what to do.
 }

@@ -23,7 +23,11 @@ export function heading(title, ...beside) {
 
 export function facts(entries) {
   const shown = Object.entries(entries).filter(([, value]) => value);
-  return h("dl", { class: "facts card" }, shown.map(([name, value]) => h("div", null, h("dt", null, name), h("dd", null, value))));
+  return h(
+    "dl",
+    { class: "facts card" },
+    shown.map(([name, value]) => h("div", null, h("dt", null, name), h("dd", null, value))),
+  );
 }
 
 /** A bar of counts by their states. Its figures are also given in words, so that colour is never all. */
@@ -46,8 +50,20 @@ export function table(rows, columns, key = (row) => row.id) {
   return h(
     "table",
     { class: "card" },
-    h("thead", null, h("tr", null, cells.map(([head]) => h("th", { scope: "col" }, head)))),
-    h("tbody", null, rows.map((row) => h("tr", { "data-key": key(row) }, line(row)))),
+    h(
+      "thead",
+      null,
+      h(
+        "tr",
+        null,
+        cells.map(([head]) => h("th", { scope: "col" }, head)),
+      ),
+    ),
+    h(
+      "tbody",
+      null,
+      rows.map((row) => h("tr", { "data-key": key(row) }, line(row))),
+    ),
   );
 }
 
@@ -57,7 +73,10 @@ let noticeTimer, isActing;
 export async function act(work) {
   if (isActing) return;
   isActing = true;
-  const [text, kind] = await work().then((text) => [text, "good"], (error) => [`${sentence(error.message)}.`, "bad"]);
+  const [text, kind] = await work().then(
+    (text) => [text, "good"],
+    (error) => [`${sentence(error.message)}.`, "bad"],
+  );
   isActing = false;
   const notice = document.getElementById("notice");
   update(notice, text ? h("p", { class: `callout ${kind}` }, text) : null);
@@ -75,7 +94,11 @@ export function ask(title, content, verb, submit, kind = "primary") {
   return new Promise((resolve) => {
     const failure = h("div", { role: "alert" });
     const go = h("button", { class: kind }, verb);
-    const cancel = h("button", { type: "button", autofocus: kind === "danger", onclick: () => dialog.close() }, "Cancel");
+    const cancel = h(
+      "button",
+      { type: "button", autofocus: kind === "danger", onclick: () => dialog.close() },
+      "Cancel",
+    );
     async function onsubmit(event) {
       event.preventDefault();
       go.disabled = true;
@@ -87,7 +110,14 @@ export function ask(title, content, verb, submit, kind = "primary") {
         go.disabled = false;
       }
     }
-    const form = h("form", { onsubmit }, h("h2", null, title), content, failure, h("div", { class: "actions" }, cancel, go));
+    const form = h(
+      "form",
+      { onsubmit },
+      h("h2", null, title),
+      content,
+      failure,
+      h("div", { class: "actions" }, cancel, go),
+    );
     const dialog = h("dialog", { "aria-label": title, onclose: () => (dialog.remove(), resolve()) }, form);
     document.body.append(dialog);
     dialog.showModal();
@@ -96,5 +126,9 @@ export function ask(title, content, verb, submit, kind = "primary") {
 
 /** `options` are pairs of a value and its words. */
 export function select(attributes, options, chosen) {
-  return h("select", attributes, options.map(([value, text]) => h("option", { value, selected: value === chosen }, text)));
+  return h(
+    "select",
+    attributes,
+    options.map(([value, text]) => h("option", { value, selected: value === chosen }, text)),
+  );
 }

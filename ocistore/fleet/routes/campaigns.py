@@ -121,7 +121,7 @@ def add_campaign(call: Call, body: NewCampaign) -> Json:
         created_at=call.now,
         start_at=None if (start_at := seconds_of(body.start_date)) is None else max(start_at, call.now),
     )
-    call.record("made a campaign", f"{row.title}: {names}, to {listed(titles)}")
+    call.record("made a campaign", f"{body.title and f'{body.title}: '}{names}, to {listed(titles)}")
     open_gate(call.db, row, call.now)
     return get_campaign(call, row.id)
 

@@ -7,7 +7,12 @@ import { heading } from "../widgets.js";
 
 export function audit(parameters) {
   const columns = {
-    When: (each) => h("time", { datetime: each.time }, new Date(each.time).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "medium" })),
+    When: (each) =>
+      h(
+        "time",
+        { datetime: each.time },
+        new Date(each.time).toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "medium" }),
+      ),
     Who: (each) => each.user,
     Did: (each) => sentence(each.action),
     What: (each) => each.detail,

@@ -14,10 +14,21 @@ function render({ health, versions, campaigns, undecided_batches: undecided }) {
   const total = Object.values(health).reduce((sum, count) => sum + count);
   const waiting = `${plural(undecided, "batch is", "batches are")} waiting for a decision`;
   return [
-    h("div", { class: "tiles" }, tile("units", total, "units"), Object.entries(health).map(([state, count]) => tile(state, count, `units?health=${state}`))),
+    h(
+      "div",
+      { class: "tiles" },
+      tile("units", total, "units"),
+      Object.entries(health).map(([state, count]) => tile(state, count, `units?health=${state}`)),
+    ),
     h("div", null, undecided > 0 && h("p", { class: "callout wait" }, link("batches", waiting))),
-    section("Open campaigns", campaigns.length ? h("div", { class: "cards" }, campaigns.map(card)) : empty("No campaign is under way.")),
-    section("Versions", versions.length ? byVersion(versions) : total ? empty("No unit has an item yet.") : firstSteps()),
+    section(
+      "Open campaigns",
+      campaigns.length ? h("div", { class: "cards" }, campaigns.map(card)) : empty("No campaign is under way."),
+    ),
+    section(
+      "Versions",
+      versions.length ? byVersion(versions) : total ? empty("No unit has an item yet.") : firstSteps(),
+    ),
   ];
 }
 
@@ -41,10 +52,18 @@ function byVersion(versions) {
   const columns = {
     Item: (each) => h("strong", null, each.codename),
     Version: (each) => each.version,
-    Units: (each) => link(`units${query({ item: each.codename, version: each.version !== "other" && each.version })}`, number(each.units)),
+    Units: (each) =>
+      link(
+        `units${query({ item: each.codename, version: each.version !== "other" && each.version })}`,
+        number(each.units),
+      ),
     Health: (each) => bar(each.health, each.units / most),
   };
-  return h("div", { class: "wide-last" }, table(versions, columns, (each) => `${each.codename}:${each.version}`));
+  return h(
+    "div",
+    { class: "wide-last" },
+    table(versions, columns, (each) => `${each.codename}:${each.version}`),
+  );
 }
 
 function firstSteps() {

@@ -8,11 +8,20 @@ import { list } from "../list.js";
 import { ask, badge, button, empty, facts, heading, problem, quiet, section, select, table, when } from "../widgets.js";
 import { setsOf } from "./units.js";
 
-const SPANS = [["60", "Last 60 reports"], ["360", "Last 360 reports"], ["1000", "Last 1,000 reports"]];
+const SPANS = [
+  ["60", "Last 60 reports"],
+  ["360", "Last 360 reports"],
+  ["1000", "Last 1,000 reports"],
+];
 
 export function unit(key) {
   const path = at`units/${key}/`;
-  return [live(() => path, details), section("Usage", usage(path)), section("Alerts", alerts(path)), section("Logs", logs(path))];
+  return [
+    live(() => path, details),
+    section("Usage", usage(path)),
+    section("Alerts", alerts(path)),
+    section("Logs", logs(path)),
+  ];
 }
 
 function details(unit) {
@@ -39,12 +48,8 @@ function details(unit) {
       "Unit configuration": unit.unit_configs.map((each) => `${each.version} ${each.error ?? each.state}`).join(", "),
       Clock: unit.has_wrong_clock && problem("not set"),
     }),
-    h(
-      "div",
-      { class: "halves" },
-      section("Items", unit.items.length ? table(unit.items, items) : empty("It has no items.")),
-      section("Instances", unit.instances.length ? table(unit.instances, instances) : empty("It runs nothing.")),
-    ),
+    section("Items", unit.items.length ? table(unit.items, items) : empty("It has no items.")),
+    section("Instances", unit.instances.length ? table(unit.instances, instances) : empty("It runs nothing.")),
   ];
 }
 
@@ -54,12 +59,21 @@ function usage(path) {
   const source = h("select", { "aria-label": "Whose usage", onchange: () => found.refresh() });
   const span = select({ "aria-label": "How far back", onchange: () => found.refresh() }, SPANS);
   function render({ items }) {
-    const samples = items.toReversed().flatMap((each) => [...each.nodes, ...each.instances].map((entry) => ({ ...entry, time: Date.parse(each.received_at) })));
+    const samples = items
+      .toReversed()
+      .flatMap((each) =>
+        [...each.nodes, ...each.instances].map((entry) => ({ ...entry, time: Date.parse(each.received_at) })),
+      );
     const [sources, chosen] = [[...new Set(samples.map(sourceOf))], source.value];
-    update(source, sources.map((each) => h("option", { value: each }, each)));
+    update(
+      source,
+      sources.map((each) => h("option", { value: each }, each)),
+    );
     source.value = sources.includes(chosen) ? chosen : sources[0];
     tools.hidden = !samples.length;
-    return samples.length ? charts(samples.filter((each) => sourceOf(each) === source.value)) : empty("It has sent no usage.");
+    return samples.length
+      ? charts(samples.filter((each) => sourceOf(each) === source.value))
+      : empty("It has sent no usage.");
   }
   const tools = h("div", { class: "tools", hidden: true }, source, span);
   const found = live(() => `${path}monitoring/?limit=${span.value}`, render, 10);
@@ -67,18 +81,36 @@ function usage(path) {
 }
 
 function charts(samples) {
-  const series = (figure) => samples.map((each, index) => [each.time, figure(each, samples[index - 1])]).filter(([, value]) => Number.isFinite(value) && value >= 0);
+  const series = (figure) =>
+    samples
+      .map((each, index) => [each.time, figure(each, samples[index - 1])])
+      .filter(([, value]) => Number.isFinite(value) && value >= 0);
   // Traffic is reported as a total, which starts afresh at a restart.
-  const speed = (key) => series((each, before) => before && (1000 * (each[key] - before[key])) / (each.time - before.time));
+  const speed = (key) =>
+    series((each, before) => before && (1000 * (each[key] - before[key])) / (each.time - before.time));
   const perSecond = (value) => `${bytes(value)}/s`;
   return h(
     "div",
     { class: "charts" },
-    chart("CPU", series((each) => each.cpu), (value) => `${number(value)} DMIPS`),
-    chart("RAM", series((each) => each.ram), bytes),
+    chart(
+      "CPU",
+      series((each) => each.cpu),
+      (value) => `${number(value)} DMIPS`,
+    ),
+    chart(
+      "RAM",
+      series((each) => each.ram),
+      bytes,
+    ),
     chart("Download", speed("download"), perSecond),
     chart("Upload", speed("upload"), perSecond),
-    Object.keys(samples.at(-1).partitions).map((name) => chart(`Disk: ${name}`, series((each) => each.partitions[name]), bytes)),
+    Object.keys(samples.at(-1).partitions).map((name) =>
+      chart(
+        `Disk: ${name}`,
+        series((each) => each.partitions[name]),
+        bytes,
+      ),
+    ),
   );
 }
 
@@ -95,12 +127,21 @@ function alerts(path) {
 function logs(path) {
   const shown = h("div");
   function open(log) {
-    const text = (each) => each.content || (each.state === "requested" ? "Waiting for the unit…" : (each.error ?? "It is empty."));
-    shown.replaceChildren(live(() => path + at`logs/${log.id}/`, (each) => h("pre", { class: "card", tabindex: 0, "aria-label": "The log" }, text(each))));
+    const text = (each) =>
+      each.content || (each.state === "requested" ? "Waiting for the unit…" : (each.error ?? "It is empty."));
+    shown.replaceChildren(
+      live(
+        () => path + at`logs/${log.id}/`,
+        (each) => h("pre", { class: "card", tabindex: 0, "aria-label": "The log" }, text(each)),
+      ),
+    );
   }
   async function fetchLog() {
     const { items } = await call("GET", path);
-    const choice = select({ name: "item" }, [...items.map((each) => [each.codename, each.codename]), ["", "The system's journal"]]);
+    const choice = select({ name: "item" }, [
+      ...items.map((each) => [each.codename, each.codename]),
+      ["", "The system's journal"],
+    ]);
     const request = async (form) => open(await call("POST", `${path}logs/`, { item: form.get("item") || null }));
     await ask("Fetch a log", h("label", null, "Of", choice), "Fetch", request);
   }
@@ -112,7 +153,10 @@ function logs(path) {
   };
   return [
     may("units_create") && h("div", { class: "tools" }, button("Fetch a log", fetchLog)),
-    live(() => `${path}logs/`, ({ items }) => (items.length ? table(items, columns) : empty("No log has been fetched."))),
+    live(
+      () => `${path}logs/`,
+      ({ items }) => (items.length ? table(items, columns) : empty("No log has been fetched.")),
+    ),
     shown,
   ];
 }

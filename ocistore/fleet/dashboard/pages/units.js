@@ -6,9 +6,16 @@ import { sentence, words } from "../format.js";
 import { list } from "../list.js";
 import { badge, heading, link, quiet, when } from "../widgets.js";
 
-const HEALTH = [["", "Any health"], ...["healthy", "updating", "failing", "offline"].map((each) => [each, sentence(each)])];
+const HEALTH = [
+  ["", "Any health"],
+  ...["healthy", "updating", "failing", "offline"].map((each) => [each, sentence(each)]),
+];
 
-export const setsOf = (unit) => unit.unit_sets.map((each) => each.title).filter((title) => title !== "all").join(", ");
+export const setsOf = (unit) =>
+  unit.unit_sets
+    .map((each) => each.title)
+    .filter((title) => title !== "all")
+    .join(", ");
 
 export function units(parameters) {
   const columns = {
@@ -28,5 +35,10 @@ export function units(parameters) {
 
 function item({ codename, version, pending_version: pending, pending_item_status: status }) {
   const isSettled = !status || status === "INSTALLED";
-  return h("div", null, version ? `${codename}:${version}` : codename, !isSettled && quiet(` → ${pending}, ${words(status)}`));
+  return h(
+    "div",
+    null,
+    version ? `${codename}:${version}` : codename,
+    !isSettled && quiet(` → ${pending}, ${words(status)}`),
+  );
 }
