@@ -38,7 +38,9 @@ def _settings(server):
     names |= {"model": "default", "campaign": campaign, "batch": batch["id"], "bundle": batch["update_bundle_id"]}
     lists = (f'[dictionaries.{key}]\nvalues = ["{value}"]\n' for key, value in names.items())
     bindings = (f'"path.{key}" = {{ dictionary = "{key}", probability = 0.5 }}\n' for key in names)
-    return "".join((*lists, "[parameters]\n", *bindings))
+    # A list that is too long is past the limit of a request's size first.
+    refusals = "[checks.negative_data_rejection]\nexpected-statuses = [400, 403, 404, 409, 413, 422, 429]\n"
+    return "".join((*lists, "[parameters]\n", *bindings, refusals))
 
 
 BENCHMARKS = {"fleet-api": api}

@@ -36,6 +36,7 @@ def test_a_request_past_a_limit_is_refused_before_it_has_come(server):
         ("GET", "units/?offset=-1", None, "offset"),
         ("POST", "unit-sets/", {"title": "x" * (limits.NAME_LENGTH + 1)}, "title"),
         ("POST", "unit-sets/", {"title": "a\nb"}, "printable"),
+        ("POST", "campaigns/", {"validation_batch_id": "x", "stop_rules": {"error_rate": True}}, "error_rate"),
         ("POST", "unit-sets/all/units/", {"system_uids": ["x"] * (limits.LIST_LENGTH + 1)}, "10000"),
         ("POST", "campaigns/", {"validation_batch_id": "x", "stop_rules": {"errorrate": 0}}, "errorrate"),
     ):

@@ -1,6 +1,7 @@
 """Campaigns."""
 
 from datetime import datetime
+from enum import StrEnum
 from functools import partial
 from typing import Annotated, Literal, Self
 
@@ -29,8 +30,16 @@ _OUTCOME = case(
 ).label("shown")
 
 
-def _spelt(value: object) -> object:
-    return value.upper().replace("-", "_").replace("STOPPED", "STOPED") if isinstance(value, str) else value
+def _spelt(kind: type[StrEnum]) -> BeforeValidator:
+    """In any letter case, and with STOPPED for STOPED."""
+
+    def member(value: object) -> object:
+        text = value.upper().replace("-", "_").replace("STOPPED", "STOPED") if isinstance(value, str) else value
+        if text not in list(kind):
+            raise ValueError(f"must be one of {', '.join(kind)}")
+        return kind(str(text))
+
+    return BeforeValidator(member)
 
 
 class Rules(Form):
@@ -58,7 +67,7 @@ class NewCampaign(Form):
     validation_batch_id: Annotated[
         Text, Field(validation_alias=AliasChoices("validation_batch_id", "validation_batch"))
     ]
-    strategy_type: Annotated[Strategy, BeforeValidator(_spelt)] = Strategy.CANARY
+    strategy_type: Annotated[Strategy, _spelt(Strategy)] = Strategy.CANARY
     unit_sets: Annotated[tuple[Text, ...], Field(min_length=1, max_length=64)] = (ALL,)
     start_date: datetime | None = None
     canary_share: Annotated[float, Field(gt=0, le=1)] = 0.3
@@ -68,13 +77,13 @@ class NewCampaign(Form):
 class CampaignChange(Form):
     """The state that a campaign is to have. FAIL rolls it back."""
 
-    state: Annotated[CampaignState, BeforeValidator(_spelt)]
+    state: Annotated[CampaignState, _spelt(CampaignState)]
 
 
 class CampaignQuery(Paging):
     """Which campaigns to list."""
 
-    state: Annotated[CampaignState, BeforeValidator(_spelt)] | None = None
+    state: Annotated[CampaignState, _spelt(CampaignState)] | None = None
 
 
 class MemberQuery(Paging):

@@ -21,6 +21,15 @@ _REFUSALS = {
     429: "Too many",
 }
 _MESSAGE = {"type": "object", "properties": {"message": {"type": "string"}}, "required": ["message"]}
+_PAGE = {
+    "type": "object",
+    "properties": {
+        "total": {"type": "integer"},
+        "offset": {"type": "integer"},
+        "items": {"type": "array", "items": {"type": "object"}},
+    },
+    "required": ["total", "offset", "items"],
+}
 _UPLOAD = {
     "type": "object",
     "properties": {
@@ -50,6 +59,8 @@ def describe(routes: Iterable[Route], upload_path: str) -> Json:
         ]
         operation = _operation(route.summary, route.right, route.status)
         operation |= {"parameters": parameters}
+        if any(each["name"] == "offset" for each in parameters):
+            operation["responses"]["200"]["content"]["application/json"]["schema"] = _PAGE
         operation |= _body("application/json", inputs["body"]) if "body" in inputs else {}
         paths.setdefault(PREFIX + route.path, {})[route.method.lower()] = operation
     return {
@@ -75,4 +86,5 @@ def _operation(summary: str, right: Right | None, status: int) -> Json:
 
 
 def _body(media_type: str, schema: Json) -> Json:
-    return {"requestBody": {"required": True, "content": {media_type: {"schema": schema}}}}
+    is_needed = schema.get("type") != "object" or "required" in schema  # No body counts as an empty object.
+    return {"requestBody": {"required": is_needed, "content": {media_type: {"schema": schema}}}}

@@ -64,7 +64,7 @@ class Route(NamedTuple):
             if "query" in self.inputs:
                 parameters["query"] = self.inputs["query"].validate_python(request.query)
             if "body" in self.inputs:
-                parameters["body"] = self.inputs["body"].validate_json(await request.body() or b"{}")
+                parameters["body"] = self.inputs["body"].validate_json(await request.body() or b"{}", strict=True)
         except ValidationError as error:
             raise Refusal(422, _explained(error)) from None
 
