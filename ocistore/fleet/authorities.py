@@ -111,7 +111,7 @@ class Authorities(NamedTuple):
 
 def admin_key(directory: FleetDirectory) -> rsa.RSAPrivateKey:
     """It is made if there is none."""
-    if not os.path.exists(path := f"{directory.keys}/admin.key"):
+    if not os.path.exists(path := directory.admin_key):
         with replacing(path, 0o600) as file:
             file.write(key_pem(new_key()))
     return load_key(path)

@@ -25,13 +25,15 @@ from ocistore.fleet.directory import FleetDirectory, Start, is_postgres
 from ocistore.fleet.fleet import open_blobs, open_database
 from ocistore.fleet.founding import claim, owner_of
 from ocistore.fleet.records.accounts import SERVER, record
-from ocistore.fleet.records.rows import BATCH
+from ocistore.fleet.records.rows import BATCH, change_each
 from ocistore.fleet.upkeep import needed_files
 from ocistore.linux.files import make_directories, replacing
 
-_SECRETS = *(f"keys/{name}.pem" for name in Authorities._fields), "keys/admin.key", "admin.p12", "ca.pem"
+_ADMINS = "keys/admin.key", "admin.p12"
+_SECRETS = *(f"keys/{name}.pem" for name in Authorities._fields), *_ADMINS, "ca.pem"
 _FILES = *_SECRETS, "server.json", "fleet.db"
 _BLOB = rf"blobs/(sealed/{SEALED}|uploads/[0-9a-f-]{{36}})"
+_UNITS_KEYS = select(units.c.id.label("row_id"), *units.c["key", "former_key", "serial", "expires_at", "renew_at"])
 
 
 class Summary(NamedTuple):
@@ -48,6 +50,10 @@ def back_up(directory: FleetDirectory, path: str) -> Summary:
         raise NotFoundError(
             f"{directory.path} is no fleet's directory; run this on the server's machine, or give --dir"
         )
+    if not is_postgres(path_of_database := start.database or directory.database) and not os.path.exists(
+        path_of_database
+    ):
+        raise NotFoundError(f"{path_of_database} is missing, so there is nothing to back up")
     with tempfile.TemporaryDirectory(dir=directory.path, prefix="backup-") as scratch:
         with (
             closing(open_database(directory, start)) as database,
@@ -55,6 +61,8 @@ def back_up(directory: FleetDirectory, path: str) -> Summary:
             database.reading() as source,
             copy.writing() as target,
         ):
+            if not fact(source, FLEET):
+                raise NotFoundError("the database is empty, so there is nothing to back up")
             _copy_rows(source, target)
             names, summary = sorted(needed_files(source)), _summary(source)
         FleetDirectory(scratch).record_start(start._replace(database="", blobs=""))
@@ -89,15 +97,21 @@ def restore(directory: FleetDirectory, path: str, *, force: bool, database: str 
             if not names <= {name for name, _ in staged.names()}:
                 raise FormatError(f"{path} is cut short: some of its blobs are missing")
             if not force:
-                _require_no_other(fact(source, FLEET), directory, target, kept)
+                is_own = bool(directory.last_start().public) and start.database == last.database
+                _require_no_loss(fact(source, FLEET), target, kept, is_own_database=is_own or not start.database)
+            if not owner_of(kept):
+                claim(kept, fact(source, FLEET))
             for name in names:
                 with staged.open(name) as file, kept.creating(name) as blob:
                     shutil.copyfileobj(file, blob)
             with target.writing() as db:
-                _copy_rows(source, db, kept=(users, tokens) if _has_gone_on(source, db) else ())
+                has_gone_on = _has_gone_on(source, db)
+                current_keys = list(map(dict, db.execute(_UNITS_KEYS).mappings())) if has_gone_on else []
+                _copy_rows(source, db, kept=(users, tokens) if has_gone_on else ())
+                change_each(db, units, current_keys)
                 _start_afresh(db, os.path.basename(path))
                 claim(kept, fact(db, FLEET))
-                _copy_keys(backup, directory)
+                _copy_keys(backup, directory, kept=_ADMINS if has_gone_on else ())
             directory.record_start(start)
             return _summary(source)
 
@@ -114,17 +128,20 @@ def _replaceable(directory: FleetDirectory, start: Start) -> Database:
 
 
 def _has_gone_on(backup: Connection, db: Connection) -> bool:
-    """Whether a database is a later state of the backup's. Its users and tokens then stay, so none comes back."""
+    """Whether a database is a later state of the backup's. Who may come in then stays as it is."""
     latest = backup.scalar(select(audit.c.id).order_by(audit.c.time.desc()).limit(1))
     return db.scalar(select(audit.c.id).where(audit.c.id == latest)) is not None
 
 
-def _require_no_other(fleet: str, directory: FleetDirectory, database: Database, blobs: Blobs) -> None:
-    """One that has no units and no blobs yet may be replaced."""
+def _require_no_loss(fleet: str, database: Database, blobs: Blobs, *, is_own_database: bool) -> None:
+    """A directory's own fleet may go back in time, and one with no units and no blobs may be replaced."""
     with database.reading() as db:
-        has_other = fact(db, FLEET) != fleet and _summary(db).units
-    if has_other or (owner_of(blobs) not in ("", fleet) and any(blobs.names())):
-        raise StateError(f"{directory.path} has another fleet, which would be lost; --force allows that")
+        if _summary(db).units and not (is_own_database and fact(db, FLEET) == fleet):
+            raise StateError(
+                "the database has a fleet that is not this directory's or not the backup's; --force replaces it"
+            )
+    if owner_of(blobs) != fleet and any(blobs.names()):
+        raise StateError("the place for the blobs has other files, which the server would delete; --force allows that")
 
 
 def _unpack(path: str, backup: FleetDirectory) -> None:
@@ -170,9 +187,9 @@ def _start_afresh(db: Connection, name: str) -> None:
     record(db, time.time(), SERVER, "restored a backup", name)
 
 
-def _copy_keys(backup: FleetDirectory, directory: FleetDirectory) -> None:
+def _copy_keys(backup: FleetDirectory, directory: FleetDirectory, kept: Collection[str]) -> None:
     make_directories(directory.keys, 0o700)
-    for name in _SECRETS:
+    for name in (each for each in _SECRETS if each not in kept or not os.path.exists(f"{directory.path}/{each}")):
         with open(f"{backup.path}/{name}", "rb") as source, replacing(f"{directory.path}/{name}", 0o600) as target:
             target.write(source.read())
 

@@ -89,7 +89,7 @@ class FleetDirectory:
         self.ca, self.admin = f"{self.path}/ca.pem", f"{self.path}/admin.p12"
         self.keys, self.database = f"{self.path}/keys", f"{self.path}/fleet.db"
         self.blobs, self.work = f"{self.path}/blobs", f"{self.path}/work"
-        self._last_start = f"{self.path}/server.json"
+        self.admin_key, self._last_start = f"{self.keys}/admin.key", f"{self.path}/server.json"
 
     @contextmanager
     def locked(self, *, is_shared: bool) -> Iterator[None]:

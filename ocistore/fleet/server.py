@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import socket
+import sys
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
@@ -38,6 +39,7 @@ def serve(directory: FleetDirectory, ready: Callable[[], None], **flags: Any) ->
     usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
     local = Address.parse(start.listen) if start.listen else usual
     suit_crowds()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # While it starts; `_serve` has its own way.
     with directory.locked(is_shared=is_postgres(start.database)), listening_socket(local) as listener:
         local = local._replace(port=listener.getsockname()[1])  # It may have been 0, for any.
         public = public._replace(port=public.port or local.port)

@@ -1,5 +1,7 @@
 """What a server keeps in order by itself: its own certificate, the admin's credential, and its files."""
 
+import logging
+import os
 import ssl
 import time
 from contextlib import suppress
@@ -18,6 +20,8 @@ from ocistore.fleet.records.accounts import ADMIN, SERVER, Role, certify_user, r
 from ocistore.fleet.records.rows import add
 from ocistore.fleet.rules.states import BatchState, BundleState
 from ocistore.registry.tls import load_identity
+
+log = logging.getLogger("ocistore")
 
 _UNCLAIMED = 6 * 3600
 """How old a file must be before it is deleted for having no row. Until then a job or a backup may need it."""
@@ -38,20 +42,21 @@ class Certificates:
             load_identity(self._context, identity.pem())
             self._server_due = renewal_time(identity.certificate)
         if now >= self._admin_due:
-            credential = await fleet.database.write(self._admin_credential)
-            credential.save(fleet.directory.admin)
-            self._admin_due = renewal_time(credential.certificate)
+            if credential := await fleet.database.write(self._admin_credential):
+                credential.save(fleet.directory.admin)
+            self._admin_due = renewal_time(credential.certificate) if credential else now + 3600
 
-    def _admin_credential(self, db: Connection) -> Credential:
-        """Its key is the same on all servers, and stays, so that copies of it go on working."""
-        fleet, now, key, authorities = (
-            self._fleet,
-            time.time(),
-            admin_key(self._fleet.directory),
-            self._fleet.authorities,
-        )
+    def _admin_credential(self, db: Connection) -> Credential | None:
+        """Its key stays, so that copies of it go on working. Only a key that has just been made replaces another."""
+        fleet, now, authorities = self._fleet, time.time(), self._fleet.authorities
+        is_new, key = not os.path.exists(fleet.directory.admin_key), admin_key(fleet.directory)
         user = db.execute(select(users).where(users.c.name == ADMIN)).first()
         user = user or add(db, users, name=ADMIN, role=Role.ADMIN, created_at=now)
+        if not is_new and user.key not in ("", fingerprint_of(key.public_key())):
+            log.warning(
+                "admin.p12 does not work: the admin has a newer key. Copy keys/admin.key from the server that made it"
+            )
+            return None
         with suppress(OcistoreError):
             found = Credential.load(fleet.directory.admin)
             is_ours = {fingerprint_of(each.public_key()) for each in (found.key, key)} == {user.key}

@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import signal
 import sqlite3
 import tarfile
@@ -112,6 +113,8 @@ def test_a_backup_of_a_running_server_is_restored_under_it_and_on_another_machin
     server.stop()
     with Server(tmp_path / "elsewhere") as van.server:
         van.server.cli("restore", backup)
+        (van.server.directory / "fleet.db").unlink()
+        assert "nothing to back up" in van.server.cli.fails(3, "backup", backup)
         for name in ("fleet.db", "keys/units.pem"):
             (van.server.directory / name).write_bytes(b"damage" * 1000)
         van.server.cli("restore", backup)
@@ -120,3 +123,21 @@ def test_a_backup_of_a_running_server_is_restored_under_it_and_on_another_machin
         assert van.fetch(status, status["items"][0]["indexDigest"])
         van.close()
     assert os.stat(tmp_path / "elsewhere").st_mode & 0o077 == 0
+
+
+def test_a_replaced_key_of_the_admin_or_of_a_unit_stays_replaced_after_a_restore(server, stock, tmp_path):
+    van, key = stock("van").open(), server.directory / "keys/admin.key"
+    server.cli("backup", backup := tmp_path / "fleet.tar")
+    server.api("POST", "units/van/renew-certificates/")
+    van.install(*van.renew())
+    server.stop()
+    old = shutil.copy(server.directory / "admin.p12", tmp_path / "old.p12"), key.read_bytes()
+    key.unlink()
+    server.start().stop()
+    server.cli("restore", backup)
+    server.start()
+    assert (van.discover().status_code, server.request("GET", "units/", by=old[0]).status_code) == (200, 401)
+    server.stop()
+    key.write_bytes(old[1])  # As on another server, which has not been given the new one.
+    server.start()
+    assert server.get("units/")["total"] == 1 and server.request("GET", "units/", by=old[0]).status_code == 401

@@ -10,9 +10,9 @@ import trio
 
 from ocistore.daemon.tasks import repeat
 from ocistore.fleet.database.connection import Database
-from ocistore.fleet.database.tables import jobs, units
+from ocistore.fleet.database.tables import jobs, servers, units
 from ocistore.fleet.records.rows import add, find
-from ocistore.fleet.records.servers import check_in
+from ocistore.fleet.records.servers import check_in, forget
 from tests.kit import backends
 from tests.kit.commands import eventually
 from tests.kit.fleets import NOW, Server
@@ -64,6 +64,7 @@ def test_a_server_takes_over_from_a_silent_one_but_not_after_a_silence_of_its_ow
             return {find(db, table.c.id, row.id, "row").server_id for table, row in rows.items()}
 
         check_in(db, "other", "there", 0)
+        forget(db, servers.c.id == "a third")
         for now in (0, *range(100, 116, 2)):
             check_in(db, "own", "here", now)
         assert holders() == {"other"}
@@ -96,6 +97,10 @@ def test_a_backup_moves_a_fleet_from_sqlite_to_postgres_and_s3_and_nothing_else_
         assert [server.get(each) for each in ("campaigns/", "services/", "subjects/", "users/")] == before
         status = van.open().desired("app:1")
         assert van.fetch(status, status["items"][0]["indexDigest"])
+        assert "--force" in Server(tmp_path / "trial").cli.fails(6, "restore", backup, *places[:2])
+        (photo := tmp_path / "shared/uploads/photo").parent.mkdir(parents=True)
+        photo.touch()
+        assert "other files" in Server(tmp_path / "trial").cli.fails(6, "restore", backup, "--blobs", photo.parents[1])
         assert "copy keys/" in Server(tmp_path / "third").cli.fails(6, "serve", "--listen", "127.0.0.1:0", *places)
 
         postgres.stop()

@@ -14,12 +14,14 @@ def check_in(db: Connection, server_id: str, place: str, now: float) -> None:
     last = db.execute(select(servers).where(servers.c.id == server_id)).first()
     since = last.steady_since if last and now < last.seen_at + _SILENCE / 2 else now
     put_rows(db, servers, [{"id": server_id, "place": place, "seen_at": now, "steady_since": since}])
-    if now > since + _SILENCE:
-        forget(db, servers.c.seen_at < now - _SILENCE)
+    is_silent = servers.c.seen_at < now - _SILENCE
+    if now > since + _SILENCE and db.scalar(select(servers.c.id).where(is_silent).limit(1)):
+        forget(db, is_silent)
 
 
 def forget(db: Connection, *conditions: ColumnElement[bool]) -> None:
-    """Their units are offline, and their jobs are anyone's. That counts as no failure of a job."""
-    if gone := db.scalars(delete(servers).where(*conditions).returning(servers.c.id)).all():
-        mark_offline(db, units.c.server_id.in_(gone))
-        db.execute(update(jobs).where(jobs.c.server_id.in_(gone)).values(server_id=""))
+    """The units of a server that is not known are offline, and its jobs are anyone's. That counts as no failure."""
+    db.execute(delete(servers).where(*conditions))
+    known = ["", *db.scalars(select(servers.c.id))]
+    mark_offline(db, units.c.server_id.not_in(known))
+    db.execute(update(jobs).where(jobs.c.server_id.not_in(known)).values(server_id=""))
