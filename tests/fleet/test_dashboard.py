@@ -38,6 +38,7 @@ def press(page, role, name):
 
 
 @pytest.mark.needs("chromium")
+@on_sqlite
 def test_an_operator_runs_a_whole_rollout_by_keyboard(server, visit):
     server.ended(server.ship("app:1", platforms=["linux/amd64", "linux/arm64"]))
     with server.simulating(30, "--failing", "0.1", "--arch", "arm64", "--update-time", "3s", "--period", "1s"):
@@ -84,14 +85,23 @@ def test_an_operator_runs_a_whole_rollout_by_keyboard(server, visit):
         page.reload()
         expect(page.get_by_text("1–10 of 10")).to_be_visible()
 
-        campaign = server.roll_out(server.upload("app:3", platforms=["linux/arm64"]), healthy_for=100, error_rate=1)
+        server.approve(server.upload("app:3", platforms=["linux/arm64"]))
+        server.api("POST", "unit-sets/", {"title": "lab"})
+        press(page, "link", "Batches")
+        press(page, "button", "Roll out app:3")
+        page.get_by_label("Strategy").select_option("ROLLOUT")
+        for title in ("simulated", "lab"):
+            page.get_by_role("checkbox", name=title).check()
+        page.get_by_label("Failures allowed").fill("100")
+        press(page, "button", "Start the campaign")
+        expect(page.locator(".phases strong")).to_have_text(["simulated", "lab", "all"])
         press(page, "link", "Overview")
         press(page, "link", "app:3")
         press(page, "button", "Stop")
         page.get_by_label("previous versions").check()
         press(page, "button", "Stop the campaign")
         expect(page.locator(".heading .badge")).to_have_text("Rolled back")
-        assert server.get(f"campaigns/{campaign}/")["is_rolled_back"]
+        assert server.get("campaigns/")["items"][0]["is_rolled_back"]
         press(page, "link", "Audit log")
         expect(page.get_by_role("row", name="olga Rejected app:2, for arm64")).to_be_visible()
         press(page, "button", "Sign out")

@@ -3,6 +3,7 @@
 import copy
 import random
 import socket
+import struct
 from contextlib import suppress
 
 from websockets.exceptions import ConnectionClosed
@@ -30,6 +31,8 @@ def test_a_request_past_a_limit_is_refused_before_it_has_come(server):
     assert "413" in post("deployment-bundles/upload/", 2 * limits.UPLOAD_SIZE)
     assert "413" in post("unit-sets/", limits.BODY_SIZE + 1)
     assert "431" in answer_to(server, b"GET / HTTP/1.1\r\nX: " + b"x" * limits.HEAD_SIZE)
+    with socket.create_connection(("127.0.0.1", int(server.url.rpartition(":")[2]))) as probe:  # It ends with a reset.
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     assert "400" in answer_to(server, b"\x00\xff\r\n\r\n")
     for method, path, body, words in (
         ("GET", f"units/?limit={limits.PAGE_SIZE + 1}", None, "limit"),

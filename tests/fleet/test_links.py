@@ -91,6 +91,12 @@ def test_alerts_usage_logs_variables_and_states_travel(server, stock, tmp_path):
     }
     van.send("monitoringData", nodes=[{**node, "items": [sample]}], instances=[{**instance, **node, "items": [sample]}])
     assert [each["item"] for each in server.cli.json("alerts", "van")] == ["app"]
+    assert [server.get(f"units/van/alerts/?search={each}")["total"] for each in ("ILL", "app", "message")] == [1, 1, 0]
+    assert (
+        server.get("deployment-bundles/?search=app:1")["total"]
+        == server.get("verification-batch/?search=app:1")["total"]
+        == 1
+    )
     assert "ill" in (shown := server.cli("alerts", "van")) and "\x1b" not in shown
     (usage,) = server.get("units/van/monitoring/")["items"][0]["instances"]
     assert (usage["item"], usage["cpu"], usage["partitions"]) == ("app", 0.5, {"state": 7})

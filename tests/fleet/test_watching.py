@@ -27,6 +27,8 @@ def test_simulated_units_are_slow_offline_and_failing_in_their_shares_and_the_me
             == 3
         )
 
+        assert "another --prefix" in server.cli.fails(6, "simulate", "1")
+
         families = list(text_string_to_metric_families(server.request("GET", "/metrics").text))
         found = {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
         assert (found["ocistore_version_units", name, "1"], found["ocistore_version_units", name, "2"]) == (9, 11)

@@ -24,8 +24,9 @@ export async function call(method, path, body) {
   );
   const answer = await response.json().catch(() => null);
   if (response.status === 401) dispatchEvent(new Event("signedout"));
-  if (!response.ok) throw new Error(answer?.message ?? `the server answers ${response.status}`);
-  return answer;
+  if (response.ok) return answer;
+  const { status } = response;
+  throw Object.assign(new Error(answer?.message ?? `the server answers ${status}`), { status });
 }
 
 /** An element that shows what `path()` answers, again and again. Its `refresh()` asks at once. */

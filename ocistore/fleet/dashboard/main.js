@@ -2,6 +2,7 @@
 
 import { call, may, user } from "./api.js";
 import { h, update } from "./dom.js";
+import { sentence } from "./format.js";
 import { audit } from "./pages/audit.js";
 import { batches } from "./pages/batches.js";
 import { bundles } from "./pages/bundles.js";
@@ -61,15 +62,18 @@ addEventListener("hashchange", () => {
   scrollTo(0, 0);
 });
 
-try {
-  const me = await call("GET", "users/me/");
-  Object.assign(user, { name: me.username, role: me.role, permissions: me.effective_permissions });
-  update(
-    account,
-    quiet(user.name === user.role ? user.name : `${user.name}, ${user.role}`),
-    button("Sign out", signOut),
-  );
-} catch {
-  // The page for those who are signed out says what to do.
+async function begin() {
+  try {
+    const me = await call("GET", "users/me/");
+    Object.assign(user, { name: me.username, role: me.role, permissions: me.effective_permissions });
+  } catch (error) {
+    if (error.status === 401) return; // That has been shown.
+    main.replaceChildren(heading("Waiting"), empty(`${sentence(error.message)}. This page goes on trying.`));
+    return setTimeout(begin, 3000);
+  }
+  const who = user.name === user.role ? user.name : `${user.name}, ${user.role}`;
+  update(account, quiet(who), button("Sign out", signOut));
+  show();
 }
-show();
+
+begin();

@@ -37,6 +37,7 @@ class Hub:
         self._fleet, self._gate = fleet, gate
         self._messages, self._bytes = Rates(*limits.MESSAGES), Rates(*limits.MESSAGE_BYTES)
         self._desired, self._may_have_news = Desired(fleet), trio.Event()
+        self._signer = trio.CapacityLimiter(1)  # Downloads may have taken all of the usual threads.
         self._links: dict[str, Link] = {}
         self._pinged: dict[str, float] = {}
 
@@ -93,7 +94,9 @@ class Hub:
             (link, each) for each in found if (link := self._links.get(each.unit.id)) and link.id == each.unit.link_id
         ]
         if links:
-            await trio.to_thread.run_sync(self._sign_and_tell, links, trio.lowlevel.current_trio_token())
+            await trio.to_thread.run_sync(
+                self._sign_and_tell, links, trio.lowlevel.current_trio_token(), limiter=self._signer
+            )
 
     def _sign_and_tell(self, links: list[tuple[Link, News]], token: trio.lowlevel.TrioToken) -> None:
         """Signing takes most of a phase's start, and so goes on beside the event loop."""

@@ -11,6 +11,7 @@ from ocistore.fleet.rules.batches import Version
 from ocistore.fleet.rules.states import BatchState, VersionState
 
 IS_READY = versions.c.state == VersionState.READY
+ITEM_NAME = items.c.codename.concat(":").concat(versions.c.version)
 
 
 def load_versions(db: Connection, *conditions: ColumnElement[bool]) -> list[Version]:

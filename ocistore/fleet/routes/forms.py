@@ -66,10 +66,14 @@ def page(
 ) -> Json:
     """`show` gives the entries for the page's rows."""
     if paging.search and searched:
-        query = query.where(or_(*(column.icontains(paging.search, autoescape=True) for column in searched)))
+        query = query.where(has_text(paging.search, *searched))
     total = db.scalar(select(func.count()).select_from(query.order_by(None).subquery()))
     rows = db.execute(query.limit(paging.limit).offset(paging.offset)).all()
     return {"total": total, "offset": paging.offset, "items": show(rows)}
+
+
+def has_text(text: str, *columns: ColumnElement[str]) -> ColumnElement[bool]:
+    return or_(*(column.icontains(text, autoescape=True) for column in columns))
 
 
 def each(show: Callable[[Row], Json]) -> Callable[[Sequence[Row]], list[Json]]:

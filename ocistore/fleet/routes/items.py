@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-from sqlalchemy import Connection, String, cast, select
+from sqlalchemy import Connection, select
 
 from ocistore.errors import NotFoundError
 from ocistore.fleet.database.tables import bundles, items, versions
@@ -12,7 +12,8 @@ from ocistore.fleet.documents import Content
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.bundles import remove
 from ocistore.fleet.records.rows import Row, find
-from ocistore.fleet.routes.forms import Json, Paging, each, page, stamp
+from ocistore.fleet.records.versions import ITEM_NAME
+from ocistore.fleet.routes.forms import Json, Paging, each, has_text, page, stamp
 from ocistore.fleet.rules.batches import architectures_of
 from ocistore.fleet.web.routing import Call, Routes
 from ocistore.spec.names import ITEM_TYPES
@@ -24,16 +25,12 @@ routes = Routes()
 @routes.add("GET", "deployment-bundles/", Right.WATCH_UPLOADS)
 def list_bundles(call: Call, query: Paging) -> Json:
     """List the uploads, the latest first."""
-    return page(
-        call.db,
-        select(bundles).order_by(bundles.c.created_at.desc()),
-        query,
-        each(show_bundle),
-        bundles.c.file_name,
-        cast(bundles.c["items"], String),
-        bundles.c.build_info,
-        bundles.c.state,
-    )
+    chosen = select(bundles).order_by(bundles.c.created_at.desc())
+    if query.search:
+        having = select(versions.c.batch_id).join(items).where(ITEM_NAME.icontains(query.search, autoescape=True))
+        texts = bundles.c["file_name", "item", "build_info", "state", "uploaded_by"]
+        chosen = chosen.where(bundles.c.batch_id.in_(having) | has_text(query.search, *texts))
+    return page(call.db, chosen, query, each(show_bundle))
 
 
 @routes.add("GET", "deployment-bundles/{bundle}/", Right.WATCH_UPLOADS)

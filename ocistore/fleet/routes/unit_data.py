@@ -6,7 +6,7 @@ from functools import partial
 from typing import Annotated, Literal
 
 from pydantic import Base64Bytes, Field, StringConstraints
-from sqlalchemy import String, Table, cast, delete, select
+from sqlalchemy import Table, delete, select
 
 from ocistore.aos.link.contents import state_checksum
 from ocistore.aos.link.envelope import InstanceFilter, time_text
@@ -16,8 +16,8 @@ from ocistore.fleet.database.tables import alerts, items, log_parts, logs, sampl
 from ocistore.fleet.documents import Plan
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.rows import Row, add, change, find, put_rows
-from ocistore.fleet.routes.forms import Form, Json, Paging, Text, each, page, seconds_of, stamp
-from ocistore.fleet.routes.units import codenames, find_unit
+from ocistore.fleet.routes.forms import Form, Json, Paging, Text, each, has_text, page, seconds_of, stamp
+from ocistore.fleet.routes.units import codenames, find_unit, subject_labels
 from ocistore.fleet.web.routing import Call, Routes
 from ocistore.spec import limits as unit_limits
 
@@ -175,15 +175,25 @@ def put_state(call: Call, unit: str, body: NewState) -> Json:
 def _entries(call: Call, table: Table, unit: str, query: Paging) -> Json:
     """An entry's `timestamp` is by the unit's clock, and `received_at` by the server's."""
     own, names = select(table).where(table.c.unit_id == find_unit(call, unit).id), codenames(call.db)
+    labels = subject_labels(call.db)
 
     def named(entry: Json) -> Json:
-        return entry | ({"item": names.get(entry["item"], entry["item"])} if entry.get("item") else {})
+        if not entry.get("item"):
+            return entry
+        subject = entry.get("subject", "")
+        return entry | {"item": names.get(entry["item"], entry["item"]), "subject_label": labels.get(subject, subject)}
 
     def show(row: Row) -> Json:
         inner = {"instances": list(map(named, row.entry["instances"]))} if "instances" in row.entry else {}
         return {"received_at": stamp(row.time), **named(row.entry), **inner}
 
-    return page(call.db, own.order_by(table.c.number.desc()), query, each(show), cast(table.c.entry, String))
+    if query.search:
+        tag, message, parameter, item = (
+            table.c.entry[key].as_string() for key in ("tag", "message", "parameter", "item")
+        )
+        item_ids = [key for key, name in names.items() if query.search.lower() in name.lower()]
+        own = own.where(has_text(query.search, tag, message, parameter) | item.in_(item_ids))
+    return page(call.db, own.order_by(table.c.number.desc()), query, each(show))
 
 
 def _log(call: Call, row: Row) -> Json:

@@ -113,7 +113,7 @@ def get_unit(call: Call, unit: str) -> Json:
     """Show a unit, with its nodes and instances."""
     row = find_unit(call, unit)
     report, names = Report.load(row.report), codenames(call.db)
-    labels = {each.id: each.label for each in call.db.execute(select(subjects))}
+    labels = subject_labels(call.db)
     return show_units(call.db, [row])[0] | {
         "nodes": [
             {"id": each.id, "type": each.type, "state": each.state, "runtimes": each.runtimes} for each in report.nodes
@@ -172,6 +172,10 @@ def renew_certificates(call: Call, unit: str) -> Json:
 
 def codenames(db: Connection) -> dict[str, str]:
     return {row.id: row.codename for row in db.execute(select(items))}
+
+
+def subject_labels(db: Connection) -> dict[str, str]:
+    return {row.id: row.label for row in db.execute(select(subjects))}
 
 
 def show_units(db: Connection, rows: Sequence[Row]) -> list[Json]:

@@ -6,14 +6,14 @@ import signal
 import ssl
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import trio
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from ocistore.aos.link.websocket import LinkError
 from ocistore.crypto.requests import key_pem, request_for, without_root
-from ocistore.errors import NotFoundError, OcistoreError, UsageError
+from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Session
 from ocistore.fleet.crowds import suit_crowds
@@ -92,13 +92,19 @@ def _make_room(session: Session, prefix: str) -> None:
         simulated = session.post("unit-sets", title=SET)["units_count"]
     if session.get("unit-sets", "all")["units_count"] > simulated:
         session.progress.note("this fleet has real units, and the simulated ones count in any campaign for `all`")
+    if _own_units(session, prefix, online_status="Online"):
+        raise StateError(f"a simulation with the prefix {prefix} is running; give this one another --prefix")
     _delete_units(session, prefix)
 
 
-def _delete_units(session: Session, prefix: str) -> None:
+def _own_units(session: Session, prefix: str, **query: Any) -> list[str]:
     """Only those of its own set, with its own prefix."""
-    found = (each["system_uid"] for each in session.every("units", unit_set=SET, search=f"{prefix}-"))
-    own = [each for each in found if each.rpartition("-")[0] == prefix]
+    found = (each["system_uid"] for each in session.every("units", unit_set=SET, search=f"{prefix}-", **query))
+    return [each for each in found if each.rpartition("-")[0] == prefix]
+
+
+def _delete_units(session: Session, prefix: str) -> None:
+    own = _own_units(session, prefix)
     for start in range(0, len(own), limits.PAGE_SIZE):
         session.delete("units", system_uids=own[start : start + limits.PAGE_SIZE])
 

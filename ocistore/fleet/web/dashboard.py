@@ -6,7 +6,7 @@ from importlib import resources
 
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.sessions import SESSION_LIFE, open_link
-from ocistore.fleet.web.gate import COOKIE
+from ocistore.fleet.web.gate import cookie_name
 from ocistore.fleet.web.http import Request, Response
 
 LOGIN = "/login/"
@@ -44,7 +44,9 @@ class Dashboard:
         link, headers = request.path.removeprefix(LOGIN), _GUARDS | {"Cache-Control": "no-store"}
         if (secret := await self._fleet.database.write(lambda db: open_link(db, link, time.time()))) is None:
             return Response(303, headers | {"Location": "/#/expired"})
-        cookie = f"{COOKIE}={secret}; Path=/; Max-Age={SESSION_LIFE}; Secure; HttpOnly; SameSite=Strict"
+        cookie = (
+            f"{cookie_name(self._fleet)}={secret}; Path=/; Max-Age={SESSION_LIFE}; Secure; HttpOnly; SameSite=Strict"
+        )
         return Response(303, headers | {"Location": "/", "Set-Cookie": cookie})
 
 

@@ -15,8 +15,6 @@ from ocistore.fleet.records.units import unit_of
 from ocistore.fleet.web.http import Refusal, Request
 from ocistore.fleet.web.rates import Rate, Rates
 
-COOKIE = "__Host-ocistore"
-
 
 class Caller(NamedTuple):
     """A user, or the bearer of a token."""
@@ -37,7 +35,7 @@ class Gate:
         self._connects, self._enrolments = Rates(*limits.CONNECTS), Rates(*limits.ENROLMENTS)
 
     async def user(self, request: Request, right: Right | None) -> Caller:
-        session = "" if request.connection.certificate else _cookie(request)
+        session = "" if request.connection.certificate else _cookie(request, self._fleet)
         self._refuse_forgery(request, has_session=bool(session))
         user = await (self._in_session(request, session) if session else self._with_credential(request))
         _count(self._requests[user.id])
@@ -101,7 +99,9 @@ class Gate:
             raise self._refusal(request, 403, "the request does not come from the dashboard")
 
     def _refusal(self, request: Request, status: int, message: str) -> Refusal:
-        delay = self._refusals[request.connection.address].delay()
+        """Those behind one address who can be told apart have an allowance each."""
+        who = hash(request.connection.certificate or _cookie(request, self._fleet))
+        delay = self._refusals[f"{request.connection.address} {who}"].delay()
         return Refusal.of_rate("refused requests", delay) if delay else Refusal(status, message)
 
 
@@ -110,9 +110,14 @@ def _count(rate: Rate) -> None:
         raise Refusal.of_rate("requests", delay)
 
 
-def _cookie(request: Request) -> str:
+def cookie_name(fleet: Fleet) -> str:
+    """A browser keeps one set of cookies for all of a host's ports."""
+    return f"__Host-ocistore-{fleet.address.port}"
+
+
+def _cookie(request: Request, fleet: Fleet) -> str:
     pairs = (each.strip().partition("=") for each in request.headers.get("cookie", "").split(";"))
-    return next((value for name, _, value in pairs if name == COOKIE), "")
+    return next((value for name, _, value in pairs if name == cookie_name(fleet)), "")
 
 
 def _issued_by(authority: Identity, request: Request) -> x509.Certificate | None:

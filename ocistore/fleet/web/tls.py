@@ -7,6 +7,7 @@ back, those would keep every other task waiting.
 import socket
 import ssl
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -64,7 +65,9 @@ class TlsStream:
 
     async def _first_message(self) -> bytes:
         await trio.lowlevel.wait_readable(self._socket)
-        return socket.socket.recv(self._socket, 4096, socket.MSG_PEEK)
+        with suppress(OSError):  # The handshake finds that too.
+            return socket.socket.recv(self._socket, 4096, socket.MSG_PEEK)
+        return b""
 
     async def _retry(self, operation: Callable[[], T]) -> T:
         await trio.lowlevel.checkpoint()

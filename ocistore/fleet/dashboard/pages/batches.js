@@ -1,7 +1,7 @@
 // The verification batches: approving, rejecting, and starting a campaign.
 
 import { at, call, may } from "../api.js";
-import { h } from "../dom.js";
+import { h, update } from "../dom.js";
 import { named, sentence, words } from "../format.js";
 import { list } from "../list.js";
 import { ask, badge, button, heading, quiet, select, when } from "../widgets.js";
@@ -81,17 +81,28 @@ async function rollOut(batch) {
   const field = (text, name, value, attributes) =>
     h("label", null, text, h("input", { name, value, required: true, ...attributes }));
   const percent = (min) => ({ type: "number", min, max: 100, step: "any" });
+  // A rollout takes its sets in the order in which they were ticked, and `all` has whatever is left.
+  const ticked = new Set(sets.filter((set) => set.title === "all"));
+  const ordered = () => [...ticked].sort((one, other) => (one.title === "all") - (other.title === "all"));
+  const order = h("p", { class: "quiet", role: "status" });
+  const strategy = select({ name: "strategy", onchange: () => tick() }, STRATEGIES);
+  function tick(set) {
+    if (set && !ticked.delete(set)) ticked.add(set);
+    const titles = ordered().map((each) => each.title);
+    update(order, strategy.value === "ROLLOUT" && `In the order of ticking: ${titles.join(", then ")}`);
+  }
   const box = (set) =>
     h(
       "label",
       { class: "choice" },
-      h("input", { type: "checkbox", name: "set", value: set.id, checked: set.title === "all" }),
+      h("input", { type: "checkbox", checked: ticked.has(set), onchange: () => tick(set) }),
       set.title,
       quiet(set.units_count),
     );
   const form = [
-    h("label", null, "Strategy", select({ name: "strategy" }, STRATEGIES)),
+    h("label", null, "Strategy", strategy),
     h("fieldset", null, h("legend", null, "Unit sets"), sets.map(box)),
+    order,
     h(
       "div",
       { class: "fields" },
@@ -102,11 +113,11 @@ async function rollOut(batch) {
     ),
   ];
   async function start(data) {
-    if (!data.has("set")) throw new Error("choose at least one unit set");
+    if (!ticked.size) throw new Error("choose at least one unit set");
     const campaign = await call("POST", "campaigns/", {
       validation_batch_id: batch.id,
       strategy_type: data.get("strategy"),
-      unit_sets: data.getAll("set"),
+      unit_sets: ordered().map((set) => set.id),
       canary_share: data.get("share") / 100,
       start_date: new Date(0), // Any time that has passed means now, whatever this machine's clock says.
       stop_rules: {

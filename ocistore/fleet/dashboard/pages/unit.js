@@ -53,7 +53,9 @@ function details(unit) {
   ];
 }
 
-const sourceOf = (entry) => (entry.item ? `${entry.item} #${entry.instance ?? 0}` : `Node ${entry.node ?? ""}`);
+function sourceOf({ node, item, subject_label: subject, instance }) {
+  return item ? `${item} #${instance ?? 0} for ${subject}` : `Node ${node ?? ""}`;
+}
 
 function usage(path) {
   const source = h("select", { "aria-label": "Whose usage", onchange: () => found.refresh() });
