@@ -103,6 +103,7 @@ def test_a_backup_of_a_running_server_is_restored_under_it_and_on_another_machin
     assert "cut short" in server.cli.fails(1, "restore", cut) and server.get("campaigns/")["total"] == 2
     server.cli("restore", backup)
     assert van.has_ended.wait(20)
+    eventually(lambda: server.log.count("serving") == 2)
     server.hang_up()
     status = van.open().desired("app:1")
     assert status["ocistoreSignature"]["sequence"] > later["ocistoreSignature"]["sequence"]

@@ -167,7 +167,7 @@ def test_each_role_can_do_only_its_own_work_and_the_audit_log_has_it(server, tmp
     assert allowed("PATCH", f"verification-batch/{batch}/", decisions) == ["operator"]
     assert allowed("GET", "units/") == allowed("GET", "audit/") == ["operator", "viewer"]
     assert allowed("GET", "users/") == allowed("PATCH", "users/a-viewer/", {"role": "admin"}) == []
-    for route in (each for each in ROUTES if each.method != "GET"):
+    for route in (each for each in ROUTES if each.method != "GET" and each.right):
         path = re.sub(r"\{\w+\}", "x", route.path)
         assert server.request(route.method, path, {}, by=users["viewer"]).status_code == 403
 

@@ -24,7 +24,7 @@ def test_no_promised_name_or_flag_has_gone_and_each_new_one_is_promised():
 
 def test_the_docs_name_every_export_and_command_and_link_only_to_pages_that_exist():
     top = HERE.parents[1]
-    pages = {path: path.read_text() for path in (top / "README.md", *(top / "docs").iterdir())}
+    pages = {path: path.read_text() for path in (top / "README.md", *(top / "docs").glob("*.md"))}
     api, commands = pages[top / "docs/python-api.md"], pages[top / "docs/commands.md"]
     code = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", api))))
     assert [name for name in ocistore.__all__ if name not in code] == []
