@@ -16,7 +16,7 @@ from benchmarks.measure import MB, scratch, show, target
 from tests.kit import backends
 from tests.kit.fleets import NOW, Server
 
-SIZES = [int(each) for each in os.environ.get("OCISTORE_BENCH_UNITS", "1000,5000,10000").split(",")]
+SIZES = [int(each) for each in os.environ.get("OCISTORE_BENCH_UNITS", "500,5000,10000").split(",")]
 BALANCER = """
 global
   maxconn 9000

@@ -35,9 +35,11 @@ def start_duties(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio
         hub.look_for_news()
 
     async def move_campaigns_on() -> None:
+        began = trio.current_time()
         await hub.ask_for_signs()
         if await database.write(lambda db: advance(db, time.time())):
             database.ring()
+        await trio.sleep(min(2 * (trio.current_time() - began), 3))  # A large campaign must leave time for its units.
 
     async def show_life() -> None:
         await database.write(lambda db: check_in(db, fleet.server_id, fleet.place, time.time()))

@@ -19,6 +19,10 @@ class Lane(Generic[Job]):
         self._run_batch, self._most, self._is_running = run_batch, most, False
         self._queues = defaultdict[int, dict[_Entry, Job]](dict)
 
+    @property
+    def waiting(self) -> int:
+        return sum(map(len, self._queues.values()))
+
     async def run(self, job: Job, rank: int) -> Any:
         """Those of a lower rank go first. Cancelling drops a job that has not begun, and waits for one that has."""
         self._queues[rank][entry := _Entry(rank)] = job

@@ -19,6 +19,8 @@ CONNECTIONS_PER_ADDRESS = 512
 """Without the links of units, of which each has one."""
 
 MESSAGE_SIZE, MESSAGE_OBJECTS = MIB, 32_768
+WAITING_MESSAGES, HANDSHAKE_WAIT = 1000, 15
+"""Of all units together; and the seconds for which a new connection may wait for its turn."""
 OBJECT_COST = 256
 """The bytes that each JSON object counts as in a unit's rate, since it takes that much longer to read."""
 SAMPLE_SIZE = 32 * KIB

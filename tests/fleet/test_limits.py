@@ -6,8 +6,12 @@ import socket
 import struct
 from contextlib import suppress
 
+import trio
+import trio.testing
 from websockets.exceptions import ConnectionClosed
 
+from ocistore.aos.link.channel import Channel
+from ocistore.aos.link.websocket import LinkError, WebSocket
 from ocistore.fleet import limits
 from tests.kit.commands import eventually
 
@@ -154,3 +158,33 @@ def test_nothing_that_a_unit_sends_stops_the_server_or_touches_another_unit(serv
         assert server.get(f"units/{van.system_id}/") and server.get(f"units/{van.system_id}/alerts/")["total"]
         assert server.get(f"units/{van.system_id}/monitoring/")["total"]
     assert rows_of_bus() == before and bus.report(**bus.running(status)) == {"messageType": "ack"}
+
+
+def test_a_busy_end_of_a_link_puts_a_message_off_for_longer_than_its_tries_would_last_and_then_takes_it_once():
+    async def handle(message):
+        taken.append(message.type)
+
+    async def keep(channel, *tasks):
+        with suppress(LinkError):
+            await channel.run(handle, *tasks)
+
+    async def converse():
+        async def send():
+            await unit.send({"messageType": "unitStatus"})
+            tasks.cancel_scope.cancel()
+
+        streams = trio.testing.memory_stream_pair()
+        sockets = [WebSocket.on_stream(each, b"", is_client=each is streams[0], largest=1000) for each in streams]
+        unit, busy = (
+            Channel(sockets[0], "van", 10),
+            Channel(sockets[1], "van", 10, lambda: 20 * (trio.current_time() < 100)),
+        )
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(keep, busy)
+            tasks.start_soon(keep, unit, send)
+        return trio.current_time()
+
+    taken = []
+    assert 100 < trio.run(converse, clock=trio.testing.MockClock(autojump_threshold=0)) < 125 and taken == [
+        "unitStatus"
+    ]

@@ -25,8 +25,11 @@ _MOST_POSTED = 256
 class Channel:
     """One link, from its opening to its end. Nothing that is under way on it outlives it."""
 
-    def __init__(self, socket: WebSocket, system_id: str, patience: float) -> None:
-        """`patience` is how long an acknowledgement may take."""
+    def __init__(
+        self, socket: WebSocket, system_id: str, patience: float, busy_for: Callable[[], float] = lambda: 0
+    ) -> None:
+        """`patience` is how long an acknowledgement may take. `busy_for` gives the seconds to put any message off."""
+        self._busy_for = busy_for
         self.socket, self.system_id, self.patience = socket, system_id, patience
         self._answers: dict[str, trio.MemorySendChannel[Envelope]] = {}
         """Where an acknowledgement goes, by its txn, and a reply, by its correlationId."""
@@ -140,7 +143,7 @@ class Channel:
             raise RefusedError(f"a message is for the unit {quoted(message.system_id, 40)}, which this is not")
         if message.type in ("ack", "nack"):
             self._pass_on(message.txn, message)
-        elif delay and message.txn:
+        elif message.txn and (delay := delay or (0 if message.txn in self._seen else self._busy_for())):
             await self._answer(message, {"messageType": "nack", "retryAfter": round(1000 * delay) + 100})
         elif not delay:
             if message.txn not in self._seen and not self._pass_on(message.correlation_id, message):

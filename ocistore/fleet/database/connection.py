@@ -73,6 +73,10 @@ class Database:
         """Returns once it is durable. Writes that wait together share a commit, and each still fails alone."""
         return await _in_lane(self._writes, work, can_wait=can_wait)
 
+    @property
+    def waiting_writes(self) -> int:
+        return self._writes.waiting
+
     def ring(self) -> None:
         """Tell this server that some units are stale, or have news."""
         self._bell.set()

@@ -1,6 +1,7 @@
 """One unit's link: what is done with each of its messages, and what it is sent."""
 
 import logging
+import random
 import time
 from collections.abc import Callable
 from functools import partial
@@ -61,7 +62,11 @@ class Link:
     ) -> None:
         """`rates` are of its messages, and of their bytes."""
         self._fleet, self._unit_id, self._certificate, self._rates = fleet, unit.id, certificate, rates
-        self.id, self.channel, self.is_online = new_id(), Channel(socket, unit.system_uid, _PATIENCE), False
+        self.id, self.channel, self.is_online = (
+            new_id(),
+            Channel(socket, unit.system_uid, _PATIENCE, self._busy_for),
+            False,
+        )
         self._is_expired = certificate.not_valid_after_utc.timestamp() < time.time()
         self._desired, self._renewal, self._node, self._status_time = desired, Renewal(fleet), "", 0.0
         self._news: News | None = None
@@ -98,6 +103,10 @@ class Link:
         if not self._is_renewing:
             self._is_renewing = True
             self.channel.start(self._start_renewal)
+
+    def _busy_for(self) -> float:
+        """A message that only waited would be sent again, and at last its link given up. A nack uses up no try."""
+        return random.uniform(5, 25) if self._fleet.database.waiting_writes > limits.WAITING_MESSAGES else 0
 
     def _admit(self, frame: bytes) -> float:
         cost = min(len(frame) + limits.OBJECT_COST * frame.count(b"{"), limits.MESSAGE_BYTES[1])

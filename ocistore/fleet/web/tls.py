@@ -4,6 +4,7 @@ trio's own stream keeps further buffers for each, and does its handshakes in the
 back, those would keep every other task waiting.
 """
 
+import math
 import socket
 import ssl
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from typing import TypeVar
 import outcome
 import trio
 
+from ocistore.fleet import limits
 from ocistore.fleet.lanes import Lane
 
 T = TypeVar("T")
@@ -49,7 +51,9 @@ class TlsStream:
         rank = _PERSON if self._socket.server_side and _HTTP_2 in await self._first_message() else _NEW
         while True:
             try:
-                await lane.run(self._socket.do_handshake, rank)
+                # One that has waited too long would be given up by its client half way, and the time on it lost.
+                with trio.fail_after(limits.HANDSHAKE_WAIT if rank == _NEW else math.inf):
+                    await lane.run(self._socket.do_handshake, rank)
                 return self._socket.getpeercert(binary_form=True)
             except OSError as error:
                 rank = min(rank, _BEGUN)
