@@ -33,7 +33,7 @@ def _settings(server):
     campaign, batch = server.ship("app:1"), server.get("verification-batch/")["items"][0]
     server.api("POST", "unit-sets/", {"title": "lab"})
     server.api("POST", "unit-models/", {"name": "default"})
-    server.add_user("olga", "operator")
+    server.add_user("olga", "operator").unlink()
     names = {"unit": "van", "item": "app", "service": "app", "subject": "everyone", "unit_set": "lab", "user": "olga"}
     names |= {"model": "default", "campaign": campaign, "batch": batch["id"], "bundle": batch["update_bundle_id"]}
     lists = (f'[dictionaries.{key}]\nvalues = ["{value}"]\n' for key, value in names.items())
