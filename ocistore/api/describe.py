@@ -171,4 +171,14 @@ def _image(store: Store, image: Image) -> values.ImageDetails:
         manifest=document(image.manifest),
         image_config=document(image.config),
         item_config=document(image.item_config) if image.item_config else None,
+        signatures=tuple(
+            values.SignatureDetails(
+                key=each.key,
+                key_file=each.key_file,
+                digest=str(each.subject(image.manifest)),
+                identity=each.claim().identity,
+            )
+            for each in dict.fromkeys(image.signatures)
+            if each.key
+        ),
     )

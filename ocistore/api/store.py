@@ -19,6 +19,7 @@ from ocistore.spec.settings import load_settings
 from ocistore.spec.versions import version_key
 from ocistore.store import records
 from ocistore.store import store as core
+from ocistore.spec.image_keys import ImageKeys
 
 if TYPE_CHECKING:
     from ocistore.agent.reports import Sighting
@@ -75,13 +76,18 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
+        verify_keys: Sequence[Path] = (),
+        policy: Path | None = None,
+        decryption_keys: Sequence[Path] = (),
     ) -> Imported:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
         from ocistore.api.importing import import_items
         from ocistore.registry.access import Access
         from ocistore.transfer.location import Location
+        from ocistore.transfer.ingest.gate import Gate
         from ocistore.transfer.options import ImportOptions
 
+        keys = _image_keys(verify_keys, policy, decryption_keys).over(self._settings.image_keys)
         options = ImportOptions(
             platform=Platform.parse(platform) if platform else None,
             all_platforms=all_platforms,
@@ -90,6 +96,7 @@ class Store:
             first_layer_on_top=one_of(layer_order, ("oci", "aos")) == "aos",
             base=base,
             cert=_text(cert),
+            gate=Gate(keys, self._progress),
         )
         self._store.layout.require_writable()
         self._store.catalog.check(afresh=True)
@@ -219,18 +226,19 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
+        sign_key: Path | None = None,
     ) -> values.Written:
         """Write an item as an image, with all its platforms, or as its merged tree."""
         from ocistore.api import values
         from ocistore.registry.access import Access
-        from ocistore.transfer.export.command import export_item
+        from ocistore.transfer.export.command import PushOptions, export_item
         from ocistore.transfer.location import Location
 
         found, bases = self._item(item), self._find(_names(delta_from))
         images = (_image_for(found, platform),) if platform else found.record.images
-        access = Access(tls_verify, _text(cert_dir), _text(authfile))
+        options = PushOptions(Access(tls_verify, _text(cert_dir), _text(authfile)), bases, _text(sign_key))
         with self._reading(found, *bases):
-            written = export_item(self._store, found, images, Location.parse(destination), bases, access)
+            written = export_item(self._store, found, images, Location.parse(destination), options)
         return values.Written(destination=written.destination, size=written.size, digest=written.digest)
 
     @system_errors()
@@ -395,6 +403,9 @@ class Store:
         tls_verify: bool = True,
         cert_dir: Path | None = None,
         authfile: Path | None = None,
+        verify_keys: Sequence[Path] = (),
+        policy: Path | None = None,
+        decryption_keys: Sequence[Path] = (),
     ) -> values.Update:
         """Bring the store to the desired status in a file or at a URL. With none, go on with the update under way."""
         from ocistore.aos.update.apply import apply, preview
@@ -403,7 +414,8 @@ class Store:
         from ocistore.registry.access import Access
 
         access = Access(tls_verify, _text(cert_dir), _text(authfile))
-        options = ApplyOptions(_text(ca), _text(key), _text(cert), registry, allow_unsigned, access)
+        keys = _image_keys(verify_keys, policy, decryption_keys)
+        options = ApplyOptions(_text(ca), _text(key), _text(cert), registry, allow_unsigned, access, keys)
         self._store.catalog.check(afresh=source is not None and not dry_run)
         free = self._store.space["downloads"].headroom().bytes
         carry_out = preview if dry_run else apply
@@ -617,6 +629,10 @@ def _text(path: Path | None) -> str | None:
 def _texts(values: Sequence[Path]) -> list[str]:
     """One alone counts as a list of one, not of its letters."""
     return [os.fspath(values)] if isinstance(values, str | os.PathLike) else [os.fspath(each) for each in values]
+
+
+def _image_keys(verify_keys: Sequence[Path], policy: Path | None, decryption_keys: Sequence[Path]) -> ImageKeys:
+    return ImageKeys.given(_texts(verify_keys), _text(policy), _texts(decryption_keys))
 
 
 def _names(items: Sequence[Name]) -> Sequence[Name]:

@@ -21,6 +21,19 @@ class LayerDetails:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SignatureDetails:
+    """A signature that was verified when an image was installed."""
+
+    key: str
+    """The sha256 of the public key, in DER."""
+    key_file: str
+    digest: str
+    """Of the index or manifest that was signed."""
+    identity: str | None
+    """The reference that it was signed for. cosign's bundle form has none."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class ImageDetails:
     """One platform's image of an item, with its documents."""
 
@@ -32,6 +45,7 @@ class ImageDetails:
     manifest: Mapping[str, object]
     image_config: Mapping[str, object]
     item_config: Mapping[str, object] | None
+    signatures: tuple[SignatureDetails, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ import click
 
 from ocistore.cli.options import (
     access_options,
+    image_key_options,
     complete_item,
     item_argument,
     json_option,
@@ -36,6 +37,7 @@ _FILE = click.Path(readable=False)
 @click.option("--trigger", is_flag=True, help="Install what waits for a trigger.")
 @click.option("--retry", is_flag=True, help="Try again what has failed its trial.")
 @click.option("--dry-run", is_flag=True, help="Only show the plan, and the space that it needs.")
+@image_key_options
 @access_options
 @json_option
 @pass_store

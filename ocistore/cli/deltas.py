@@ -64,6 +64,7 @@ def delta(store: Store, old: str, new: str, file: str, format: str, platform: st
 @click.option(
     "--delta-from", metavar="OLD", multiple=True, shell_complete=complete_item, help="Also push a delta from this item."
 )
+@click.option("--sign-key", type=click.Path(readable=False), metavar="PEM", help="Sign what is pushed, as cosign does.")
 @access_options
 @json_option
 @pass_store

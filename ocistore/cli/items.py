@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.options import access_options, complete_item, item_argument, json_option, pass_store
+from ocistore.cli.options import access_options, image_key_options, complete_item, item_argument, json_option, pass_store
 from ocistore.cli.output import ago, complain, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 @click.option(
     "--cert", type=click.Path(), metavar="PEM", help="The certificate that a deployment bundle was signed for."
 )
+@image_key_options
 @access_options
 @json_option
 @pass_store
@@ -45,6 +46,7 @@ def import_(store: Store, /, source: str, item: str | None, as_json: bool, **opt
     Examples:
       ocistore import oci:./debian:12 debian:12
       ocistore pull docker://alpine:3
+      ocistore pull docker://ghcr.io/me/app:1.0 --verify-key cosign.pub
       docker save alpine:3 | ocistore import -
       ocistore import app.tar app:1.0 --platform linux/arm64
     """
@@ -116,6 +118,9 @@ def _image_facts(image: ImageDetails) -> Iterator[tuple[str, str]]:
     yield "Platform", image.platform or "any"
     yield "Manifest", image.manifest_digest
     yield "Content", image.content_digest
+    for signature in image.signatures:
+        yield "Signed by", f"{signature.key_file} ({signature.key})"
+        yield from [("Signed as", signature.identity)] if signature.identity else ()
     for number, layer in enumerate(image.layers):
         yield f"Layer {number}", f"{layer.diff_id}  {size(layer.size)}{'  (blob kept)' if layer.blob_kept else ''}"
     for heading, section in (("Config", image.image_config.get("config")), ("Item config", image.item_config)):

@@ -58,6 +58,17 @@ def key_options(command: Callable[P, T]) -> Callable[P, T]:
     return command
 
 
+def image_key_options(command: Callable[P, T]) -> Callable[P, T]:
+    for names, metavar, text in (
+        (("--decryption-key", "decryption_keys"), "PEM", "A private key for encrypted layers."),
+        (("--policy",), "FILE", "A containers-policy.json that the image must meet."),
+        (("--verify-key", "verify_keys"), "PEM", "Require a cosign signature by this key; by any, if repeated."),
+    ):
+        add = click.option(*names, multiple=len(names) > 1, type=click.Path(readable=False), metavar=metavar, help=text)
+        command = add(command)
+    return command
+
+
 def tls_options(command: Callable[P, T]) -> Callable[P, T]:
     for add in (
         click.option(

@@ -6,13 +6,16 @@ from contextlib import suppress
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey, RSAPublicKey
-from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
+from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes, PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_private_key
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ocistore.errors import IntegrityError, UsageError, quoted
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import der_blocks, text_of
+from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
+
+PrivateKey = RSAPrivateKey | EllipticCurvePrivateKey
 
 
 def load_certificates(path: str) -> list[x509.Certificate]:
@@ -26,17 +29,20 @@ def load_certificates(path: str) -> list[x509.Certificate]:
 
 
 def load_key(path: str) -> RSAPrivateKey:
-    data = read_document(path, "the key")
+    key = private_key_in(read_document(path, "the key"), path)
+    if not isinstance(key, RSAPrivateKey):
+        raise UsageError(f"the key in {path} is not RSA, which is all that AosCore uses")
+    return key
+
+
+def private_key_in(data: bytes, path: str) -> PrivateKeyTypes:
     if "ENCRYPTED" in text_of(data):
         raise UsageError(f"the key in {path} has a passphrase; remove it with `openssl pkey`")
     try:
         (der,) = der_blocks(data, "PRIVATE KEY")
-        key = load_der_private_key(der, None)
+        return load_der_private_key(der, None)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         raise UsageError(f"{path} must hold one whole private key with no passphrase, as PEM or DER") from None
-    if not isinstance(key, RSAPrivateKey):
-        raise UsageError(f"the key in {path} is not RSA, which is all that AosCore uses")
-    return key
 
 
 def rsa_key_of(certificate: x509.Certificate) -> RSAPublicKey:

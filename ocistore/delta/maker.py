@@ -21,6 +21,7 @@ from ocistore.store.content.reader import ContentStore
 from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.tree.entry import Entry
+from ocistore.spec.signatures import carried
 
 
 def counterpart(old: Item, image: Image) -> Image:
@@ -54,6 +55,7 @@ def write_delta(
         manifest=image.manifest,
         documents=tuple(map(content.document, (*new.record.indexes, *image.documents))),
         package=package,
+        signatures=carried(image.signatures),
     )
     if payload is Payload.TARS:
         write_tars(store, header, base, diff_ids, file)

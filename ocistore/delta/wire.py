@@ -57,6 +57,8 @@ class Header(NamedTuple):
     """The item's index comes first."""
     package: Digest | None = None
     """Of the plaintext of the Aos package that it stands in for, if it does."""
+    signatures: str = ""
+    """Those of the image, as they are carried."""
 
 
 @contextmanager
@@ -73,6 +75,7 @@ def writing(file: BinaryIO, header: Header) -> Iterator[Sink]:
         "manifest": header.manifest,
         "documents": len(header.documents),
         **({"package": header.package} if header.package else {}),
+        **({"signatures": header.signatures} if header.signatures else {}),
     }
     head = b"".join(number(len(part)) + part for part in (dump_json(fields), *header.documents))
     file.write(MAGIC + bytes([VERSION]))
@@ -121,6 +124,7 @@ def reading(chunks: Iterable[bytes]) -> tuple[Header, ChunkReader]:
         fields.digest("manifest"),
         documents,
         fields.digest("package") if "package" in fields else None,
+        fields.text("signatures"),
     )
     return header, stream
 

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 from ocistore.errors import StateError, UsageError, quoted
 from ocistore.linux.files import make_directories, opened, replacing
 from ocistore.spec.duration import DAY
+from ocistore.spec.image_keys import ImageKeys
+from ocistore.spec.settings import load_settings
 
 PORT = 10000
 
@@ -54,6 +56,10 @@ class Start(NamedTuple):
     certificate_life: float = 365 * DAY
     keep_monitoring: float = DAY
     keep_alerts: float = 30 * DAY
+    verify_key: str = ""
+    policy: str = ""
+    config: str = ""
+    """The machine's settings, which say what uploads must be signed with where the flags do not."""
 
     def with_flags(self, **flags: Any) -> "Start":
         """A flag that is None stays as it was."""
@@ -74,7 +80,13 @@ class Start(NamedTuple):
         except ValueError:
             raise UsageError("--balancer must be an address, or a network such as 192.0.2.0/24") from None
         database, blobs = (each if not each or "://" in each else os.path.abspath(each) for each in (database, blobs))
-        return start._replace(database=database, blobs=blobs)
+        files: dict[str, Any] = {key: os.path.abspath(path) for key in ("verify_key", "policy", "config") if (path := getattr(start, key))}
+        return start._replace(database=database, blobs=blobs)._replace(**files)
+
+    def image_keys(self) -> ImageKeys:
+        """It has no decryption keys: units get each layer as it was uploaded."""
+        given = ImageKeys((self.verify_key,) if self.verify_key else (), self.policy)
+        return given.over(load_settings(None, self.config).image_keys._replace(decryption_keys=()))
 
 
 def is_postgres(place: str) -> bool:

@@ -26,6 +26,8 @@ from ocistore.fleet.records.servers import check_in, forget
 from ocistore.fleet.upkeep import Certificates
 from ocistore.fleet.web.listener import listening_socket, serve_port, server_context
 from ocistore.registry.proxies import is_loopback
+from ocistore.progress import Progress
+from ocistore.transfer.ingest.gate import Gate
 
 log = logging.getLogger("ocistore")
 
@@ -35,6 +37,7 @@ _SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 def serve(directory: FleetDirectory, ready: Callable[[], None], **flags: Any) -> None:
     """Until SIGTERM, SIGINT or SIGHUP. The first start makes all that it needs. A flag that is None stays as it was."""
     start = directory.last_start().with_flags(**flags)
+    Gate(start.image_keys(), Progress()).check_keys()  # Now, and not at the first upload.
     public = Address.parse(start.host, 0)
     usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
     local = Address.parse(start.listen) if start.listen else usual

@@ -49,7 +49,9 @@ class Registry:
             partial(self._session.request, "GET", self._session.url(f"blobs/{blob.digest}")), offset, blob.size
         )
 
-    def referrers(self, subject: Digest, artifact_type: str) -> list[Descriptor]:
+    def referrers(self, subject: Digest, artifact_type: str = "") -> list[Descriptor]:
+        """Those of one type, or all."""
+
         def get(url: httpx.URL) -> tuple[oci.Index | None, str | None]:
             with self._session.request("GET", url, {}) as response:
                 if not response.is_success:
@@ -57,7 +59,8 @@ class Registry:
                 page = Fields.parse(body_of(response, "the referrers"), "the list of referrers")
                 return oci.Index.read(page), response.links.get("next", {}).get("url")
 
-        url = self._session.url(f"referrers/{subject}").copy_set_param("artifactType", artifact_type)
+        url = self._session.url(f"referrers/{subject}")
+        url = url.copy_set_param("artifactType", artifact_type) if artifact_type else url
         found: list[Descriptor] = []
         for _ in range(_REFERRER_PAGES):
             page, following = self._http.retrying(partial(get, url))
@@ -65,7 +68,7 @@ class Registry:
             if not following:
                 break
             url = parse_url(following, url)
-        return [entry for entry in found if entry.artifact_type == artifact_type]
+        return [entry for entry in found if artifact_type in ("", entry.artifact_type)]
 
     def put_blob(self, blob: Descriptor, chunks: Callable[[], Iterable[bytes]]) -> None:
         Upload(self._session, blob, chunks).run()

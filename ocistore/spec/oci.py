@@ -83,7 +83,11 @@ class Descriptor(NamedTuple):
 
     @property
     def is_tar(self) -> bool:
-        return not self.media_type or (self.media_type.startswith(_TAR_PREFIXES) and "encrypted" not in self.media_type)
+        return not self.media_type or self.media_type.startswith(_TAR_PREFIXES)
+
+    @property
+    def is_encrypted(self) -> bool:
+        return "encrypted" in self.media_type
 
     @property
     def is_attestation(self) -> bool:

@@ -35,12 +35,17 @@ class Reference(NamedTuple):
         return cls(host, repository, match[2] or "", Digest(match[3]) if match[3] else None)
 
     @property
+    def name(self) -> str:
+        """The repository, with its host."""
+        return f"{self.host}/{self.repository}"
+
+    @property
     def target(self) -> str:
         """What the registry is asked for."""
         return self.digest or self.tag or "latest"
 
     def __str__(self) -> str:
-        return f"{self.host}/{self.repository}{self.tag and ':'}{self.tag}{'@' + self.digest if self.digest else ''}"
+        return f"{self.name}{self.tag and ':'}{self.tag}{'@' + self.digest if self.digest else ''}"
 
 
 def canonical_host(host: str) -> str:

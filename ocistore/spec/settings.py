@@ -9,6 +9,7 @@ from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields, read_document
 from ocistore.spec.link import LinkSettings
 from ocistore.spec.node import NodeSettings
+from ocistore.spec.image_keys import GUARDING_SETTINGS, ImageKeys
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
 _SIGNED = "requireSignedStatus"
@@ -56,6 +57,7 @@ class Settings(NamedTuple):
     download_path: str
     storage_dir: str
     state_dir: str
+    snapshot_dir: str
     images_part_limit: int
     """In percent of the partition; 0 for no limit."""
     item_ttl: float
@@ -74,6 +76,7 @@ class Settings(NamedTuple):
     system_id: str
     """The unit's id; empty for the name in its certificate."""
     require_signed_status: bool
+    image_keys: ImageKeys
     agent: AgentSettings
     link: LinkSettings
     warnings: tuple[str, ...] = ()
@@ -90,8 +93,11 @@ def load_settings(root: str | None = None, config: str | None = None) -> Setting
     fields.ignore(_AOSCORE_KEYS)
     mistake = settings.node.confinement.mistake
     warnings = *remarks.texts(), *([f"{mistake}; no container will start"] if mistake else ())
-    if any(remark.meant == _SIGNED for remark in remarks.found()):  # A slip must not leave the unit open.
-        settings = settings._replace(require_signed_status=True)
+    for remark in remarks.found():  # A slip must not leave the unit open.
+        if remark.meant == _SIGNED:
+            settings = settings._replace(require_signed_status=True)
+        elif remark.meant in GUARDING_SETTINGS and not isinstance(fields.raw(remark.path), int | float):
+            settings = settings._replace(image_keys=settings.image_keys._replace(mistake=remarks.text(remark)))
     return settings._replace(warnings=warnings, node=settings.node.minding(remarks))
 
 
@@ -127,6 +133,7 @@ class _File:
             download_path=directories["downloads"],
             storage_dir=directories["storages"],
             state_dir=directories["states"],
+            snapshot_dir=self._path("snapshotDir") or f"{home}/snapshots",
             images_part_limit=self._having("imagesPartLimit").integer("imagesPartLimit", 100) or 0,
             item_ttl=30 * DAY if ttl is None else ttl,
             gc_period=self._period("removeOutdatedPeriod") or DAY,
@@ -142,6 +149,7 @@ class _File:
             cert_file=self._path("unitCert") or ("" if self._path("unitKey") else link.offline[0]),
             system_id=link.system_id,
             require_signed_status=self._requires_signed_status(link.is_enrolled),
+            image_keys=ImageKeys(self._paths("verifyKeys"), self._path("signaturePolicy"), self._paths("decryptionKeys")),
             agent=AgentSettings.read(self._top, self._path_in, home),
             link=link,
         )
@@ -169,9 +177,17 @@ class _File:
     def _path(self, key: str) -> str:
         return self._path_in(self._having(key), key)
 
+    def _paths(self, key: str) -> tuple[str, ...]:
+        """A list, or one alone."""
+        fields = self._having(key)
+        texts = [fields.text(key)] if isinstance(fields.raw(key), str) else fields.texts(key)
+        return tuple(self._absolute(fields, key, text.strip()) for text in texts if text.strip())
+
     def _path_in(self, fields: Fields, key: str) -> str:
+        return self._absolute(fields, key, fields.text(key).strip())
+
+    def _absolute(self, fields: Fields, key: str, path: str) -> str:
         """A relative path starts at the file's own directory, since a daemon's working directory means nothing."""
-        path = fields.text(key).strip()
         if not path.isprintable():
             raise fields.error(key, "is not a path")
         return path and os.path.normpath(os.path.join(self._directory, os.fsdecode(path.encode())))

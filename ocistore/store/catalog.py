@@ -245,7 +245,7 @@ class Catalog:
         old = self.by_name(name)
         if old:
             record = record.over(old.record)
-            if record == old.record._replace(origins=record.origins):
+            if record.content() == old.record.content():
                 self._set_record(old.id, record)
                 self._stamp(_REVIVE, [old.id])
                 return self._named(name)

@@ -9,6 +9,8 @@ from typing import Any
 from ocistore.spec.digest import Digest
 from ocistore.spec.platform import Platform
 from ocistore.store.records import Form, Image, Layer, Record, Stack
+from base64 import b64decode
+from ocistore.spec.signatures import Signature
 
 
 def encode_record(record: Record) -> str:
@@ -36,6 +38,7 @@ def decode_record(text: str) -> Record:
 
 def _encode_image(image: Image) -> dict[str, object]:
     platform = image.platform
+    signatures = [each.to_json() | {"key": each.key, "key_file": each.key_file} for each in image.signatures]
     return {
         "platform": platform and [platform.os, platform.architecture, platform.variant],
         "manifest": image.manifest,
@@ -45,6 +48,7 @@ def _encode_image(image: Image) -> dict[str, object]:
         "stack": _encode_layers(image.stack),
         "content_digest": image.content_digest,
         "kept_blobs": image.kept_blobs,
+        **({"signatures": signatures} if signatures else {}),
     }
 
 
@@ -59,7 +63,13 @@ def _decode_image(document: dict[str, Any]) -> Image:
         stack=_decode_layers(document["stack"]),
         content_digest=Digest(document["content_digest"]),
         kept_blobs=tuple(map(Digest, document["kept_blobs"])),
+        signatures=tuple(map(_decode_signature, document.get("signatures", ()))),
     )
+
+
+def _decode_signature(document: dict[str, Any]) -> Signature:
+    payload, value, *indexes = map(b64decode, (document["payload"], document["value"], *document["indexes"]))
+    return Signature(payload, value, document["bundle"], tuple(indexes), document["key"], document["key_file"])
 
 
 def _encode_layers(layers: Stack) -> list[list[object]]:

@@ -9,6 +9,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform, host_first
 from ocistore.store.layout import Kind, Ref
+from ocistore.spec.signatures import Signature
 
 
 class Form(StrEnum):
@@ -83,6 +84,14 @@ class Image(NamedTuple):
     """What a delta names its base by. An image that a delta made takes the digest of the one that it stands for."""
     kept_blobs: tuple[Digest, ...] = ()
     """Layers that are also stored as they came."""
+    signatures: tuple[Signature, ...] = ()
+
+    def over(self, old: "Record") -> "Image":
+        """This image, with the signatures that an earlier install of it had too."""
+        twins = (each for each in old.images if (each.manifest, each.stack) == (self.manifest, self.stack))
+        keys = {each.key for each in self.signatures}
+        earlier = (each for twin in twins for each in twin.signatures if each.key not in keys)
+        return self._replace(signatures=(*self.signatures, *earlier))
 
     @property
     def base(self) -> Stack:
@@ -144,11 +153,15 @@ class Record(NamedTuple):
         for image in self.images:
             yield from ((Kind.EROFS, metadata_name(image.stack, masking=each)) for each in (False, True))
 
+    def content(self) -> "Record":
+        """All but where it came from and who vouches for it, which a later install may change."""
+        return self._replace(images=tuple(each._replace(signatures=()) for each in self.images), origins=())
+
     def over(self, old: "Record") -> "Record":
         """What installing this gives where `old` has the name. Another platform of the same image adds to the item."""
         if old.digest != self.digest:
             return self
-        images = self.images
+        images = tuple(image.over(old) for image in self.images)
         if {image.platform for image in old.images} - {image.platform for image in images}:
             images = tuple(host_first({image.platform: image for image in (*old.images, *images)}.values()))
         trees = {(image.manifest, image.stack) for image in images}

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from ocistore.spec.platform import Platform
+from ocistore.transfer.ingest.gate import OPEN, Gate
 
 
 class ImportOptions(NamedTuple):
@@ -15,3 +16,4 @@ class ImportOptions(NamedTuple):
     first_layer_on_top: bool = False
     base: str | None = None
     cert: str | None = None
+    gate: Gate = OPEN

@@ -28,10 +28,12 @@ from ocistore.transfer.ingest.install import PendingItem, install
 from ocistore.transfer.ingest.layers import checked_stack
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
+from ocistore.spec.policy import AOS
 
 
 def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[Item]:
     """Install all of its items, or none. Returns them in the order of its `config.yaml`."""
+    options.gate.admit_unsigned(AOS, "a deployment bundle")
     check_bundle(files, options.cert, store.progress)
     config = document_in(files, CONFIG)
     items, warnings = parse_bundle_config(config)

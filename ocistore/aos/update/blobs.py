@@ -14,6 +14,7 @@ from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.transfer.sources.registry import RegistrySource
 from ocistore.transfer.sources.source import Source
+from ocistore.spec.policy import AOS
 
 
 class BlobSource(Source):
@@ -28,6 +29,7 @@ class BlobSource(Source):
         registry: RegistrySource | None,
     ) -> None:
         self._content, self._fetcher, self._packages, self._registry = store.content, fetcher, packages, registry
+        self.origin = registry.origin if registry else AOS
         if registry and index not in packages:
             self.root = Descriptor("", index, registry.root.size, data=registry.root.data)
         else:
@@ -39,6 +41,9 @@ class BlobSource(Source):
 
     def has(self, descriptor: Descriptor) -> bool:
         return self._registry is not None or descriptor.digest in self._packages
+
+    def signature_holders(self, subject: Digest) -> Iterable[Descriptor]:
+        return self._registry.signature_holders(subject) if self._registry else ()
 
     def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
         """Download and verify the blobs, and return only then."""

@@ -16,6 +16,7 @@ from ocistore.registry.access import Access
 from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ItemName
 from ocistore.store.catalog import AWAITED, Catalog
+from ocistore.spec.image_keys import ImageKeys
 
 Notes = Mapping[str, object]
 
@@ -122,6 +123,9 @@ def decode_request(document: dict[str, Any]) -> Request:
         access=Access(
             tls_verify=means.get("tls_verify", True), cert_dir=means.get("cert_dir"), authfile=means.get("authfile")
         ),
+        image_keys=ImageKeys(
+            tuple(means.get("verify_keys", ())), means.get("policy", ""), tuple(means.get("decryption_keys", ()))
+        ),
     )
     return Request(
         document=base64.b64decode(document["document"]),
@@ -147,6 +151,9 @@ def encode_request(request: Request) -> dict[str, object]:
         "tls_verify": options.access.tls_verify,
         "cert_dir": options.access.cert_dir,
         "authfile": options.access.authfile,
+        "verify_keys": list(options.image_keys.verify_keys),
+        "policy": options.image_keys.policy,
+        "decryption_keys": list(options.image_keys.decryption_keys),
     }
     return {
         "document": base64.b64encode(request.document).decode(),

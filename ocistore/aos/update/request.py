@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ocistore.errors import NotFoundError
 from ocistore.registry.access import Access
 from ocistore.spec.settings import Settings
+from ocistore.spec.image_keys import ImageKeys
 
 
 class LackingBlobsError(NotFoundError):
@@ -23,6 +24,8 @@ class ApplyOptions(NamedTuple):
     registry: str | None = None
     allow_unsigned: bool = False
     access: Access = Access()
+    image_keys: ImageKeys = ImageKeys()
+    """Those of the flags. The settings' are looked up each time, so that a new policy counts at once."""
 
     @classmethod
     def of(cls, settings: Settings) -> "ApplyOptions":
@@ -45,6 +48,7 @@ class ApplyOptions(NamedTuple):
                 cert_dir=path(self.access.cert_dir, earlier.access.cert_dir),
                 authfile=path(self.access.authfile, earlier.access.authfile),
             ),
+            image_keys=self.image_keys.over(earlier.image_keys),
         )
 
 

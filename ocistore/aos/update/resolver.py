@@ -29,13 +29,15 @@ from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import Downloads
 from ocistore.transfer.ingest.bases import BaseQuery, installed_base
-from ocistore.transfer.ingest.deltas import Delta
+from ocistore.transfer.ingest.deltas import Delta, can_prove
 from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import PendingItem
 from ocistore.transfer.ingest.pull import choose_deltas
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
 from ocistore.transfer.sources.registry import RegistrySource
+from ocistore.spec.policy import AOS, Origin
+from ocistore.transfer.ingest.gate import Gate
 
 
 class Resolver:
@@ -46,6 +48,7 @@ class Resolver:
     ) -> None:
         self._store, self._message, self._plan, self._installed = store, message, plan, installed
         self._options, self._resources = message.request.options, ExitStack()
+        self._gate = Gate(self._options.image_keys.over(store.settings.image_keys), store.progress)
         # Packages are signed, so they may come over plain HTTP.
         access = self._options.access._replace(ca_file=self._options.ca, check_dates=is_believable(time.time()))
         http = Http(store.settings.downloader, store.progress, access, plain=True)
@@ -68,6 +71,13 @@ class Resolver:
         package = item.package or (self._message.blobs.get(item.digest) if item.digest else None)
         if item.digest and not package and not self._options.registry:
             raise lacking([item.digest])
+        if item.package:
+            self._gate.admit_unsigned(AOS, "a package of protocols 4 to 6")
+        else:
+            reference = self._reference(item)
+            is_required = self._gate.requirements(Origin("docker", reference=reference) if reference else AOS)
+            if is_required and not package:  # The signature of cosign's will vouch for it.
+                return
         self._check(package)
         if offer := self._offers.get(item.name):
             try:
@@ -151,7 +161,7 @@ class Resolver:
         assert item.digest is not None
         store, registry = self._store, self._registry(item)
         source = BlobSource(store, self._fetcher, self._message.blobs, item.digest, registry)
-        options = ImportOptions(type=item.type, keep_blobs=store.settings.keep_layer_blobs)
+        options = ImportOptions(type=item.type, keep_blobs=store.settings.keep_layer_blobs, gate=self._gate)
         image = PendingImage(store, source, item.name, options)
         if item.name not in self._given_up:
             try:
@@ -171,6 +181,8 @@ class Resolver:
     def _take_offered_deltas(self, image: PendingImage) -> None:
         """Those in the `blobUrls` replies. Each is signed, and names the manifest that it gives."""
         for documents in () if image.keeps_blobs else image.selection.images:
+            if documents.is_verified and not can_prove(documents):
+                continue
             manifest, lacking_size = (
                 self._message.blobs.get(documents.digest),
                 sum(each.size for each in image.needs(documents)[0]),
@@ -201,12 +213,15 @@ class Resolver:
         return SharedLayers(self._store, self._installed.values(), self._message.desired.items)
 
     def _registry(self, item: DesiredItem) -> RegistrySource | None:
+        reference = self._reference(item)
+        return RegistrySource(self._store, self._registries, reference, self._downloads) if reference else None
+
+    def _reference(self, item: DesiredItem) -> Reference | None:
         if not self._options.registry:
             return None
         text = self._options.registry.removeprefix("docker://")
         host = Reference.parse(text.replace("{id}", "id")).host  # An id must not choose the host.
-        reference = Reference.parse(text.replace("{id}", item.name.name))._replace(host=host, digest=item.digest)
-        return RegistrySource(self._store, self._registries, reference, self._downloads)
+        return Reference.parse(text.replace("{id}", item.name.name))._replace(host=host, digest=item.digest)
 
     @cached_property
     def _registries(self) -> Registries:

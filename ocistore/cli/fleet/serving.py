@@ -42,6 +42,8 @@ _blobs_option = click.option("--blobs", metavar="DIR|s3://BUCKET/PREFIX", help="
 @duration_option("--certificate-life", "Of new certificates; 365d at first.")
 @duration_option("--keep-monitoring", "For how long units' usage is kept; 1d at first.")
 @duration_option("--keep-alerts", "For how long their alerts and logs are; 30d at first.")
+@click.option("--verify-key", metavar="PEM", help="Take only uploads that cosign has signed with a key in this file.")
+@click.option("--policy", metavar="FILE", help="A containers-policy.json that uploads must meet.")
 def serve(**options: Any) -> None:
     """Serve the API, the dashboard, the units' links and their blobs, on one TLS port, until SIGTERM or Ctrl-C.
 
@@ -59,7 +61,7 @@ def serve(**options: Any) -> None:
     with _needing_the_extra():
         from ocistore.fleet import server
 
-        server.serve(fleet_directory(), take_notifier(), **options)
+        server.serve(fleet_directory(), take_notifier(), config=global_options()["config"] or "", **options)
 
 
 @click.command(short_help="Write the whole fleet to one file.")

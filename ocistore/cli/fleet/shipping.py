@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ocistore.cli.fleet.common import Json, batch_words, most_option, pass_session, report_list, when
-from ocistore.cli.options import access_options, json_option
+from ocistore.cli.options import access_options, image_key_options, json_option
 from ocistore.cli.output import report, size, table
 from ocistore.spec.names import ITEM_TYPES
 
@@ -26,6 +26,7 @@ _architecture_option = click.option(
 @click.option("--type", type=click.Choice(ITEM_TYPES), help="What it is, if the image does not say.")
 @click.option("--platform", metavar="OS/ARCH[/VARIANT]", help="Only this platform; by default all.")
 @click.option("--layer-order", type=click.Choice(["oci", "aos"]), default="oci", help="aos: the first layer is on top.")
+@image_key_options
 @access_options
 @json_option
 @pass_session

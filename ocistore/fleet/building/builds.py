@@ -37,6 +37,8 @@ from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.files import Files, document_in
 from ocistore.transfer.sources.local import open_local
 from ocistore.transfer.sources.source import Source
+from ocistore.transfer.ingest.gate import Gate
+from ocistore.spec.policy import AOS
 
 
 def build(shop: Workshop, bundle_id: str) -> None:
@@ -45,7 +47,8 @@ def build(shop: Workshop, bundle_id: str) -> None:
         _require_unfinished(db, bundle_id)
         bundle = find(db, bundle_rows.c.id, bundle_id, "bundle")
         change(db, bundle_rows, bundle_id, state=BundleState.BUILDING)
-    options = ImportOptions(all_platforms=True, keep_blobs=True, type=bundle.item_type or None)
+    gate = Gate(shop.fleet.start.image_keys(), shop, gathers=True)
+    options = ImportOptions(all_platforms=True, keep_blobs=True, type=bundle.item_type or None, gate=gate)
     # Its name may give an image's. Messages show it too, and should show no path of the server's.
     name = re.sub(r"[^\w.+-]", "_", bundle.file_name, flags=re.ASCII).lstrip(".-")[-100:] or "upload"
     os.mkdir(inbox := f"{shop.directory}/inbox")
@@ -85,6 +88,7 @@ def _build_images(shop: Workshop, bundle: Row, source: Source, options: ImportOp
 def _build_bundle(shop: Workshop, bundle: Row, files: Files, options: ImportOptions) -> None:
     if bundle.item:
         raise UsageError("a deployment bundle names its own items")
+    options.gate.admit_unsigned(AOS, "a deployment bundle")  # Before it can wait for what it depends on.
     stated, _ = parse_bundle_config(document_in(files, CONFIG))
     declared = list(map(_declared, stated))
     own = [
@@ -163,7 +167,7 @@ def _origin(item: Item) -> str:
 
 def _sealed(shop: Workshop, item: Item, needs: tuple[Need, ...]) -> Content:
     store, image = shop.store, item.record.image
-    with store.using(item), ExportedImage(store, item, item.record.images, compressing=True) as exported:
+    with store.using(item), ExportedImage(store, item, item.record.images, for_fleet=True) as exported:
         index = Blob.of(oci.index_bytes(exported.manifests), oci.INDEX)
         manifests = [Blob.of(each.data or b"", each.media_type) for each in exported.manifests]
         shop.seal([index, *manifests, *exported.blobs.values()])

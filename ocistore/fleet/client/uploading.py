@@ -10,7 +10,20 @@ from contextlib import contextmanager, suppress
 from io import BufferedReader, FileIO
 from typing import Any, NamedTuple
 
-from ocistore.api.store import Store
+from contextlib import closing
+from ocistore.api.importing import import_items
+from ocistore.errors import IntegrityError
+from ocistore.registry.access import Access
+from ocistore.spec.image_keys import ImageKeys
+from ocistore.spec.platform import Platform
+from ocistore.spec.policy import REFUSAL
+from ocistore.spec.settings import load_settings
+from ocistore.store.records import Item
+from ocistore.store.store import Store
+from ocistore.transfer.export.image import ExportedImage
+from ocistore.transfer.export.oci_layout import write_archive
+from ocistore.transfer.ingest.gate import Gate
+from ocistore.transfer.options import ImportOptions
 from ocistore.errors import NotFoundError, OcistoreError, UsageError
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Json, Session
@@ -40,7 +53,8 @@ def upload(session: Session, source: str, item: str | None, **options: Any) -> J
             each for each in session.polling("deployment-bundles", bundle["id"]) if each["state"] in ("done", "error")
         )
     if bundle["state"] == "error":
-        raise OcistoreError(f"the server cannot build it: {bundle['build_info']}")
+        kind = IntegrityError if REFUSAL in bundle["build_info"] else OcistoreError
+        raise kind(f"the server cannot build it: {bundle['build_info']}")
     return bundle
 
 
@@ -67,7 +81,9 @@ def assign(session: Session, codenames: Sequence[str], set_title: str) -> Json:
 def _as_file(source: str, item: str | None, options: dict[str, Any], progress: Progress) -> Iterator[_Upload]:
     """A file goes as it is. Anything else is imported into a temporary store, and goes as an OCI archive."""
     location = Location.parse(source)
-    needs_import = location.transport or location.reference or options["platform"] or options["layer_order"] != "oci"
+    keys = ImageKeys.given(options["verify_keys"], options["policy"], options["decryption_keys"]).over(ImageKeys())
+    is_as_it_is = options["layer_order"] == "oci" and not options["platform"] and keys == ImageKeys()
+    needs_import = location.transport or location.reference or not is_as_it_is
     if not needs_import and os.path.isfile(location.path):
         yield _Upload(location.path, item, options["type"])
         return
@@ -77,15 +93,30 @@ def _as_file(source: str, item: str | None, options: dict[str, Any], progress: P
             return
         with open(settings := f"{scratch}/settings.json", "w") as file:
             file.write('{"runtimeDir": "run"}')  # A device's own settings have no say here.
-        with Store(f"{scratch}/store", config=settings, progress=progress) as store:
-            imported = store.import_image(
-                source, item, all_platforms=not options["platform"], keep_blobs=True, **options
-            )
-            if imported.others:
-                raise UsageError("the source has several items; upload it as a plain file, or name one of them")
-            store.export(str(imported), f"oci-archive:{scratch}/image.tar")
-        name = imported.name if item else imported.name.rpartition("/")[2]
-        yield _Upload(f"{scratch}/image.tar", f"{name}:{imported.version}", imported.type)
+        with closing(Store(load_settings(f"{scratch}/store", settings), progress)) as store:
+            imported = _import(store, location, item, keys, options)
+            exported = ExportedImage(store, imported, imported.record.images, for_fleet=True)
+            with exported, open(f"{scratch}/image.tar", "wb") as archive:
+                write_archive(exported, archive, "upload", progress)
+        name = imported.name.name if item else imported.name.name.rpartition("/")[2]
+        yield _Upload(f"{scratch}/image.tar", f"{name}:{imported.name.version}", imported.record.type)
+
+
+def _import(store: Store, location: Location, item: str | None, keys: ImageKeys, options: dict[str, Any]) -> Item:
+    """The layers stay as they came, so that signatures hold; but those that are decrypted are rebuilt."""
+    choices = ImportOptions(
+        platform=Platform.parse(options["platform"]) if options["platform"] else None,
+        all_platforms=not options["platform"],
+        keep_blobs=not keys.decryption_keys,
+        type=options["type"],
+        first_layer_on_top=options["layer_order"] == "aos",
+        gate=Gate(keys, store.progress, gathers=True),
+    )
+    access = Access(options["tls_verify"], options["cert_dir"], options["authfile"])
+    imported, *others = import_items(store, location, item, choices, access)
+    if others:
+        raise UsageError("the source has several items; upload it as a plain file, or name one of them")
+    return imported
 
 
 def _is_unpacked_bundle(path: str) -> bool:

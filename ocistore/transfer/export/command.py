@@ -25,18 +25,29 @@ class Exported(NamedTuple):
     digest: Digest | None = None
 
 
+class PushOptions(NamedTuple):
+    """The flags of `export` that are for a registry."""
+
+    access: Access
+    bases: Sequence[Item] = ()
+    """The items that deltas are made from."""
+    sign_key: str | None = None
+
+
 def export_item(
-    store: Store, item: Item, images: tuple[Image, ...], location: Location, bases: Sequence[Item], access: Access
+    store: Store, item: Item, images: tuple[Image, ...], location: Location, options: PushOptions
 ) -> Exported:
     transport, path, tag = location.transport, location.path, _tag(item.name.version)
     if transport in ("", "dir"):
         forms = "oci:DIR, oci-archive:FILE, docker-archive:FILE, docker://REF, tar:FILE or squashfs:FILE"
         raise UsageError(f"the destination must be {forms}")
-    if bases and transport != "docker":
+    if options.sign_key is not None and transport != "docker":
+        raise UsageError("--sign-key is for a registry; `cosign save` writes a signed image from there to a layout")
+    if options.bases and transport != "docker":
         raise UsageError("--delta-from is for a registry; `ocistore delta` writes one to a file")
-    with store.using(item, *bases):
+    with store.using(item, *options.bases):
         if transport == "docker":
-            return _to_registry(store, item, images, _tagged(location.reference, tag), bases, access)
+            return _to_registry(store, item, images, _tagged(location.reference, tag), options)
         if transport in ("tar", "squashfs"):
             with output_file(path, seekable=transport == "squashfs") as file:
                 write_tree(store, images[0], file, as_squashfs=transport == "squashfs")
@@ -62,15 +73,17 @@ def _done(store: Store, exported: ExportedImage, destination: str, size: int | N
 
 
 def _to_registry(
-    store: Store, item: Item, images: tuple[Image, ...], reference: Reference, bases: Sequence[Item], access: Access
+    store: Store, item: Item, images: tuple[Image, ...], reference: Reference, options: PushOptions
 ) -> Exported:
+    from ocistore.crypto.cosign import SigningKey
     from ocistore.registry.registries import Registries
     from ocistore.transfer.export.push import push
 
-    with Registries(store.settings.downloader, store.progress, access) as registries:
+    key = None if options.sign_key is None else SigningKey(options.sign_key)
+    with Registries(store.settings.downloader, store.progress, options.access) as registries:
         registry = registries.for_push(reference)
         with ExportedImage(store, item, images) as exported:
-            push(store, registry, item, exported, bases)
+            push(store, registry, item, exported, options.bases, key)
             return _done(store, exported, f"docker://{reference}", exported.size)
 
 

@@ -25,8 +25,10 @@ from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.export.flatten import write_tree
 from ocistore.tree.entry import Entry
+from ocistore.spec.signatures import CARRIED, carried
 
 Chunks = Callable[[], Iterable[bytes]]
+_DECRYPTED = "it came encrypted, and is written in the clear. `import --keep-blobs` keeps it as it came"
 
 
 class Blob(NamedTuple):
@@ -56,9 +58,9 @@ def tar_of(files: Mapping[str, Blob]) -> Iterator[bytes]:
 class ExportedImage:
     """The documents and blobs of an item, which must be in use. Rebuilt layers last until its block ends."""
 
-    def __init__(self, store: Store, item: Item, images: tuple[Image, ...], *, compressing: bool = False) -> None:
-        """With `compressing`, a tar that came uncompressed is rebuilt too."""
-        self._is_compressing = compressing
+    def __init__(self, store: Store, item: Item, images: tuple[Image, ...], *, for_fleet: bool = False) -> None:
+        """`for_fleet` has an index carry the signatures, and an unsigned tar that came uncompressed rebuilt."""
+        self._is_for_fleet = for_fleet
         self._store, self._content, self._item, self.images = store, store.content, item, images
         self._files = ExitStack()
         self._rebuilt: dict[Layer, Descriptor] = {}
@@ -152,14 +154,18 @@ class ExportedImage:
             embedded = base64.b64encode(self._content.document(image.item_config)).decode()
             changes |= {"aosService": None, "aosItemConfig": manifest.item_config.to_json() | {"data": embedded}}
         data = edited(data, changes) if changes else data
-        return Descriptor.of(manifest.media_type, data)._replace(platform=image.platform)
+        annotations = {CARRIED: carried(image.signatures)} if self._is_for_fleet and image.signatures and not changes else {}
+        return Descriptor.of(manifest.media_type, data)._replace(platform=image.platform, annotations=annotations)
 
     def _layer(self, image: Image, manifest: oci.Manifest, blob: Descriptor, layer: Layer) -> Descriptor:
-        may_stay = not (self._is_compressing and layer.form is Form.TAR and blob.digest == layer.digest)
+        is_plain_tar = layer.form is Form.TAR and blob.digest == layer.digest
+        may_stay = not (self._is_for_fleet and is_plain_tar and not image.signatures)
         if may_stay and (blob.digest in image.kept_blobs or layer.ref == (Kind.BLOB, blob.digest.raw)):
             return self._add(blob, partial(self._content.file_chunks, Kind.BLOB, blob.digest.raw))
         if may_stay and blob.digest == layer.digest:  # It came uncompressed.
             return self._add(blob, partial(self._inflated, layer))
+        if blob.is_encrypted and _DECRYPTED not in self.notes:
+            self.notes.append(_DECRYPTED)
         if layer not in self._rebuilt:
             self._rebuilt[layer] = self._add(*self._rebuild(image, layer))
         if layer.form is Form.TAR and manifest.media_type == oci.DOCKER_MANIFEST:
@@ -194,6 +200,8 @@ class ExportedImage:
 
     def _indexes(self) -> list[Descriptor]:
         """The original ones, if all that they list is here unchanged. A registry takes no index that lacks a part."""
+        if any(entry.annotations for entry in self.manifests):
+            return [Descriptor.of(oci.INDEX, oci.index_bytes(self.manifests))]
         record, originals = self._item.record, []
         here = {entry.digest for entry in self.manifests} | set(record.indexes)
         for digest in reversed(record.indexes if record.digest in record.indexes else ()):

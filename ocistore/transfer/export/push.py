@@ -1,4 +1,4 @@
-"""Sending an item to a registry. The tag is set last, so nobody sees an image before its parts and deltas."""
+"""Sending an item to a registry. The tag is set last: nobody sees an image before its parts, deltas and signatures."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -14,16 +14,22 @@ from ocistore.spec.oci import Descriptor
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import Blob, ExportedImage
+from ocistore.crypto.cosign import SigningKey
+from ocistore.transfer.export.signing import sign
 
 _ITEM_CONFIG_HOLDER = "application/vnd.ocistore.item-config.v1"
 _EMPTY = Blob.of(oci.EMPTY_BLOB, oci.EMPTY)
 
 
-def push(store: Store, registry: Registry, item: Item, exported: ExportedImage, bases: Sequence[Item]) -> None:
+def push(
+    store: Store, registry: Registry, item: Item, exported: ExportedImage, bases: Sequence[Item], key: SigningKey | None
+) -> None:
     """`bases` are the items, in use, that deltas are made from."""
     reference = registry.reference
     if reference.digest not in (None, exported.root.digest):
         raise UsageError(f"the image's digest is {exported.root.digest}, not the one in the reference")
+    if bases and any(blob.descriptor.is_encrypted for blob in exported.blobs.values()):
+        raise UsageError("its layers are encrypted, and a delta would put their files into the registry in the clear")
 
     def send(blob: Blob) -> None:
         with store.progress.task(f"pushing {blob.descriptor.digest.short}", blob.descriptor.size) as advance:
@@ -47,6 +53,9 @@ def push(store: Store, registry: Registry, item: Item, exported: ExportedImage, 
             store.progress.note(f"the delta from {base.name} has {delta.descriptor.size:,} bytes")
     for index in exported.indexes:
         registry.put_manifest(index.digest, index)
+    if key:  # podman looks for a signature of its platform's manifest, and cosign for one of what the tag names.
+        for subject in dict.fromkeys(each.digest for each in (*exported.manifests, exported.root)):
+            sign(registry, key, subject)
     if reference.tag:
         registry.put_manifest(reference.tag, exported.root)
 

@@ -13,6 +13,7 @@ from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
 from ocistore.transfer.sources.oci_layout import listing
 from ocistore.transfer.sources.source import Source
+from ocistore.spec.policy import Origin
 
 
 def import_local(store: Store, source: Source, item: str | None, options: ImportOptions) -> list[Item]:
@@ -64,14 +65,16 @@ def import_from_registry(
     from ocistore.transfer.sources.registry import RegistrySource
 
     _refuse_cert(options)
+    parsed = Reference.parse(reference)
+    options.gate.requirements(Origin("docker", reference=parsed))  # A registry that is rejected is not even asked.
     with Registries(store.settings.downloader, store.progress, access) as registries, Downloads(store) as downloads:
-        source = RegistrySource(store, registries, Reference.parse(reference), downloads)
+        source = RegistrySource(store, registries, parsed, downloads)
         return pull(store, source, _pending_image(store, source, item, options))
 
 
 def _refuse_cert(options: ImportOptions) -> None:
     if options.cert:
-        raise UsageError("--cert is for a deployment bundle; this is an image, which has no signature to check")
+        raise UsageError("--cert is for a deployment bundle; an image's signature is checked with --verify-key")
 
 
 def _pending_image(store: Store, source: Source, item: str | None, options: ImportOptions) -> PendingImage:

@@ -20,6 +20,14 @@ from ocistore.transfer.ingest.layers import checked_stack, image_record, require
 from ocistore.transfer.ingest.selection import Documents, select_manifest
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
+from ocistore.errors import IntegrityError
+from ocistore.spec.policy import REFUSAL
+from ocistore.transfer.ingest.selection import Selection
+
+
+def can_prove(documents: Documents) -> bool:
+    """Whether what a delta gives can be checked against an image's documents. A component's cannot."""
+    return all(layer.is_tar for layer in documents.manifest.real_layers)
 
 
 class Delta:
@@ -38,7 +46,7 @@ class Delta:
 
     def image(self, writer: Writer, documents: Documents, *, first_layer_on_top: bool) -> Image:
         """The image that `documents` describe. A service is proven against them; a component, against the delta."""
-        if all(layer.is_tar for layer in documents.manifest.real_layers):
+        if can_prove(documents):
             layers = self.tars(writer, documents.diff_ids())
             stack = checked_stack(writer, (), layers[::-1] if first_layer_on_top else layers)
             return image_record(writer, documents, layers, stack, chain_digest(stack))
@@ -73,7 +81,14 @@ class PendingDelta(PendingItem):
     def __init__(self, store: Store, source: DeltaSource, name: ItemName, options: ImportOptions) -> None:
         self._header = header = source.header
         self.name, self.digest, self._type = name, header.root, options.type or header.type
-        self._selection = select_manifest(source, header.manifest)
+        indexes, (documents,) = select_manifest(source, header.manifest)
+        carrying = documents._replace(carried=header.signatures or documents.carried)
+        self._selection = options.gate.admit(source, Selection(indexes, (carrying,)))
+        if self._selection.images[0].is_verified:
+            if not can_prove(documents):
+                raise IntegrityError(f"{REFUSAL} no signature can prove a component's delta; import the whole image")
+            if header.first_layer_on_top != options.first_layer_on_top:
+                raise IntegrityError(f"{REFUSAL} the order of its layers is not signed; state it with --layer-order")
         installed = store.catalog.by_name(name)
         images = installed.record.images if installed else ()
         self._earlier = next((image for image in images if image.manifest == header.manifest), None)

@@ -36,7 +36,8 @@ class PendingImage(PendingItem):
         """What an earlier install made of the same image."""
         to_mend = self._earlier.keys() if installed and installed.id in load_marks(store.catalog) else ()
         platform = options.platform or Platform.host()
-        self.selection = select(source, platform, all_platforms=options.all_platforms, also=to_mend)
+        selection = select(source, platform, all_platforms=options.all_platforms, also=to_mend)
+        self.selection = options.gate.admit(source, selection)
         self.keeps_blobs = options.keep_blobs or any(image.kept_blobs for image in earlier)
         self.deltas: dict[Digest, Delta] = {}
         """By the digest of the manifest that each gives."""
@@ -96,6 +97,8 @@ class PendingImage(PendingItem):
     def _earlier_firmware(self, documents: Documents) -> Image | None:
         """A raw image, or what a delta made, is stored under a digest that only the installed item knows."""
         image = None if self.keeps_blobs else self._earlier.get(documents.digest)
+        if image and documents.is_verified and not image.signatures:  # A delta may have made it of anything.
+            return None
         return image if image and any(layer.form in (Form.RAW, Form.TREE) for layer in image.layers) else None
 
     def _query(self, documents: Documents) -> BaseQuery:

@@ -22,6 +22,10 @@ from ocistore.store.write.unpack import unpack
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.selection import Documents
 from ocistore.transfer.sources.source import Source
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ocistore.crypto.ocicrypt import LayerKey
 
 
 def image_record(
@@ -36,7 +40,8 @@ def image_record(
     add = writer.add_document
     item_config = None if documents.item_config_bytes is None else add(documents.item_config_bytes)
     manifest, config = add(documents.manifest_bytes), add(documents.config_bytes)
-    return Image(documents.platform, manifest, config, item_config, layers, stack, content_digest, kept)
+    platform, signatures = documents.platform, documents.signatures
+    return Image(platform, manifest, config, item_config, layers, stack, content_digest, kept, signatures)
 
 
 def reuse_image(writer: Writer, documents: Documents, earlier: Image | None) -> Image | None:
@@ -74,11 +79,13 @@ class LayerImporter:
     def __init__(self, writer: Writer, source: Source, progress: Progress, *, keep_blobs: bool = False) -> None:
         self._writer, self._source, self._progress, self._keep_blobs = writer, source, progress, keep_blobs
         self._layers: dict[tuple[str, Digest, Digest | None], Layer] = {}
+        self._keys: dict[Digest, LayerKey] = {}
 
     def image(self, documents: Documents, base: Stack = (), *, first_layer_on_top: bool = False) -> Image:
         """`base` is what lies under an increment."""
         blobs = documents.manifest.real_layers
         layers = []
+        self._keys |= documents.layer_keys
         for number, (blob, diff_id) in enumerate(
             zip(blobs, documents.diff_ids() or [None] * len(blobs), strict=True), 1
         ):
@@ -91,6 +98,8 @@ class LayerImporter:
 
     def layer(self, blob: Descriptor, diff_id: Digest | None) -> Layer:
         key = blob.media_type, blob.digest, diff_id
+        if blob.is_encrypted and blob.digest not in self._keys:
+            raise FormatError("it is encrypted, which a package's layer cannot be")
         if key not in self._layers:
             if blob.media_type == components.RAW:
                 self._layers[key] = self._raw(blob, diff_id)
@@ -156,7 +165,8 @@ class LayerImporter:
         source = self._writer.content.file_chunks(Kind.BLOB, blob.digest.raw) if stored else self._source.read(blob)
         with self._progress.task(f"layer {blob.digest.short}", blob.size) as advance:
             failures: list[IntegrityError] = []
-            chunks = _noting(counted(source, advance), failures)
+            chunks = counted(source, advance)
+            chunks = _noting(self._keys[blob.digest].decrypted(chunks) if blob.is_encrypted else chunks, failures)
             try:
                 yield decompressed(chunks)
             except LimitError:

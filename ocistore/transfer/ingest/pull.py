@@ -13,7 +13,7 @@ from ocistore.store.partials import delete_partials, downloaded
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.ingest.bases import NOTHING_ALONGSIDE
-from ocistore.transfer.ingest.deltas import Delta
+from ocistore.transfer.ingest.deltas import Delta, can_prove
 from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import install
 from ocistore.transfer.ingest.selection import Documents
@@ -42,8 +42,7 @@ def choose_deltas(store: Store, source: RegistrySource, image: PendingImage) -> 
         return max(0, blob.size - downloaded(store.settings, blob.digest.hex))
 
     for documents in () if image.keeps_blobs else image.selection.images:
-        # Only a service's delta can be proven against a manifest's digest.
-        if source.registry.reference.digest and documents.manifest.is_component:
+        if (source.registry.reference.digest or documents.is_verified) and not can_prove(documents):
             continue
         missing = sum(map(rest, image.needs(documents)[0]))
         offers = [offer for offer in (_offers(store, source, documents) if missing else ()) if rest(offer[0]) < missing]

@@ -10,6 +10,13 @@ from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
 from ocistore.transfer.sources.source import Source
+from typing import TYPE_CHECKING
+from types import MappingProxyType
+from collections.abc import Mapping
+from ocistore.spec.signatures import CARRIED, Signature
+
+if TYPE_CHECKING:
+    from ocistore.crypto.ocicrypt import LayerKey
 
 _CONFIG_TYPES = (oci.CONFIG, oci.DOCKER_CONFIG, oci.EMPTY, "")
 _EMPTY_DIGEST = Digest.of(oci.EMPTY_BLOB)
@@ -28,6 +35,16 @@ class Documents(NamedTuple):
     manifest_bytes: bytes
     config_bytes: bytes
     item_config_bytes: bytes | None
+    carried: str = ""
+    """The signatures that came in its index's entry, or in its delta."""
+    signatures: tuple[Signature, ...] = ()
+    layer_keys: "Mapping[Digest, LayerKey]" = MappingProxyType({})
+    """The gate fills in both."""
+
+    @property
+    def is_verified(self) -> bool:
+        """Whether a signature vouches for it. Then only what its documents prove may go into the item."""
+        return any(each.key for each in self.signatures)
 
     @property
     def digest(self) -> Digest:
@@ -150,7 +167,8 @@ class _Walk:
         item_config = manifest.item_config and self._read(manifest.item_config, "item config")
         if item_config is not None:
             ItemConfig.parse(item_config).check_limits()  # Refuse it now, and not when the service is due to start.
-        return Documents(entry.platform or config.platform, manifest, config, manifest_bytes, config_bytes, item_config)
+        platform, carried = entry.platform or config.platform, entry.annotations.get(CARRIED, "")
+        return Documents(platform, manifest, config, manifest_bytes, config_bytes, item_config, carried)
 
     def _read(self, entry: Descriptor, what: str) -> bytes:
         key = entry.digest, entry.size

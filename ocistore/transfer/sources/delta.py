@@ -8,10 +8,13 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.transfer.sources.source import Source
+from ocistore.spec.policy import Origin
 
 
 class DeltaSource(Source):
     """The documents that a delta carries. `chunks` reads the delta from its start, as often as it is called."""
+
+    origin = Origin("delta")
 
     def __init__(self, chunks: Callable[[], Iterable[bytes]], size: int) -> None:
         self.chunks, self.size = chunks, size

@@ -14,10 +14,13 @@ from ocistore.spec.oci import Descriptor
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
 from ocistore.transfer.sources.oci_layout import listing
 from ocistore.transfer.sources.source import Source
+from ocistore.spec.policy import Origin
 
 
 class DockerArchive(Source):
     """One image of a Docker archive."""
+
+    origin = Origin("docker-archive")
 
     def __init__(self, files: Files, stem: str, reference: str, entry: Fields | None = None) -> None:
         """It is the image that `reference` names, or else `entry`, or else the first."""

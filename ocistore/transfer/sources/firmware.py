@@ -12,10 +12,13 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
+from ocistore.spec.policy import Origin
 
 
 class BareComponent(Source):
     """A SquashFS or raw image by itself, as a source with one layer."""
+
+    origin = Origin("firmware")
 
     def __init__(self, file: Reader, layer: Descriptor, stem: str = "") -> None:
         """A SquashFS image counts as an increment if `layer` says so, or its own trailer does."""

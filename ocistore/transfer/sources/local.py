@@ -29,6 +29,7 @@ from ocistore.transfer.sources.oci_layout import ManifestDirectory, OciLayout
 from ocistore.transfer.sources.rootfs_tar import RootfsTar
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
+from ocistore.spec.policy import Origin
 
 
 @contextmanager
@@ -117,9 +118,12 @@ def _recognise(files: Files, location: Location) -> Source | Files:
         raise FormatError(f"{files.label} is not an image of the kind {transport}: it has no {needed}")
     if transport == "docker-archive" and not _is_our_export(files):
         return DockerArchive(files, location.stem, location.reference)
-    if transport == "dir":
-        return ManifestDirectory(files, location.stem)
-    return OciLayout(files, location.stem, location.reference)
+    stem = location.stem
+    source = ManifestDirectory(files, stem) if transport == "dir" else OciLayout(files, stem, location.reference)
+    if transport.startswith("oci"):  # A policy goes by what it is, however the user has spelt it.
+        transport = "oci-archive" if isinstance(files, Archive) else "oci"
+    source.origin = Origin(transport, "" if location.path == "-" else os.path.realpath(location.path))
+    return source
 
 
 def _is_our_export(files: Files) -> bool:

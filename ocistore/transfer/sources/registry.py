@@ -17,6 +17,11 @@ from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import DownloadRequest, Downloads
 from ocistore.transfer.sources.source import Source
+from ocistore.spec.policy import Origin
+from ocistore.spec import signatures
+from ocistore.spec.signatures import signature_tag
+from ocistore.delta import wire
+from ocistore.errors import FormatError, NotFoundError
 
 
 class RegistrySource(Source):
@@ -26,6 +31,7 @@ class RegistrySource(Source):
         self._store, self._reference, self.downloads = store, reference, downloads
         self._call = downloads.cancellation.call
         self.registry, self.root = self._call(partial(registries.for_pull, reference))
+        self.origin = Origin("docker", reference=reference)
         self.streams = False
         """Whether layers go straight into the store, for want of room to keep them meanwhile."""
         self.had_bad_partial = False
@@ -57,8 +63,15 @@ class RegistrySource(Source):
                     self.had_bad_partial = False
                     self.expect([blob], [])
 
-    def referrers(self, subject: Digest, artifact_type: str) -> list[Descriptor]:
+    def referrers(self, subject: Digest, artifact_type: str = "") -> list[Descriptor]:
         return self._call(partial(self.registry.referrers, subject, artifact_type))
+
+    def signature_holders(self, subject: Digest) -> Iterator[Descriptor]:
+        with suppress(NotFoundError, FormatError):
+            yield self._call(partial(self.registry.manifest, signature_tag(subject)))
+        # In the index that stands in for the referrers API, cosign does not say which of them are its own.
+        referrers = (each for each in self.referrers(subject) if each.artifact_type != wire.MEDIA_TYPE)
+        yield from sorted(referrers, key=lambda each: each.artifact_type != signatures.BUNDLE)
 
     def read(self, descriptor: Descriptor) -> Iterator[bytes]:
         try:

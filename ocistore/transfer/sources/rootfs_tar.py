@@ -11,10 +11,13 @@ from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
+from ocistore.spec.policy import Origin
 
 
 class RootfsTar(Source):
     """An uncompressed tar, as an image of one layer that has no command."""
+
+    origin = Origin("tarball")
 
     def __init__(self, file: Reader, size: int, platform: Platform | None, stem: str) -> None:
         self._file, self._stem = file, stem

@@ -11,6 +11,7 @@ from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.store.layout import Ref
 from ocistore.tree.entry import Reader
+from ocistore.spec.policy import Origin
 
 _EMPTY_BLOBS = {Digest.of(blob): blob for blob in (oci.EMPTY_BLOB, b"")}
 
@@ -22,6 +23,7 @@ class Source(ABC):
     """The index or manifest that the user named."""
     index: bytes | None = None
     """An index that came with a root that is a manifest, and lists just that."""
+    origin = Origin("")
 
     @abstractmethod
     def name(self) -> ItemName | None:
@@ -37,6 +39,10 @@ class Source(ABC):
     def has(self, descriptor: Descriptor) -> bool:
         """False if the blob is known to be absent, as other platforms' manifests often are from an archive."""
         return True
+
+    def signature_holders(self, subject: Digest) -> Iterable[Descriptor]:
+        """The manifests whose layers may be signatures of an index or a manifest."""
+        return ()
 
     def expect(self, blobs: list[Descriptor], keep: list[Ref]) -> None:
         """These will be read, in this order. `keep` is what the import will find in the store."""
