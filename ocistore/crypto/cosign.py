@@ -29,8 +29,9 @@ class PublicKey(NamedTuple):
         return f"sha256:{fingerprint_of(self.key)}"
 
     def verifies(self, signature: bytes, data: bytes) -> bool:
-        # Before version 3, cosign hashed with SHA-256 on every curve.
-        for algorithm in (_hash_for(self.key), hashes.SHA256()):
+        # cosign 3 hashes as suits the curve; cosign 2 and podman with SHA-256.
+        suiting = [] if isinstance(self.key, rsa.RSAPublicKey) else [_HASHES[self.key.curve.name]]
+        for algorithm in (hashes.SHA256(), *suiting):
             with suppress(InvalidSignature):
                 if isinstance(self.key, rsa.RSAPublicKey):
                     self.key.verify(signature, data, padding.PKCS1v15(), algorithm)
@@ -67,7 +68,7 @@ class SigningKey:
     def sign(self, data: bytes) -> bytes:
         if isinstance(self._key, rsa.RSAPrivateKey):
             return self._key.sign(data, padding.PKCS1v15(), hashes.SHA256())
-        return self._key.sign(data, ec.ECDSA(_hash_for(self.public.key)))
+        return self._key.sign(data, ec.ECDSA(hashes.SHA256()))  # For the tag form, verifiers expect it on every curve.
 
 
 def _unlocked(data: bytes, path: str) -> object:
@@ -91,7 +92,3 @@ def _unlocked(data: bytes, path: str) -> object:
 
 def _is_usable(key: ec.EllipticCurvePublicKey | rsa.RSAPublicKey) -> bool:
     return key.key_size >= 2048 if isinstance(key, rsa.RSAPublicKey) else key.curve.name in _HASHES
-
-
-def _hash_for(key: ec.EllipticCurvePublicKey | rsa.RSAPublicKey) -> hashes.HashAlgorithm:
-    return hashes.SHA256() if isinstance(key, rsa.RSAPublicKey) else _HASHES[key.curve.name]

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey, RSAPublicKey
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes, PrivateKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_private_key
@@ -13,7 +14,6 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 from ocistore.errors import IntegrityError, UsageError, quoted
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import der_blocks, text_of
-from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 
 PrivateKey = RSAPrivateKey | EllipticCurvePrivateKey
 

@@ -54,7 +54,9 @@ class Recipient(NamedTuple):
         bits, name = _AGREED_BITS[self.algorithm], self.algorithm.encode()
         shared = key.exchange(ec.ECDH(), ec.EllipticCurvePublicNumbers(*self.point, key.curve).public_key())
         context = struct.pack(f">I{len(name)}s8xI", len(name), name, bits)  # Neither party is named: RFC 7518, 4.6.2.
-        return keywrap.aes_key_unwrap(ConcatKDFHash(hashes.SHA256(), bits // 8, context).derive(shared), self.wrapped_key)
+        return keywrap.aes_key_unwrap(
+            ConcatKDFHash(hashes.SHA256(), bits // 8, context).derive(shared), self.wrapped_key
+        )
 
 
 def _jwe(data: bytes) -> list[Recipient]:

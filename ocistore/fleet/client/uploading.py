@@ -6,15 +6,18 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from io import BufferedReader, FileIO
 from typing import Any, NamedTuple
 
-from contextlib import closing
 from ocistore.api.importing import import_items
-from ocistore.errors import IntegrityError
+from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, UsageError
+from ocistore.fleet import limits
+from ocistore.fleet.client.session import Json, Session
+from ocistore.progress import Progress
 from ocistore.registry.access import Access
 from ocistore.spec.image_keys import ImageKeys
+from ocistore.spec.limits import check
 from ocistore.spec.platform import Platform
 from ocistore.spec.policy import REFUSAL
 from ocistore.spec.settings import load_settings
@@ -23,13 +26,8 @@ from ocistore.store.store import Store
 from ocistore.transfer.export.image import ExportedImage
 from ocistore.transfer.export.oci_layout import write_archive
 from ocistore.transfer.ingest.gate import Gate
-from ocistore.transfer.options import ImportOptions
-from ocistore.errors import NotFoundError, OcistoreError, UsageError
-from ocistore.fleet import limits
-from ocistore.fleet.client.session import Json, Session
-from ocistore.progress import Progress
-from ocistore.spec.limits import check
 from ocistore.transfer.location import Location
+from ocistore.transfer.options import ImportOptions
 
 
 class _Upload(NamedTuple):
@@ -53,8 +51,8 @@ def upload(session: Session, source: str, item: str | None, **options: Any) -> J
             each for each in session.polling("deployment-bundles", bundle["id"]) if each["state"] in ("done", "error")
         )
     if bundle["state"] == "error":
-        kind = IntegrityError if REFUSAL in bundle["build_info"] else OcistoreError
-        raise kind(f"the server cannot build it: {bundle['build_info']}")
+        failure = IntegrityError if REFUSAL in bundle["build_info"] else OcistoreError
+        raise failure(f"the server cannot build it: {bundle['build_info']}")
     return bundle
 
 

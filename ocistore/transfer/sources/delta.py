@@ -7,8 +7,8 @@ from ocistore.errors import NotFoundError
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
-from ocistore.transfer.sources.source import Source
 from ocistore.spec.policy import Origin
+from ocistore.transfer.sources.source import Source
 
 
 class DeltaSource(Source):

@@ -11,10 +11,10 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, load_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.policy import Origin
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
 from ocistore.transfer.sources.oci_layout import listing
 from ocistore.transfer.sources.source import Source
-from ocistore.spec.policy import Origin
 
 
 class DockerArchive(Source):

@@ -10,9 +10,9 @@ from ocistore.spec import components, oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.policy import Origin
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
-from ocistore.spec.policy import Origin
 
 
 class BareComponent(Source):

@@ -16,6 +16,7 @@ from ocistore.linux.files import opened
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
+from ocistore.spec.policy import Origin
 from ocistore.store.records import Form
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
@@ -29,7 +30,6 @@ from ocistore.transfer.sources.oci_layout import ManifestDirectory, OciLayout
 from ocistore.transfer.sources.rootfs_tar import RootfsTar
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
-from ocistore.spec.policy import Origin
 
 
 @contextmanager

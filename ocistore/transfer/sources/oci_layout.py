@@ -1,24 +1,21 @@
 """OCI layouts, and the directories that skopeo's `dir:` writes."""
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from ocistore.errors import NotFoundError, UsageError, quoted
-from ocistore.spec import oci
+from ocistore.errors import FormatError, IntegrityError, NotFoundError, UsageError, quoted
+from ocistore.spec import limits, oci
+from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.signatures import signature_tag
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
-import re
-from collections.abc import Iterator
-from contextlib import suppress
-from ocistore.errors import FormatError, IntegrityError
-from ocistore.spec import limits
-from ocistore.spec.digest import Digest
-from ocistore.spec.signatures import signature_tag
 
 _SIGNATURES = "dev.cosignproject.cosign/sigs"
 
@@ -106,7 +103,7 @@ class OciLayout(BlobFiles):
 
     def _without_parts(self, entries: list[Descriptor]) -> list[Descriptor]:
         """Beside an image, cosign and oras list its signatures, and oras the manifests in its index."""
-        parts = set()
+        parts = set[Digest]()
         for entry in entries:
             document = None if _tags(entry) and entry.media_type not in oci.INDEX_TYPES else self._peek(entry)
             if isinstance(document, oci.Index):

@@ -5,23 +5,21 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from ocistore.errors import IntegrityError, NoSpaceError
+from ocistore.delta import wire
+from ocistore.errors import FormatError, IntegrityError, NoSpaceError, NotFoundError
 from ocistore.formats.chunks import CHUNK, ChunkReader
 from ocistore.registry.registries import Registries
-from ocistore.spec import oci
+from ocistore.spec import oci, signatures
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.policy import Origin
 from ocistore.spec.reference import Reference
+from ocistore.spec.signatures import signature_tag
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.transfer.downloads import DownloadRequest, Downloads
 from ocistore.transfer.sources.source import Source
-from ocistore.spec.policy import Origin
-from ocistore.spec import signatures
-from ocistore.spec.signatures import signature_tag
-from ocistore.delta import wire
-from ocistore.errors import FormatError, NotFoundError
 
 
 class RegistrySource(Source):

@@ -9,9 +9,9 @@ from ocistore.spec.fields import dump_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
+from ocistore.spec.policy import Origin
 from ocistore.transfer.sources.source import Source
 from ocistore.tree.entry import Reader
-from ocistore.spec.policy import Origin
 
 
 class RootfsTar(Source):

@@ -9,9 +9,9 @@ from ocistore.spec import limits, oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.policy import Origin
 from ocistore.store.layout import Ref
 from ocistore.tree.entry import Reader
-from ocistore.spec.policy import Origin
 
 _EMPTY_BLOBS = {Digest.of(blob): blob for blob in (oci.EMPTY_BLOB, b"")}
 
