@@ -40,7 +40,10 @@ def _settings(server):
     bindings = (f'"path.{key}" = {{ dictionary = "{key}", probability = 0.5 }}\n' for key in names)
     # A list that is too long is past the limit of a request's size first.
     refusals = "[checks.negative_data_rejection]\nexpected-statuses = [400, 403, 404, 409, 413, 422, 429]\n"
-    return "".join((*lists, "[parameters]\n", *bindings, refusals))
+    # In a form every value is text, so a number that it sends for a name cannot be told from a name.
+    form = '[[operations]]\ninclude-name = "POST /api/v11/deployment-bundles/upload/"\n'
+    form += "checks.negative_data_rejection.enabled = false\n"
+    return "".join((*lists, "[parameters]\n", *bindings, refusals, form))
 
 
 BENCHMARKS = {"fleet-api": api}

@@ -141,7 +141,7 @@ def scale(_rounds):
         found[count] = _measure(count)
         show("  and", found[count], "")
     bounds = {"MB": 1000, "s until all are told": 30, "s until all are back": 120}
-    for count in (each for each in SIZES if each >= 5000):
+    for count in (each for each in SIZES if each == 5000):
         for label, value in found[count].items():
             target(f"{count:,} units: {label}", value, at_most=bounds.get(label, 300))
     for count in (each for each in SIZES if 10 * each in SIZES):

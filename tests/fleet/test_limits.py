@@ -40,6 +40,7 @@ def test_a_request_past_a_limit_is_refused_before_it_has_come(server):
     assert "400" in answer_to(server, b"\x00\xff\r\n\r\n")
     for method, path, body, words in (
         ("GET", f"units/?limit={limits.PAGE_SIZE + 1}", None, "limit"),
+        ("GET", "units/?limit=", None, "limit"),
         ("GET", "units/?offset=-1", None, "offset"),
         ("POST", "unit-sets/", {"title": "x" * (limits.NAME_LENGTH + 1)}, "title"),
         ("POST", "unit-sets/", {"title": "a\nb"}, "printable"),

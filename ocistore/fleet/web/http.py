@@ -68,7 +68,8 @@ class Request:
 
     def __init__(self, head: h11.Request, connection: "Connection") -> None:
         path, _, query = head.target.decode().partition("?")
-        self.method, self.path, self.query = head.method.decode(), unquote(path), dict(parse_qsl(query))
+        self.method, self.path = head.method.decode(), unquote(path)
+        self.query = dict(parse_qsl(query, keep_blank_values=True))
         self.headers = {name.decode(): value.decode("latin-1") for name, value in head.headers}
         self.connection = connection
 
