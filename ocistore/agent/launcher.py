@@ -101,7 +101,7 @@ def _make_ready(store: Store, item: Item) -> None:
     require_intact(store, item, hashing=False)
     with suppress(OcistoreError):  # `prepare` says what is wrong, or takes the other engine.
         stack = item.record.image.stack
-        erofs_image(store, stack, store.content.tree(stack), os.devnull, masking=not has_data_only_layers())
+        erofs_image(store, item.id, stack, store.content.tree(stack), os.devnull, masking=not has_data_only_layers())
 
 
 def _take_given_state(store: Store, files: InstanceFiles, prepared: Prepared) -> str:

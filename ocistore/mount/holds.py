@@ -71,7 +71,7 @@ class MountHolds:
                     self._leases.close_item(owner)
 
     def note_use(self, owners: tuple[Leasable, ...]) -> None:
-        if isinstance(owners[-1], int):
+        if owners and isinstance(owners[-1], int):
             self.used.add(owners[-1])
 
     def is_open(self, owner: Leasable) -> bool:

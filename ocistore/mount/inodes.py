@@ -8,7 +8,7 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 
-from ocistore.mount.namespace import Folder, Place, own_node
+from ocistore.mount.places import Folder, Place, own_node
 from ocistore.tree.node import Node, Tree
 
 ROOT = 1
@@ -32,6 +32,8 @@ class InodeEntry:
         """The kernel's references to each node."""
         self.opened: set[int] = set()
         """The nodes that have been opened since the kernel came to know them."""
+        self.absent: set[tuple[int, bytes]] = set()
+        """The names that were looked for in vain after its owner was removed, each with its directory's inode."""
         mode = stat.S_IFDIR | 0o755 if isinstance(place, Folder) else place.file_type
         self.placeholder = own_node(mode, place.time)
         """A folder's attributes. For a subtree, what a listing shows until its tree is loaded."""
@@ -52,6 +54,8 @@ class InodeEntry:
     def cached_names(self) -> Iterator[tuple[int, bytes]]:
         """The directory entries within the tree that the kernel may still have, deepest first."""
         tree, known = self.tree, self.known
+        while self.absent:  # The kernel caches those too, and each keeps its directory alive.
+            yield self.absent.pop()
         for node in reversed(tree.nodes if tree else ()):
             if node.children and (known[node.number] or not node.number):
                 yield from (

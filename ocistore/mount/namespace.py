@@ -10,50 +10,30 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from typing import NamedTuple
 from weakref import WeakValueDictionary
 
+from ocistore.mount.places import Folder, Place, Subtree, own_node, symlink
+from ocistore.mount.podman_folders import PodmanFolders
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
-from ocistore.store.content.reader import BlobContent, ContentStore
+from ocistore.store.content.reader import BlobContent
 from ocistore.store.layout import Kind
 from ocistore.store.locks import Leasable
 from ocistore.store.records import Form, Image, Item, Layer, Stack
-from ocistore.tree.entry import Content, Entry
+from ocistore.store.store import Store
 from ocistore.tree.merge import OPAQUE_XATTR, lowerdir, overlay_layer
-from ocistore.tree.node import Node, Tree
+from ocistore.tree.node import Tree
 
 _DOCUMENT, _SECRET = 0o444, 0o400
 # An overlay mounted without privilege reads the user.* form.
 _OPAQUE = b"user.overlay.opaque" if os.geteuid() else OPAQUE_XATTR
 
 
-class Folder(NamedTuple):
-    """A directory of our own making."""
-
-    owner: Leasable | None
-    """None if what is in it changes with the catalog."""
-    time: float
-    children: Callable[[], "dict[bytes, Place]"]
-
-
-class Subtree(NamedTuple):
-    """A tree, or a single file, that is loaded when it is first needed."""
-
-    owner: Leasable
-    time: float
-    file_type: int
-    load: Callable[[], Tree]
-
-
-Place = Folder | Subtree
-
-
 class Namespace:
     """The folders and subtrees of the mount, for the items that it has been shown."""
 
-    def __init__(self, content: ContentStore) -> None:
-        self._content, self._started = content, time.time()
+    def __init__(self, store: Store) -> None:
+        self._content, self._started = store.content, time.time()
         self._items: list[Item] = []
         self._users: dict[Leasable, list[int]] = {}
         self._trees: WeakValueDictionary[Stack, Tree] = WeakValueDictionary()
@@ -61,6 +41,7 @@ class Namespace:
             b"items": self._changing(self._names),
             b"layers": self._changing(lambda: {b"sha256": self._changing(self._layers)}),
             b"blobs": self._changing(lambda: {b"sha256": self._changing(self._blobs)}),
+            b"podman": PodmanFolders(store, lambda: self._items, self._rootfs, self._started).root,
         }
         self.root = self._changing(lambda: top)
 
@@ -130,7 +111,9 @@ class Namespace:
             b"item-config.json": image.item_config,
         }
         links: dict[bytes, Place] = {
-            b"%d" % number: _symlink(item, f"{'../' * depth}layers/sha256/{layer.digest.hex}")
+            b"%d" % number: symlink(
+                f"{'../' * depth}layers/sha256/{layer.digest.hex}".encode(), item.installed_at, item.id
+            )
             for number, layer in enumerate(image.layers if image.has_tree else ())
         }
         return {
@@ -176,22 +159,8 @@ class Namespace:
         return Subtree(item.id, item.installed_at, stat.S_IFREG, load)
 
 
-def own_node(mode: int, seconds: float, *, size: int = 0, link: bytes = b"", content: Content = b"") -> Node:
-    """A node that no image made. It belongs to whoever mounted the store."""
-    return Node(Entry(b"", mode, os.geteuid(), os.getegid(), int(seconds) * 10**9, size, 0, link, (), content))
-
-
 def _folder(item: Item, children: Callable[[], dict[bytes, Place]]) -> Folder:
     return Folder(item.id, item.installed_at, children)
-
-
-def _symlink(item: Item, target: str) -> Subtree:
-    return Subtree(
-        item.id,
-        item.installed_at,
-        stat.S_IFLNK,
-        lambda: Tree(own_node(stat.S_IFLNK, item.installed_at, link=target.encode())),
-    )
 
 
 def _name(text: str) -> bytes:

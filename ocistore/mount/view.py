@@ -9,12 +9,14 @@ import itertools
 import stat
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ocistore.errors import FormatError, IntegrityError
 from ocistore.mount.holds import MountHolds
 from ocistore.mount.inodes import InodeEntry, Inodes
-from ocistore.mount.namespace import Folder, Namespace
+from ocistore.mount.namespace import Namespace
+from ocistore.mount.places import Folder, Place
 from ocistore.store.content.reader import backing
 from ocistore.store.layout import Ref
 from ocistore.store.locks import Leasable
@@ -27,7 +29,7 @@ FOREVER, BRIEFLY, NOT_AT_ALL = 10**9, 0.5, 0
 
 # Our copy of the catalog is stale once its file has been written. File times are coarse, so also after this long.
 _FRESH = 0.2
-_MOST_PROVEN = 100_000
+_MOST_PROVEN = _MOST_ABSENT = 100_000
 _SMALL = 128 << 10
 
 
@@ -61,7 +63,7 @@ class View:
 
     def __init__(self, store: Store, group: int | None = None, *, verify_reads: bool = False) -> None:
         self._store = store
-        self.namespace = Namespace(store.content)
+        self.namespace = Namespace(store)
         self.holds = MountHolds(store)
         self.inodes = Inodes(self.namespace.root, self._end_lease)
         self._revision: object = None
@@ -105,6 +107,8 @@ class View:
         if entry.tree is not None:
             node = directory.children.get(name) if directory.children else None
             if node is None:
+                if entry.owner and not self.namespace.has(entry.owner) and len(entry.absent) < _MOST_ABSENT:
+                    entry.absent.add((parent, name))
                 return None
             self.inodes.remember(entry, node)
             return Answer(entry.base + node.number, node, FOREVER)
@@ -117,6 +121,8 @@ class View:
             self._children(child)
         self._load(child)
         self.inodes.remember(child, child.root)
+        if child.tree and not child.owner:  # podman's lists belong together, so none may lag behind another.
+            return Answer(child.number, child.root, NOT_AT_ALL)
         return Answer(child.number, child.root, FOREVER if entry.owner else BRIEFLY)
 
     def forget(self, inode: int, count: int) -> None:
@@ -207,15 +213,15 @@ class View:
 
     def _owners(self, entry: InodeEntry) -> tuple[Leasable, ...]:
         """What an open file in a subtree keeps open: its owner, and last the item that this belongs to, if known."""
-        if isinstance(entry.place, Folder):
+        owner = entry.owner
+        if isinstance(entry.place, Folder) or owner is None:
             return ()
-        owner = entry.place.owner
         item_id = self.namespace.item_of(owner)
         return (owner,) if item_id is None or item_id == owner else (owner, item_id)
 
     def _end_lease(self, entry: InodeEntry) -> None:
-        assert entry.owner is not None
-        self.holds.end_lease(entry.owner)
+        if entry.owner is not None:
+            self.holds.end_lease(entry.owner)
 
     def _suspect(self, entry: InodeEntry) -> None:
         if entry.owner is not None:
@@ -223,7 +229,7 @@ class View:
 
     def _prove(self, entry: InodeEntry, node: Node, proven: set[Ref]) -> None:
         ref = backing(node.content)
-        if ref is None or ref in proven:
+        if ref is None or ref in proven or entry.owner is None:
             return
 
         def prove() -> Callable[[], None]:
@@ -249,13 +255,17 @@ class View:
         place = entry.place
         if entry.tree is not None or isinstance(place, Folder):
             return
+        owner = place.owner
+        if owner is None:
+            self.inodes.attach(entry, place.load())
+            return
 
         def load() -> Callable[[], None]:
-            self.holds.lease(place.owner)
+            self.holds.lease(owner)
             try:
                 tree = place.load()
             except BaseException as error:
-                self.holds.end_lease(place.owner)
+                self.holds.end_lease(owner)
                 if isinstance(error, IntegrityError | FormatError):
                     self._suspect(entry)
                 raise
@@ -272,11 +282,18 @@ class View:
             raise Wait("catalog", self.refresh)
         revision = 0 if entry.owner else self._revision
         if entry.revision != revision:
-            children = {}
-            for name, place in sorted(entry.place.children().items()):
-                child = entry.children.get(name)
-                same = child is not None and child.owner == place.owner
-                children[name] = child if child and same else self.inodes.new_entry(place, entry, name)
-            entry.children, entry.revision = children, revision
-            entry.placeholder.links = 2 + sum(stat.S_ISDIR(child.placeholder.mode) for child in children.values())
+            listing = entry.place.children
+            if entry.place.is_slow:
+                raise Wait(entry, lambda: partial(self._adopt, entry, listing(), revision))
+            self._adopt(entry, listing(), revision)
         return entry.children
+
+    def _adopt(self, entry: InodeEntry, places: dict[bytes, Place], revision: object) -> None:
+        """Give a folder its children. Those that it has already keep their inode numbers."""
+        children = {}
+        for name, place in sorted(places.items()):
+            child = entry.children.get(name)
+            same = child is not None and child.place.identity == place.identity
+            children[name] = child if child and same else self.inodes.new_entry(place, entry, name)
+        entry.children, entry.revision = children, revision
+        entry.placeholder.links = 2 + sum(stat.S_ISDIR(child.placeholder.mode) for child in children.values())

@@ -3,8 +3,7 @@
 import json
 import os
 
-from ocistore.errors import NoSpaceError, OcistoreError
-from ocistore.linux import mounts
+from ocistore.errors import NoSpaceError
 from ocistore.linux.files import replacing
 from ocistore.runtime.config import Config
 from ocistore.runtime.image_volumes import fill_volume, volume_mount, volume_paths
@@ -12,11 +11,12 @@ from ocistore.runtime.instance import Instance
 from ocistore.runtime.launch import Launch
 from ocistore.runtime.node_rootfs import merge_with_image
 from ocistore.runtime.rootfs import Rootfs
+from ocistore.runtime.scratch import begin_bundle
 from ocistore.runtime.volumes import DESTINATIONS, Volume, attach
 from ocistore.spec.resources import Mount
 from ocistore.store.records import Bundle
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import CONFIG, ENGINE, ROOTFS, SCRATCH, scratch_source
+from ocistore.teardown.bundle import CONFIG, ENGINE, ROOTFS, SCRATCH
 
 
 def build(
@@ -24,7 +24,7 @@ def build(
 ) -> tuple[str, list[Mount]]:
     """Returns the engine that was used, and the container's mounts."""
     scratch, user = f"{bundle.directory}/{SCRATCH}", config.process.user
-    _make_directories(store, bundle, launch)
+    begin_bundle(store, bundle, in_catalog=not launch.supervised)
     attached = [attach(store, volume, scratch, user, verify=launch.verify) for volume in volumes]
     storage = next((each.source for each in attached if each.destination == DESTINATIONS["storage"]), None)
     declared = volume_paths(instance, [*config.shared_paths, *(each.destination for each in attached)])
@@ -67,17 +67,6 @@ def build(
     with replacing(f"{bundle.directory}/{CONFIG}", 0o600) as file:  # Its variables may hold passwords.
         file.write(json.dumps(config.document(table, notes | {ENGINE: engine}, network), indent=2).encode())
     return engine, table
-
-
-def _make_directories(store: Store, bundle: Bundle, launch: Launch) -> None:
-    # First, so that no crash can leave a mount that holds nothing.
-    store.bundles.add(bundle, in_catalog=not launch.supervised)
-    for name in (SCRATCH, ROOTFS):
-        os.mkdir(f"{bundle.directory}/{name}")
-    try:
-        mounts.mount("tmpfs", scratch_source(store), f"{bundle.directory}/{SCRATCH}", 0, "mode=700")
-    except PermissionError:
-        raise OcistoreError("you may not mount here; this needs CAP_SYS_ADMIN, which a container may lack") from None
 
 
 def _write_files(files: dict[str, bytes], scratch: str, launch: Launch) -> list[Mount]:

@@ -40,14 +40,14 @@ def mount_overlay(source: str, point: str, layers: Layers, writable: str | None)
             upper, work = f"{writable}/upper", f"{writable}/work"
             for directory in (upper, work):
                 os.makedirs(directory, exist_ok=True)
-            _copy_attributes(lowers[0], upper)  # An overlay's root has those of its top layer.
+            copy_attributes(lowers[0], upper)  # An overlay's root has those of its top layer.
             options += f",upperdir={name(upper)},workdir={name(work)}"
         if len(options) > _OPTIONS_LENGTH:
             raise OcistoreError(f"{len(lowers) + len(data)} layers are too many for one overlay")
         mounts.mount("overlay", source, point, mounts.NO_DEV | (0 if writable else mounts.READ_ONLY), options)
 
 
-def _copy_attributes(source: str, target: str) -> None:
+def copy_attributes(source: str, target: str) -> None:
     status = os.stat(source)
     os.chown(target, status.st_uid, status.st_gid)
     for name in os.listxattr(source):

@@ -6,10 +6,9 @@ from contextlib import suppress
 
 from ocistore.errors import NoSpaceError, OcistoreError, StateError
 from ocistore.linux import mounts
-from ocistore.linux.files import opened
 from ocistore.runtime.accounts import User
 from ocistore.runtime.instance import Instance
-from ocistore.runtime.kernel_engine import kernel_layers
+from ocistore.runtime.kernel_engine import kernel_layers, read_any_file
 from ocistore.runtime.overlay import Layers, mount_overlay
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
@@ -74,10 +73,11 @@ class Rootfs:
 
     def _through_kernel(self) -> None:
         below = os.listdir(self._mount_points) if self._mount_points else []
-        with kernel_layers(self._store, self._instance, self._bundle, self._scratch, below) as layers:
+        stack, tree = self._instance.image.stack, self._instance.tree
+        with kernel_layers(self._store, stack, tree, self._bundle, self._scratch, below) as layers:
             self._overlay(layers)
             try:
-                _read_any_file(self._point)
+                read_any_file(self._point)
             except OSError:
                 mounts.unmount(self._point, lazy=True)
                 raise
@@ -112,17 +112,3 @@ class Rootfs:
     def _directory(self, name: str) -> str:
         os.makedirs(f"{self._scratch}/{name}", exist_ok=True)
         return f"{self._scratch}/{name}"
-
-
-def _read_any_file(root: str) -> None:
-    """Overlayfs may turn metacopy off and mount all the same, as when its top layer takes no xattrs."""
-    pending = [root]
-    for directory in pending:
-        with os.scandir(directory) as entries:
-            for entry in entries:
-                if entry.is_dir(follow_symlinks=False):
-                    pending += [entry.path] if len(entry.path) < 500 else []
-                elif entry.is_file(follow_symlinks=False) and entry.stat().st_size:
-                    with opened(entry.path) as fd:
-                        os.read(fd, 1)
-                    return

@@ -1,8 +1,9 @@
 """The files that say whose images a store takes, and that open encrypted layers."""
 
 import os
-from typing import NamedTuple
 from collections.abc import Sequence
+from typing import NamedTuple
+
 from ocistore.errors import UsageError
 
 GUARDING_SETTINGS = "signaturePolicy", "verifyKeys"

@@ -1,4 +1,4 @@
-"""A `containers-policy.json`: what is required of an image, by where it comes from. It is podman's and skopeo's format."""
+"""A `containers-policy.json`, as podman and skopeo read it: what is required of an image, by where it comes from."""
 
 import os
 import re

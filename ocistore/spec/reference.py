@@ -50,3 +50,8 @@ class Reference(NamedTuple):
 
 def canonical_host(host: str) -> str:
     return DOCKER_HUB if host.lower() in ("index.docker.io", "registry-1.docker.io") else host.lower()
+
+
+def tag_like(version: str) -> str:
+    """A version, with what a tag cannot have replaced."""
+    return re.sub(r"[^\w.-]|^[.-]", "_", version, flags=re.ASCII)[:128]

@@ -7,9 +7,9 @@ from ocistore.errors import FormatError, NotFoundError, UsageError
 from ocistore.spec.agent import AgentSettings
 from ocistore.spec.duration import DAY
 from ocistore.spec.fields import Fields, read_document
+from ocistore.spec.image_keys import GUARDING_SETTINGS, ImageKeys
 from ocistore.spec.link import LinkSettings
 from ocistore.spec.node import NodeSettings
-from ocistore.spec.image_keys import GUARDING_SETTINGS, ImageKeys
 
 DEFAULT_FILE = "/etc/aos/ocistore.json"
 _SIGNED = "requireSignedStatus"
@@ -58,6 +58,8 @@ class Settings(NamedTuple):
     storage_dir: str
     state_dir: str
     snapshot_dir: str
+    podman_root: str
+    """Empty for the one in podman's storage.conf."""
     images_part_limit: int
     """In percent of the partition; 0 for no limit."""
     item_ttl: float
@@ -134,6 +136,7 @@ class _File:
             storage_dir=directories["storages"],
             state_dir=directories["states"],
             snapshot_dir=self._path("snapshotDir") or f"{home}/snapshots",
+            podman_root=self._path("podmanRoot"),
             images_part_limit=self._having("imagesPartLimit").integer("imagesPartLimit", 100) or 0,
             item_ttl=30 * DAY if ttl is None else ttl,
             gc_period=self._period("removeOutdatedPeriod") or DAY,
@@ -149,7 +152,9 @@ class _File:
             cert_file=self._path("unitCert") or ("" if self._path("unitKey") else link.offline[0]),
             system_id=link.system_id,
             require_signed_status=self._requires_signed_status(link.is_enrolled),
-            image_keys=ImageKeys(self._paths("verifyKeys"), self._path("signaturePolicy"), self._paths("decryptionKeys")),
+            image_keys=ImageKeys(
+                self._paths("verifyKeys"), self._path("signaturePolicy"), self._paths("decryptionKeys")
+            ),
             agent=AgentSettings.read(self._top, self._path_in, home),
             link=link,
         )

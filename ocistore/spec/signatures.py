@@ -69,7 +69,9 @@ class Signature(NamedTuple):
         if self.is_bundle:
             if fields.text("predicateType") != _PREDICATE_TYPE:  # The same key may attest that an image is unfit.
                 raise FormatError("it is an attestation, and no signature")
-            return Claim(tuple(f"sha256:{each.section('digest').text('sha256')}" for each in fields.sections("subject")))
+            return Claim(
+                tuple(f"sha256:{each.section('digest').text('sha256')}" for each in fields.sections("subject"))
+            )
         critical = fields.section("critical")
         if critical.text("type") != _PAYLOAD_TYPE or critical.original.keys() != {"type", "image", "identity"}:
             raise FormatError("its payload is not that of an image's signature")

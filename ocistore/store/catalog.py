@@ -24,6 +24,8 @@ LINGERING = "lingering"
 """A counter of the files that stay only for running containers, since their objects have been moved."""
 AWAITED = "awaited downloads"
 """A note of the downloads that an update under way needs."""
+SNAPSHOTS = "held by containerd"
+"""A note of the ids of the items that containerd's snapshots need. Unlike a pin, that stays with replaced content."""
 
 _REVIVE = "retired = 0, last_used = :date, idle_since = :now"
 _AMONG = "id IN (SELECT value FROM json_each(?1))"

@@ -10,17 +10,18 @@ from ocistore.store.store import Store
 from ocistore.tree.node import Node, Tree
 
 
-def erofs_image(store: Store, stack: Stack, tree: Tree, fallback: str, *, masking: bool) -> str:
+def erofs_image(store: Store, item_id: int, stack: Stack, tree: Tree, fallback: str, *, masking: bool) -> str:
     """The path of a stack's image, made if it is missing or damaged. Its item must be in use.
 
-    With `masking` it hides the layers under it. If the store is read-only, it is made at `fallback`.
+    With `masking` it hides the layers under it. It is made at `fallback` if the store is read-only, or would not keep
+    it, since the stack is only the lower part of the item's.
     """
     name = metadata_name(stack, masking=masking)
     if not store.content.is_intact(Kind.EROFS, name):
         from ocistore.store.ingest import Ingest
 
-        image = _build(stack, tree, masking)
-        if store.layout.is_read_only():
+        image, item = _build(stack, tree, masking), store.catalog.by_id(item_id)
+        if store.layout.is_read_only() or not item or (Kind.EROFS, name) not in item.record.all_refs():
             with open(fallback, "wb") as file:
                 file.write(image)
             return fallback

@@ -4,13 +4,13 @@ What a later release has added, to an object or to the end of an array, is passe
 """
 
 import json
+from base64 import b64decode
 from typing import Any
 
 from ocistore.spec.digest import Digest
 from ocistore.spec.platform import Platform
-from ocistore.store.records import Form, Image, Layer, Record, Stack
-from base64 import b64decode
 from ocistore.spec.signatures import Signature
+from ocistore.store.records import Form, Image, Layer, Record, Stack
 
 
 def encode_record(record: Record) -> str:

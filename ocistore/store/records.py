@@ -2,14 +2,15 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from enum import StrEnum
+from itertools import accumulate
 from types import MappingProxyType
 from typing import NamedTuple
 
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform, host_first
-from ocistore.store.layout import Kind, Ref
 from ocistore.spec.signatures import Signature
+from ocistore.store.layout import Kind, Ref
 
 
 class Form(StrEnum):
@@ -37,6 +38,8 @@ class Hold(StrEnum):
     DESIRED = "desired"
     PREPARED = "prepared"
     OPEN = "open"
+    CONTAINERD = "containerd"
+    PODMAN = "podman"
 
 
 class Layer(NamedTuple):
@@ -58,10 +61,12 @@ Stack = tuple[Layer, ...]
 
 def chain_digest(stack: Stack) -> Digest:
     """Names a stack's content, however it was compressed or packaged. For tars it is OCI's ChainID."""
-    digest = stack[0].digest if stack else Digest.of(b"")
-    for layer in stack[1:]:
-        digest = Digest.of(f"{digest} {layer.digest}".encode())
-    return digest
+    return chain_digests(stack)[-1] if stack else Digest.of(b"")
+
+
+def chain_digests(stack: Stack) -> list[Digest]:
+    """That of its lowest layer, that of the lowest two, and so on."""
+    return list(accumulate((layer.digest for layer in stack), lambda below, top: Digest.of(f"{below} {top}".encode())))
 
 
 def metadata_name(stack: Stack, *, masking: bool) -> bytes:

@@ -47,7 +47,7 @@ class Store:
             self.catalog.close()
             raise
         self.bundles = BundleRecords(self.layout, self.catalog, settings.node.runtime_dir)
-        self.lifecycle = Lifecycle(self.layout, self.catalog, self.bundles, settings.item_ttl)
+        self.lifecycle = Lifecycle(self.layout, self.catalog, self.bundles, settings)
 
     def close(self) -> None:
         self.catalog.close()

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -161,3 +162,15 @@ def test_an_open_file_that_items_share_keeps_its_data_and_holds_no_name(place, c
         os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         assert opened.read() == (b"shared" if place == "layer" else source.file(source.layers[0]).read_bytes())
     eventually(lambda: stored_files(cli.root) == set(), 30)
+
+
+def test_a_name_that_is_missed_in_a_replaced_tree_does_not_keep_its_data(store, image, mount):
+    store.import_image(image(tar(file("bulk", os.urandom(2_000_000)))), "app:1")
+    directory = os.open(mount / "items/app/1/rootfs", os.O_PATH)
+    try:
+        store.import_image(image(tar(file("other"))), "app:1")
+        time.sleep(6)  # The kernel is told twice to drop the tree, and cannot.
+        assert not os.access("missing", os.F_OK, dir_fd=directory) and store.usage().used > 2_000_000
+    finally:
+        os.close(directory)
+    eventually(lambda: store.usage().used < 1_000_000, 30)

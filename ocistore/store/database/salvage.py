@@ -95,7 +95,7 @@ def _mended(tables: Tables, older: Tables, now: Reading) -> Tables:
     mended: Tables = {
         "items": list(items),
         "holds": [
-            (item, kind if kind in tuple(Hold) else Hold.PINNED) for item, kind in tables["holds"] if item in ids
+            (item, kind if kind == Hold.DESIRED else Hold.PINNED) for item, kind in tables["holds"] if item in ids
         ],
         "bundles": [(directory, item, *rest) for directory, item, *rest in tables["bundles"] if item in ids],
         "clock": tables["clock"] or [(0, max((row.idle_since for row in items), default=0), *now)],

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ocistore.errors import StateError
+from ocistore.spec.settings import Settings
 from ocistore.store.bundle_records import BundleRecords
-from ocistore.store.catalog import Catalog
+from ocistore.store.catalog import SNAPSHOTS, Catalog
+from ocistore.store.gc.podman import held_by_podman
 from ocistore.store.layout import Layout
 from ocistore.store.locks import Leases
 from ocistore.store.records import Bundle, Hold, Item
@@ -17,6 +19,8 @@ _REMEDIES = {
     Hold.DESIRED: "apply a desired status without it",
     Hold.PREPARED: "`ocistore release` its bundle",
     Hold.OPEN: "stop what has its files open",
+    Hold.CONTAINERD: "remove its images and containers from containerd",
+    Hold.PODMAN: "remove podman's containers of it, and the images that podman has on top of it",
 }
 
 
@@ -44,15 +48,21 @@ def _live(bundles: list[Bundle]) -> list[Bundle]:
 class Lifecycle:
     """The rules by which items are held, age and are deleted. Deleting takes only the name; `Collector` frees data."""
 
-    def __init__(self, layout: Layout, catalog: Catalog, bundles: BundleRecords, ttl: float) -> None:
-        self._layout, self._catalog, self._bundles, self._ttl = layout, catalog, bundles, ttl
+    def __init__(self, layout: Layout, catalog: Catalog, bundles: BundleRecords, settings: Settings) -> None:
+        self._layout, self._catalog, self._bundles, self._ttl = layout, catalog, bundles, settings.item_ttl
+        self._podman_root = settings.podman_root
 
     def retentions(self, items: list[Item]) -> list[Retention]:
         # In this order, since `prepare` keeps an item open until its bundle is recorded and mounted.
         with Leases(self._layout) as leases:
             is_open = {item.id for item in items if leases.is_open(item.id)}
         now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._bundles.all()
-        passing = {Hold.PREPARED: {bundle.item_id for bundle in _live(bundles)}, Hold.OPEN: is_open}
+        passing = {
+            Hold.CONTAINERD: set(self._catalog.note(SNAPSHOTS) or ()),
+            Hold.PODMAN: held_by_podman(self._catalog, self._podman_root),
+            Hold.PREPARED: {bundle.item_id for bundle in _live(bundles)},
+            Hold.OPEN: is_open,
+        }
         used_until_now = {bundle.item_id for bundle in bundles}
         found = []
         for item in items:

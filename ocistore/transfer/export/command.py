@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ocistore.errors import UsageError, quoted
 from ocistore.registry.access import Access
 from ocistore.spec.digest import Digest
-from ocistore.spec.reference import Reference
+from ocistore.spec.reference import Reference, tag_like
 from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.flatten import write_tree
@@ -37,7 +37,7 @@ class PushOptions(NamedTuple):
 def export_item(
     store: Store, item: Item, images: tuple[Image, ...], location: Location, options: PushOptions
 ) -> Exported:
-    transport, path, tag = location.transport, location.path, _tag(item.name.version)
+    transport, path, tag = location.transport, location.path, tag_like(item.name.version)
     if transport in ("", "dir"):
         forms = "oci:DIR, oci-archive:FILE, docker-archive:FILE, docker://REF, tar:FILE or squashfs:FILE"
         raise UsageError(f"the destination must be {forms}")
@@ -90,10 +90,6 @@ def _to_registry(
 def _tagged(text: str, tag: str) -> Reference:
     reference = Reference.parse(text)
     return reference if reference.tag or reference.digest else reference._replace(tag=tag)
-
-
-def _tag(version: str) -> str:
-    return re.sub(r"[^\w.-]|^[.-]", "_", version, flags=re.ASCII)[:128]
 
 
 def _repository(name: str) -> str:

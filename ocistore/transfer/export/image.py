@@ -19,13 +19,13 @@ from ocistore.spec import components, oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, edited
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.signatures import CARRIED, carried
 from ocistore.store.layout import Kind
 from ocistore.store.records import Form, Image, Item, Layer
 from ocistore.store.spool import spool
 from ocistore.store.store import Store
 from ocistore.transfer.export.flatten import write_tree
 from ocistore.tree.entry import Entry
-from ocistore.spec.signatures import CARRIED, carried
 
 Chunks = Callable[[], Iterable[bytes]]
 _DECRYPTED = "it came encrypted, and is written in the clear. `import --keep-blobs` keeps it as it came"
@@ -154,7 +154,9 @@ class ExportedImage:
             embedded = base64.b64encode(self._content.document(image.item_config)).decode()
             changes |= {"aosService": None, "aosItemConfig": manifest.item_config.to_json() | {"data": embedded}}
         data = edited(data, changes) if changes else data
-        annotations = {CARRIED: carried(image.signatures)} if self._is_for_fleet and image.signatures and not changes else {}
+        annotations = (
+            {CARRIED: carried(image.signatures)} if self._is_for_fleet and image.signatures and not changes else {}
+        )
         return Descriptor.of(manifest.media_type, data)._replace(platform=image.platform, annotations=annotations)
 
     def _layer(self, image: Image, manifest: oci.Manifest, blob: Descriptor, layer: Layer) -> Descriptor:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+from ocistore.crypto.cosign import SigningKey
 from ocistore.delta import wire
 from ocistore.delta.maker import lineage_of, write_delta
 from ocistore.errors import UsageError
@@ -14,7 +15,6 @@ from ocistore.spec.oci import Descriptor
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import Blob, ExportedImage
-from ocistore.crypto.cosign import SigningKey
 from ocistore.transfer.export.signing import sign
 
 _ITEM_CONFIG_HOLDER = "application/vnd.ocistore.item-config.v1"

@@ -3,6 +3,7 @@
 from ocistore.errors import NotFoundError, UsageError
 from ocistore.registry.access import Access
 from ocistore.spec.names import ItemName
+from ocistore.spec.policy import Origin
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.ingest.deltas import PendingDelta
@@ -13,7 +14,6 @@ from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
 from ocistore.transfer.sources.oci_layout import listing
 from ocistore.transfer.sources.source import Source
-from ocistore.spec.policy import Origin
 
 
 def import_local(store: Store, source: Source, item: str | None, options: ImportOptions) -> list[Item]:

@@ -6,23 +6,21 @@ from contextlib import closing, contextmanager
 from ocistore.delta import wire
 from ocistore.delta.applier import Applier
 from ocistore.delta.base import Base, payload_of
-from ocistore.errors import NotFoundError, OcistoreError, StateError
+from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, StateError
 from ocistore.formats.chunks import counted
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform
+from ocistore.spec.policy import REFUSAL
 from ocistore.store.records import Image, Item, Record, Stack, chain_digest
 from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import BaseQuery
 from ocistore.transfer.ingest.install import PendingItem
 from ocistore.transfer.ingest.layers import checked_stack, image_record, require_base, reuse_image
-from ocistore.transfer.ingest.selection import Documents, select_manifest
+from ocistore.transfer.ingest.selection import Documents, Selection, select_manifest
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
-from ocistore.errors import IntegrityError
-from ocistore.spec.policy import REFUSAL
-from ocistore.transfer.ingest.selection import Selection
 
 
 def can_prove(documents: Documents) -> bool:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import TYPE_CHECKING
 
 from ocistore.errors import FormatError, IntegrityError, LimitError, quoted, step
 from ocistore.formats.chunks import counted
@@ -22,7 +23,6 @@ from ocistore.store.write.unpack import unpack
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.selection import Documents
 from ocistore.transfer.sources.source import Source
-from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ocistore.crypto.ocicrypt import LayerKey

@@ -1,7 +1,8 @@
 """Walking an image's indexes down to the manifests to install. Only documents are read here."""
 
-from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple
 
 from ocistore.errors import FormatError, IntegrityError, NotFoundError, quoted
 from ocistore.spec import limits, oci
@@ -9,11 +10,8 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.transfer.sources.source import Source
-from typing import TYPE_CHECKING
-from types import MappingProxyType
-from collections.abc import Mapping
 from ocistore.spec.signatures import CARRIED, Signature
+from ocistore.transfer.sources.source import Source
 
 if TYPE_CHECKING:
     from ocistore.crypto.ocicrypt import LayerKey

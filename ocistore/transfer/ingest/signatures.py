@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from itertools import chain, islice
 
 from ocistore.errors import FormatError, IntegrityError, NotFoundError
