@@ -17,6 +17,7 @@ from benchmarks import (
     scaling,
     servers,
     shipping,
+    snapshotting,
     supervising,
 )
 
@@ -30,6 +31,7 @@ BENCHMARKS = {
         firmware,
         reading,
         pulling,
+        snapshotting,
         delivery,
         supervising,
         shipping,

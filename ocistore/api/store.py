@@ -13,13 +13,13 @@ from ocistore.api.item import Imported, Item, summaries
 from ocistore.errors import NotFoundError, UsageError, one_of, quoted, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.fields import read_document
+from ocistore.spec.image_keys import ImageKeys
 from ocistore.spec.names import ITEM_TYPES
 from ocistore.spec.platform import Platform
 from ocistore.spec.settings import load_settings
 from ocistore.spec.versions import version_key
 from ocistore.store import records
 from ocistore.store import store as core
-from ocistore.spec.image_keys import ImageKeys
 
 if TYPE_CHECKING:
     from ocistore.agent.reports import Sighting
@@ -83,8 +83,8 @@ class Store:
         """Verify and install an image, a delta or a deployment bundle. When this returns, it survives a power cut."""
         from ocistore.api.importing import import_items
         from ocistore.registry.access import Access
-        from ocistore.transfer.location import Location
         from ocistore.transfer.ingest.gate import Gate
+        from ocistore.transfer.location import Location
         from ocistore.transfer.options import ImportOptions
 
         keys = _image_keys(verify_keys, policy, decryption_keys).over(self._settings.image_keys)
@@ -370,6 +370,36 @@ class Store:
         )
         launch = launch_of(plain, self._progress, env, _texts(env_files), _texts(volumes), _texts(ports), entrypoint)
         return run(self._store, self._item(item), launch._replace(terminal=os.isatty(0) and os.isatty(1)))
+
+    @system_errors()
+    def serve_containerd(self, socket: Path, *, ready: Callable[[], None] = lambda: None) -> None:
+        """Be containerd's snapshotter until SIGTERM comes. Call it on the main thread, before any other has started."""
+        from ocistore.api.containerd import needing_grpc
+
+        with needing_grpc():
+            from ocistore.containerd.server import serve
+        serve(self._store, os.fspath(socket), ready)
+
+    @system_errors()
+    def add_to_containerd(
+        self,
+        item: Name,
+        *,
+        address: Path = "/run/containerd/containerd.sock",
+        namespace: str = "default",
+        snapshotter: str = "ocistore",
+    ) -> values.ContainerdImage:
+        """Make an item an image in containerd, with no copy. `snapshotter` is what its config.toml calls ours."""
+        from ocistore.api import values
+        from ocistore.api.containerd import needing_grpc
+
+        with needing_grpc():
+            from ocistore.containerd.adding import add
+            from ocistore.containerd.client import Containerd
+        found = self._item(item)
+        with self._reading(found), Containerd(os.fspath(address), namespace) as containerd:
+            name, digest = add(self._store, found, containerd, snapshotter)
+        return values.ContainerdImage(name=name, namespace=namespace, digest=str(digest))
 
     @system_errors()
     def set_unit_config(self, file: Path) -> values.UnitConfig:

@@ -318,3 +318,13 @@ class Alert:
     raised: bool
     """Whether a rule's alert still stands."""
     fell_at: datetime | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContainerdImage:
+    """An item, as containerd knows it."""
+
+    name: str
+    namespace: str
+    digest: str
+    """Of its manifest."""

@@ -9,8 +9,8 @@ import click
 
 from ocistore.cli.options import (
     access_options,
-    image_key_options,
     complete_item,
+    image_key_options,
     item_argument,
     json_option,
     key_options,

@@ -19,6 +19,7 @@ _MODULES = (
     "registries",
     "delivery",
     "agent",
+    "containerd",
     "unit_config",
     "system",
     "fleet",

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.options import access_options, image_key_options, complete_item, item_argument, json_option, pass_store
+from ocistore.cli.options import (
+    access_options,
+    complete_item,
+    image_key_options,
+    item_argument,
+    json_option,
+    pass_store,
+)
 from ocistore.cli.output import ago, complain, plural, report, size, table
 from ocistore.errors import IntegrityError
 from ocistore.spec.names import ITEM_TYPES

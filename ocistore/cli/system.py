@@ -10,7 +10,7 @@ from ocistore.cli.output import report
 @click.argument("directory", metavar="[DIR]", default="/etc/systemd/system", type=click.Path(readable=False))
 @json_option
 def install_units(directory: str, as_json: bool) -> None:
-    """Write the units of the mount, the agent and the fleet server, and ocistore-run@.service, which runs one item.
+    """Write the units of the mount, the agent, the snapshotter and the fleet server, and one that runs an item.
 
     DIR defaults to /etc/systemd/system. None is enabled.
 

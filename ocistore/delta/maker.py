@@ -16,12 +16,12 @@ from ocistore.formats.pax import Extents
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
+from ocistore.spec.signatures import carried
 from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.records import Image, Item
 from ocistore.store.store import Store
 from ocistore.tree.entry import Entry
-from ocistore.spec.signatures import carried
 
 
 def counterpart(old: Item, image: Image) -> Image:

@@ -80,7 +80,9 @@ class Start(NamedTuple):
         except ValueError:
             raise UsageError("--balancer must be an address, or a network such as 192.0.2.0/24") from None
         database, blobs = (each if not each or "://" in each else os.path.abspath(each) for each in (database, blobs))
-        files: dict[str, Any] = {key: os.path.abspath(path) for key in ("verify_key", "policy", "config") if (path := getattr(start, key))}
+        files: dict[str, Any] = {
+            key: os.path.abspath(path) for key in ("verify_key", "policy", "config") if (path := getattr(start, key))
+        }
         return start._replace(database=database, blobs=blobs)._replace(**files)
 
     def image_keys(self) -> ImageKeys:

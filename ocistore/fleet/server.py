@@ -25,8 +25,8 @@ from ocistore.fleet.founding import found_or_join
 from ocistore.fleet.records.servers import check_in, forget
 from ocistore.fleet.upkeep import Certificates
 from ocistore.fleet.web.listener import listening_socket, serve_port, server_context
-from ocistore.registry.proxies import is_loopback
 from ocistore.progress import Progress
+from ocistore.registry.proxies import is_loopback
 from ocistore.transfer.ingest.gate import Gate
 
 log = logging.getLogger("ocistore")

@@ -19,6 +19,7 @@ from ocistore.spec.fields import dump_json
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform, host_first
+from ocistore.spec.policy import AOS
 from ocistore.store.locks import named_lock
 from ocistore.store.records import Form, Item, Record, Stack
 from ocistore.store.store import Store
@@ -28,7 +29,6 @@ from ocistore.transfer.ingest.install import PendingItem, install
 from ocistore.transfer.ingest.layers import checked_stack
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
-from ocistore.spec.policy import AOS
 
 
 def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[Item]:

@@ -10,11 +10,11 @@ from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.policy import AOS
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.store import Store
 from ocistore.transfer.sources.registry import RegistrySource
 from ocistore.transfer.sources.source import Source
-from ocistore.spec.policy import AOS
 
 
 class BlobSource(Source):

@@ -13,10 +13,10 @@ from typing import Any
 from ocistore.aos.update.request import ApplyOptions, Request
 from ocistore.aos.update.state import Failure, ItemState, Stage, UpdateState
 from ocistore.registry.access import Access
+from ocistore.spec.image_keys import ImageKeys
 from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.names import ItemName
 from ocistore.store.catalog import AWAITED, Catalog
-from ocistore.spec.image_keys import ImageKeys
 
 Notes = Mapping[str, object]
 

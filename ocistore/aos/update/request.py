@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from ocistore.errors import NotFoundError
 from ocistore.registry.access import Access
-from ocistore.spec.settings import Settings
 from ocistore.spec.image_keys import ImageKeys
+from ocistore.spec.settings import Settings
 
 
 class LackingBlobsError(NotFoundError):

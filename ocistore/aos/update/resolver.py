@@ -22,6 +22,7 @@ from ocistore.registry.registries import Registries
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
+from ocistore.spec.policy import AOS, Origin
 from ocistore.spec.reference import Reference
 from ocistore.store.clock import is_believable
 from ocistore.store.partials import delete_partials
@@ -30,14 +31,13 @@ from ocistore.store.store import Store
 from ocistore.transfer.downloads import Downloads
 from ocistore.transfer.ingest.bases import BaseQuery, installed_base
 from ocistore.transfer.ingest.deltas import Delta, can_prove
+from ocistore.transfer.ingest.gate import Gate
 from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import PendingItem
 from ocistore.transfer.ingest.pull import choose_deltas
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
 from ocistore.transfer.sources.registry import RegistrySource
-from ocistore.spec.policy import AOS, Origin
-from ocistore.transfer.ingest.gate import Gate
 
 
 class Resolver:

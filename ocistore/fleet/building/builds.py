@@ -28,17 +28,17 @@ from ocistore.spec import components, oci
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
+from ocistore.spec.policy import AOS
 from ocistore.spec.versions import version_key
 from ocistore.store.records import Item
 from ocistore.transfer.export.image import Blob, ExportedImage
 from ocistore.transfer.ingest.command import import_local
+from ocistore.transfer.ingest.gate import Gate
 from ocistore.transfer.location import Location
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.files import Files, document_in
 from ocistore.transfer.sources.local import open_local
 from ocistore.transfer.sources.source import Source
-from ocistore.transfer.ingest.gate import Gate
-from ocistore.spec.policy import AOS
 
 
 def build(shop: Workshop, bundle_id: str) -> None:

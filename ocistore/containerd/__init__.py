@@ -1,0 +1,1 @@
+"""containerd's snapshotter, and making an item one of its images."""

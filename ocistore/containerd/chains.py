@@ -1,0 +1,77 @@
+"""Which items have the layers that containerd asks for, and holding them for it.
+
+containerd names a layer with all that lies under it, by their ChainID. We call that a *chain*.
+"""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from ocistore.errors import NotFoundError
+from ocistore.spec.digest import Digest
+from ocistore.store.catalog import SNAPSHOTS
+from ocistore.store.health.marks import load_marks
+from ocistore.store.records import Changes, Item, Stack, chain_digests
+from ocistore.store.store import Store
+
+
+class Chain(NamedTuple):
+    """The lower part of an item's stack, or all of it."""
+
+    item: Item
+    stack: Stack
+    is_damaged: bool
+
+
+class Chains:
+    """The chains that a store has. One thread at a time may use it."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._catalog = store, store.catalog
+        self._revision: object = None
+        self._found: dict[Digest, list[Chain]] = {}
+
+    def has_whole(self, digest: Digest) -> bool:
+        return any(not each.is_damaged and not each.item.removed for each in self._all().get(digest, ()))
+
+    def find(self, digest: Digest) -> Chain:
+        """A chain that `hold` has been given."""
+        held = self._catalog.note(SNAPSHOTS) or ()
+        for chain in sorted(self._all().get(digest, ()), key=lambda each: (each.is_damaged, each.item.id not in held)):
+            return chain
+        raise NotFoundError(f"the store has lost the layers {digest}; import their image again")
+
+    def hold(self, digests: Collection[Digest]) -> None:
+        """Hold items that have these chains, and no others. A base that many share is held in one of them alone."""
+
+        def change() -> set[int]:
+            before, after, found = set(self._catalog.note(SNAPSHOTS) or ()), set[int](), self._all()
+            for options in sorted(filter(None, map(found.get, digests)), key=lambda each: -len(each[0].stack)):
+                if after.isdisjoint(each.item.id for each in options):
+                    after.add(min(options, key=lambda each: _preference(each, before)).item.id)
+            if after != before:
+                self._catalog.commit({}, Changes(notes={SNAPSHOTS: sorted(after)}))
+                self._catalog.use(list(after ^ before))
+            return before - after
+
+        if self._catalog.atomically(change):
+            self._store.tidy()
+
+    def _all(self) -> dict[Digest, list[Chain]]:
+        if (revision := self._catalog.revision()) != self._revision:
+            self._found, self._revision = {}, None
+            for digest, chain in self._read():
+                self._found.setdefault(digest, []).append(chain)
+            self._revision = revision
+        return self._found
+
+    def _read(self) -> Iterator[tuple[Digest, Chain]]:
+        marks = load_marks(self._catalog)
+        for item in self._catalog.everything():
+            for stack in (image.stack for image in item.record.images if image.has_tree):
+                for depth, digest in enumerate(chain_digests(stack), 1):
+                    yield digest, Chain(item, stack[:depth], item.id in marks)
+
+
+def _preference(chain: Chain, held: set[int]) -> tuple[bool, bool, bool, int]:
+    """The lowest is best. Among equals that is the newest item, which would be the last to be outdated."""
+    return chain.is_damaged, chain.item.removed, chain.item.id not in held, -chain.item.id
