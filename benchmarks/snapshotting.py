@@ -67,7 +67,7 @@ def beside_overlay(rounds):
             time.sleep(0.3)
             return _until_output(ctr, name, installed[name], time.perf_counter())
 
-        show("an image's first start, which mounts our tree", {name: start(name) for name in names})
+        show("an image's first start", {name: start(name) for name in names})
         starts = medians({name: lambda name=name: start(name) for name in names}, 10 * rounds)
     show("each later start", starts)
     target("a start, against overlayfs", starts["ocistore"] / starts["overlayfs"], at_most=1.2)

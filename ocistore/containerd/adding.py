@@ -33,6 +33,7 @@ def add(store: Store, item: Item, containerd: Containerd, snapshotter: str) -> t
     with containerd.lease():
         for parent, chain in zip(("", *chains), chains, strict=False):
             _announce(containerd, snapshotter, chain, parent)
+        _mount(containerd, snapshotter, chains[-1])
         _write(containerd, standard.config, {f"{_KEEPS}.snapshot.{snapshotter}": chains[-1]})
         _write(containerd, manifest, {f"{_KEEPS}.content.config": standard.config.digest})
         target = {"media_type": manifest.media_type, "digest": manifest.digest, "size": manifest.size}
@@ -56,6 +57,13 @@ def _announce(containerd: Containerd, snapshotter: str, chain: Digest, parent: s
         remedy = f"`ocistore containerd serve` must be running, as [proxy_plugins.{snapshotter}] in its config.toml"
         raise explained(error, OcistoreError(remedy)) from None
     raise StateError(f"the snapshotter {snapshotter} lacks the item's layers; it must be ours, and serve this store")
+
+
+def _mount(containerd: Containerd, snapshotter: str, chain: Digest) -> None:
+    """Have its tree mounted now: its first container then starts at once, and a kernel that cannot do it shows here."""
+    view = {"snapshotter": snapshotter, "key": f"ocistore-{os.urandom(8).hex()}"}
+    containerd.call(SNAPSHOTS, "View", message("PrepareRequest", parent=chain, **view))
+    containerd.call(SNAPSHOTS, "Remove", message("KeyRequest", **view))
 
 
 def _write(containerd: Containerd, document: Descriptor, labels: dict[str, str]) -> None:
