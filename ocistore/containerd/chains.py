@@ -3,10 +3,10 @@
 containerd names a layer with all that lies under it, by their ChainID. We call that a *chain*.
 """
 
-from collections.abc import Collection, Iterator
+import os
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
-from ocistore.errors import NotFoundError
 from ocistore.spec.digest import Digest
 from ocistore.store.catalog import SNAPSHOTS
 from ocistore.store.health.marks import load_marks
@@ -23,38 +23,48 @@ class Chain(NamedTuple):
 
 
 class Chains:
-    """The chains that a store has. One thread at a time may use it."""
+    """The chains that a store has, for one directory of snapshots. One thread at a time may use it."""
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._catalog = store, store.catalog
+    def __init__(self, store: Store, directory: str) -> None:
+        self._store, self._catalog, self._directory = store, store.catalog, directory
         self._revision: object = None
         self._found: dict[Digest, list[Chain]] = {}
 
     def has_whole(self, digest: Digest) -> bool:
         return any(not each.is_damaged and not each.item.removed for each in self._all().get(digest, ()))
 
-    def find(self, digest: Digest) -> Chain:
-        """A chain that `hold` has been given."""
-        held = self._catalog.note(SNAPSHOTS) or ()
-        for chain in sorted(self._all().get(digest, ()), key=lambda each: (each.is_damaged, each.item.id not in held)):
-            return chain
-        raise NotFoundError(f"the store has lost the layers {digest}; import their image again")
+    def find(self, digests: Iterable[Digest]) -> dict[Digest, Chain]:
+        """Those that the store has, each in the item that is held for it unless that is damaged."""
+        held, found = self._notes().get(self._directory, ()), self._all()
+        return {
+            digest: min(found[digest], key=lambda each: (each.is_damaged, each.item.id not in held, each.item.id))
+            for digest in digests
+            if digest in found
+        }
+
+    def are_held(self, chains: Iterable[Chain]) -> bool:
+        return set(self._notes().get(self._directory, ())).issuperset(each.item.id for each in chains)
 
     def hold(self, digests: Collection[Digest]) -> None:
         """Hold items that have these chains, and no others. A base that many share is held in one of them alone."""
 
-        def change() -> set[int]:
-            before, after, found = set(self._catalog.note(SNAPSHOTS) or ()), set[int](), self._all()
-            for options in sorted(filter(None, map(found.get, digests)), key=lambda each: -len(each[0].stack)):
+        def change() -> bool:
+            notes, after = self._notes(), set[int]()
+            before = set(notes.get(self._directory, ()))
+            for options in sorted(filter(None, map(self._all().get, digests)), key=lambda each: -len(each[0].stack)):
                 if after.isdisjoint(each.item.id for each in options):
                     after.add(min(options, key=lambda each: _preference(each, before)).item.id)
-            if after != before:
-                self._catalog.commit({}, Changes(notes={SNAPSHOTS: sorted(after)}))
+            every = notes | {self._directory: sorted(after)}
+            if (kept := {place: ids for place, ids in every.items() if ids and os.path.isdir(place)}) != notes:
+                self._catalog.commit({}, Changes(notes={SNAPSHOTS: kept}))
                 self._catalog.use(list(after ^ before))
-            return before - after
+            return bool(before - after)
 
         if self._catalog.atomically(change):
             self._store.tidy()
+
+    def _notes(self) -> dict[str, list[int]]:
+        return self._catalog.note(SNAPSHOTS) or {}
 
     def _all(self) -> dict[Digest, list[Chain]]:
         if (revision := self._catalog.revision()) != self._revision:

@@ -36,7 +36,7 @@ class Snapshotter:
 
     def __init__(self, store: Store, directory: str) -> None:
         self._directory, self._lock = directory, threading.RLock()
-        self._snapshots, self._chains = Snapshots(directory), Chains(store)
+        self._snapshots, self._chains = Snapshots(directory), Chains(store, directory)
         self._trees = Trees(store, f"{directory}/trees")
         self._has_unsynced_layer = False
         self.untidy = threading.Event()
@@ -131,12 +131,12 @@ class Snapshotter:
             with Writeback(self._directory) as writeback:
                 writeback.sync()
         with self._lock:
-            self._trees.unmount(used=self._used_chains(), wanted=self._all_chains())
+            self._unmount_unwanted()
 
     def close(self) -> None:
         """Unmount the trees that no container or view is on."""
         with self._lock:
-            self._trees.unmount(used=self._used_chains(), wanted=())
+            self._trees.unmount(used=self._used_chains(), wanted={})
 
     def _held(self, text: str) -> Digest | None:
         """The chain that a text names, if the store has it. From now on it is held."""
@@ -146,9 +146,12 @@ class Snapshotter:
         return chain if self._chains.has_whole(chain) else None  # It may have been removed just before.
 
     def _let_go(self) -> None:
-        self._trees.unmount(used=self._used_chains(), wanted=self._all_chains())
+        self._unmount_unwanted()  # First, so that the data of an item that has been replaced can go with its hold.
         self._chains.hold(self._all_chains())
         self.untidy.set()
+
+    def _unmount_unwanted(self) -> None:
+        self._trees.unmount(used=self._used_chains(), wanted=self._chains.find(self._all_chains()))
 
     def _all_chains(self) -> set[Digest]:
         return _chains_of(self._snapshots)
@@ -169,7 +172,11 @@ class Snapshotter:
         """The directories under a snapshot with this parent, the topmost first."""
         with self._lock:
             lineage = list(self._snapshots.lineage(parent))
-            stored = {each.chain: self._chains.find(each.chain) for each in lineage if each.chain}
+            stored = self._chains.find(chains := _chains_of(lineage))
+            if lost := chains - stored.keys():
+                raise NotFoundError(f"the store has lost the layers {lost.pop()}; import their image again")
+            if not self._chains.are_held(stored.values()):  # They have been imported again, or into another item.
+                self._chains.hold(self._all_chains())
         files = self._snapshots.files
         return [self._trees.mounted(each.chain, stored[each.chain]) if each.chain else files(each) for each in lineage]
 

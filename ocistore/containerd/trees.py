@@ -6,7 +6,7 @@ left half made is cleared away. It stays mounted between containers, so that the
 
 import os
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from ocistore.containerd.chains import Chain
 from ocistore.errors import OcistoreError
@@ -19,7 +19,7 @@ from ocistore.store.catalog import REPAIRS
 from ocistore.store.data_layers import has_plain_objects
 from ocistore.store.gc.bundles import new_mount_source
 from ocistore.store.health.verify import require_intact
-from ocistore.store.records import Bundle
+from ocistore.store.records import Bundle, Hold
 from ocistore.store.store import Store
 from ocistore.teardown.bundle import READY, ROOTFS, SCRATCH, bundle_lock, take_down
 
@@ -31,8 +31,8 @@ class Trees:
         self._store, self._directory, self._lock = store, directory, threading.Lock()
 
     def mounted(self, digest: Digest, chain: Chain) -> str:
-        """The path of a chain's tree. After a repair it is mounted anew, since the old one reads the bad files."""
-        directory = f"{self._directory}/{self._name(digest)}"
+        """The path of a chain's tree."""
+        directory = f"{self._directory}/{self._name(digest, chain)}"
         if chain.is_damaged:
             require_intact(self._store, chain.item, hashing=False)
         if not _is_ready(directory):
@@ -41,22 +41,25 @@ class Trees:
                     self._mount(directory, chain)
         return f"{directory}/{ROOTFS}"
 
-    def unmount(self, *, used: Collection[Digest], wanted: Collection[Digest]) -> None:
+    def unmount(self, *, used: Collection[Digest], wanted: Mapping[Digest, Chain]) -> None:
         """All but the trees of `used` chains, which a container may be on, and the present ones of `wanted` chains."""
-        kept, prefixes = set(map(self._name, wanted)), {digest.hex for digest in used}
+        kept, prefixes = {self._name(*each) for each in wanted.items()}, {digest.hex for digest in used}
         for entry in list(entries_of(self._directory)):
             if entry.name not in kept and entry.name.partition("-")[0] not in prefixes:
                 with bundle_lock(self._store, entry.path):
                     take_down(self._store, entry.path, is_ours=True)
 
-    def _name(self, digest: Digest) -> str:
-        return f"{digest.hex}-{self._store.catalog.counter(REPAIRS)}"
+    def _name(self, digest: Digest, chain: Chain) -> str:
+        """A tree holds its item, and reads the files that were there when it was mounted. Either may be outdated."""
+        return f"{digest.hex}-{chain.item.id}-{self._store.catalog.counter(REPAIRS)}"
 
     def _mount(self, directory: str, chain: Chain) -> None:
         store, scratch, point = self._store, f"{directory}/{SCRATCH}", f"{directory}/{ROOTFS}"
         require_intact(store, chain.item, hashing=store.settings.verify_on_prepare)
         tree = store.content.tree(chain.stack)
-        bundle = Bundle(directory, chain.item.id, new_mount_source(has_plain_objects(store.content, tree)), "")
+        bundle = Bundle(
+            directory, chain.item.id, new_mount_source(has_plain_objects(store.content, tree)), Hold.CONTAINERD
+        )
         take_down(store, directory, is_ours=True)  # What a reboot has left of it.
         os.makedirs(directory, 0o700)
         try:

@@ -34,8 +34,8 @@ class PodmanFolders:
         return made[1]
 
     def _replaced_but_needed(self) -> list[Item]:
-        removed = self._store.catalog.removed()
-        held = held_by_podman(self._store.catalog, self._store.settings.podman_root) if removed else set()
+        store, removed = self._store, self._store.catalog.removed()
+        held = held_by_podman(store.layout, store.catalog, store.settings.podman_root) if removed else set()
         return [item for item in removed if item.id in held]
 
     def _images(self) -> dict[bytes, Place]:

@@ -22,6 +22,10 @@ from ocistore.store.content.standard import StandardImage, reference_for, standa
 from ocistore.store.gc.podman import is_shown, layer_ids
 from ocistore.store.records import Item, Stack
 
+_LABEL = r"[a-zA-Z0-9]([a-zA-Z0-9-]*[a-zA-Z0-9])?"
+_HOST = rf"{_LABEL}(\.{_LABEL})*(:[0-9]+)?"
+"""One name that podman cannot parse would make it refuse the whole list."""
+
 
 class PodmanLayer(NamedTuple):
     """One of podman's layers: the lower part of an item's stack, or all of it."""
@@ -122,7 +126,12 @@ def _layers(item: Item, image: StandardImage) -> Iterator[PodmanLayer]:
 def _name(name: ItemName) -> str:
     """One that starts with a registry keeps it."""
     host, slash, _ = name.name.partition("/")
-    if slash and (re.search(r"[.:]", host) or host == "localhost"):
+    if (
+        slash
+        and re.fullmatch(_HOST, host)
+        and (re.search(r"[.:]", host) or host == "localhost")
+        and len(name.name) < 240
+    ):
         with suppress(UsageError):
             return str(Reference.parse(f"{name.name}:{tag_like(name.version)}"))
     return reference_for(name, "localhost")
@@ -139,7 +148,6 @@ def _file_name(key: str) -> bytes:
 
 
 def _created(image: StandardImage) -> str:
-    """Written anew: one date that podman cannot parse would make it refuse the whole list."""
     with suppress(ValueError, OverflowError, OcistoreError):
         return _time(datetime.fromisoformat(Fields.parse(image.config.data or b"", "it").text("created")).timestamp())
     return ""

@@ -1,7 +1,6 @@
 """A `containers-policy.json`, as podman and skopeo read it: what is required of an image, by where it comes from."""
 
 import os
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -140,15 +139,17 @@ class _File:
         default, scoped, warnings = self._requirements(fields.sections("default"), "default"), {}, []
         for transport, scopes in self._map(fields.raw("transports"), "transports").items():
             where = f"transports.{transport}"
-            if transport not in _TRANSPORTS:
-                warnings.append(f"{self._path}: {quoted(where)} has no effect{did_you_mean(transport, _TRANSPORTS)}")
+            if transport not in _TRANSPORTS:  # A later podman may have more of them.
+                warnings.append(f"{self._path}: {quoted(where)} has no effect")
+                if guess := did_you_mean(transport, _TRANSPORTS):
+                    raise FormatError(warnings[-1] + guess)
             for scope, listed in self._map(scopes, where).items():
                 if scope and (problem := _problem_with(transport, scope)):
                     raise FormatError(f"{self._path}: the scope {quoted(scope)} of {transport} {problem}")
                 label = f'{where}."{scope}"'
                 sections = Fields({label: listed}, self._path, remarks=self._remarks).sections(label)
-                host, slash, rest = scope.partition("/")
-                scoped[transport, host.lower() + slash + rest] = self._requirements(sections, label)
+                place = os.path.realpath(scope) if scope and transport in _BY_PATH else scope
+                scoped[transport, place] = self._requirements(sections, label)
         return Policy(default, scoped, tuple(warnings))
 
     def _map(self, value: object, where: str) -> dict[str, object]:
@@ -177,6 +178,8 @@ class _File:
         texts = *filter(None, [fields.text("keyData")]), *fields.texts("keyDatas")
         if sum(key in fields for key in _KEYS) != 1 or not (files or texts):
             raise fields.error("type", f"needs exactly one of {', '.join(_KEYS)}")
+        if not all(each.isprintable() for each in files):
+            raise fields.error("keyPath", "is not a path")
         return Requirement(
             tuple(os.path.join(os.path.dirname(self._path), each) for each in files),
             tuple(Fields({"keyData": text}, self._path).base64("keyData") for text in texts),
@@ -186,14 +189,22 @@ class _File:
 
 def _problem_with(transport: str, scope: str) -> str:
     """Why a scope could never match."""
-    if transport in _BY_PATH and (scope == "/" or scope != os.path.abspath(scope)):
+    if transport in _BY_PATH and (scope == "/" or not scope.isprintable() or scope != os.path.abspath(scope)):
         return 'must be an absolute path with no slash at its end, or "" for all'
     if transport in _UNSCOPED:
         return 'must be "": it has no others'
-    host = r"localhost|[^/\s:*]+\.[^/\s:*]+|\[[^/\s]+\]|[^/\s:*]+(?=:\d+(/|$))"
-    if transport == "docker" and not re.fullmatch(rf"\*\.[^/\s:*]+|({host})(:\d+)?(/[^/\s*]+)*", scope):
-        return "must be written in full, as in docker.io/library/alpine, ghcr.io/me or *.example.com"
+    if transport == "docker" and not _is_in_full(scope):
+        return "must be written in full and in lower case, as in docker.io/library/alpine, ghcr.io/me or *.example.com"
     return ""
+
+
+def _is_in_full(scope: str) -> bool:
+    """Whether it is one of the scopes of some reference: itself, or one that lies under it."""
+    for text in (scope, f"{scope}/a/a", f"{scope.replace('*', 'a', 1)}/a/a"):
+        with suppress(UsageError):
+            if scope in Origin("docker", reference=Reference.parse(text)).scopes():
+                return True
+    return False
 
 
 def _in_full(reference: Reference) -> Reference:

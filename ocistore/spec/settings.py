@@ -186,7 +186,9 @@ class _File:
         """A list, or one alone."""
         fields = self._having(key)
         texts = [fields.text(key)] if isinstance(fields.raw(key), str) else fields.texts(key)
-        return tuple(self._absolute(fields, key, text.strip()) for text in texts if text.strip())
+        if not all(map(str.strip, texts)):
+            raise fields.error(key, "has an empty path")
+        return tuple(self._absolute(fields, key, text.strip()) for text in texts)
 
     def _path_in(self, fields: Fields, key: str) -> str:
         return self._absolute(fields, key, fields.text(key).strip())

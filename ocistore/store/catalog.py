@@ -25,7 +25,7 @@ LINGERING = "lingering"
 AWAITED = "awaited downloads"
 """A note of the downloads that an update under way needs."""
 SNAPSHOTS = "held by containerd"
-"""A note of the ids of the items that containerd's snapshots need. Unlike a pin, that stays with replaced content."""
+"""A note of the items that each directory of snapshots needs, by their ids. So it stays with replaced content."""
 
 _REVIVE = "retired = 0, last_used = :date, idle_since = :now"
 _AMONG = "id IN (SELECT value FROM json_each(?1))"

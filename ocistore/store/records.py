@@ -209,7 +209,7 @@ class Bundle(NamedTuple):
     source: str
     """What the mount table gives as the source of its rootfs, and of no other mount."""
     instance: str
-    """The id of the instance that it is for."""
+    """The id of the instance that it is for; `containerd` for a tree that the snapshotter has mounted."""
 
     @property
     def may_read_plain_objects(self) -> bool:

@@ -109,9 +109,8 @@ def test_what_is_stored_has_the_keys_of_format_1(catalog):
         "protocol reached pending waiting began triggered revived instances unit_config unit_config_error"
     )
     assert " ".join(notes["update"]["pending"][0]) == "type name version digest reported state error error_code"
-    assert (
-        " ".join(notes["update request"]["means"]) == "ca key cert registry allow_unsigned tls_verify cert_dir authfile"
-    )
+    means = "ca key cert registry allow_unsigned tls_verify cert_dir authfile verify_keys policy decryption_keys"
+    assert " ".join(notes["update request"]["means"]) == means
     record = json.loads(catalog.execute("SELECT record FROM items").fetchone()[0])
     assert (
         " ".join(record["images"][0]) == "platform manifest config item_config layers stack content_digest kept_blobs"

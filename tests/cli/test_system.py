@@ -1,5 +1,6 @@
 """ocistore on a system: systemd, shells, signals, and users other than root."""
 
+import functools
 import os
 import shutil
 import signal
@@ -27,7 +28,7 @@ PATH = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 def test_systemd_accepts_the_units_as_shipped_and_as_installed(cli, tmp_path):
     shipped = sorted((Path(ocistore.__file__).parent / "systemd").iterdir())
     installed = cli.json("install-units", tmp_path / "units")
-    assert sys.executable in Path(installed[0]).read_text() and len(installed) == len(shipped) == 4
+    assert sys.executable in Path(installed[0]).read_text() and len(installed) == len(shipped) == 5
     for units in (shipped, installed):
         result = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True, check=False)
         assert result.returncode == 0 and "ocistore" not in result.stderr, result.stderr
@@ -78,7 +79,10 @@ def test_ctrl_c_ends_an_import_quietly_with_nothing_left(cli, image, serve):
         if len(data) > 12_000_000:
             request.server.ending.wait(60)
 
-    with cli.start("pull", f"docker://{serve(answer).host}/app:1", stderr=subprocess.PIPE) as process:
+    in_foreground = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # The tests themselves may not be.
+    with cli.start(
+        "pull", f"docker://{serve(answer).host}/app:1", stderr=subprocess.PIPE, preexec_fn=in_foreground
+    ) as process:
         eventually(lambda: len([path for path in stored_files(cli.root) if path.startswith("staging/")]) > 1)
         process.send_signal(signal.SIGINT)
         assert process.stderr.read().strip() == b""

@@ -13,7 +13,7 @@ import pytest
 import ocistore
 from tests.kit import servers
 from tests.kit.cloud import Cloud
-from tests.kit.commands import eventually, run
+from tests.kit.commands import eventually, next_line, run
 from tests.kit.containerd import Containerd
 from tests.kit.cosign import push
 from tests.kit.harm import zero_page
@@ -99,22 +99,18 @@ def test_kubernetes_finds_an_added_image_also_after_a_restart(ctr, cli, image):
 
 
 @pytest.mark.parametrize("stored", [0, 1, 3], ids=["no layer", "the first", "all"])
-def test_a_tree_is_the_same_as_on_containerds_own_snapshotter(stored, ctr, cli, image, kernel_mount, tmp_path):
+def test_a_tree_is_the_same_as_on_containerds_own_snapshotter(stored, ctr, cli, image, tmp_path):
     layers = busybox_layer(), tar(file("bulk", BULK), file("etc/.wh.group")), TOP
     if stored:
         cli("import", image(*layers[:stored]), "base:1")
     archive, trees = shutil.make_archive(tmp_path / "image", "tar", image(*layers)), []
     for snapshotter in ("overlayfs", "ocistore"):
         ctr("images", "import", "--snapshotter", snapshotter, "--base-name", "example.com/app", archive)
-        snapshots = "snapshots", "--snapshotter", snapshotter
-        rows = [line.split() for line in ctr(*snapshots, "ls").splitlines()[1:]]
-        (top,) = {row[0] for row in rows} - {row[1] for row in rows}
-        words = ctr(*snapshots, "view", "--target", "/unused", "view", top).split()
-        point = kernel_mount("-t", words[2], "-o", words[-1], words[3])
+        (point := tmp_path / snapshotter).mkdir()
+        ctr("images", "mount", "--snapshotter", snapshotter, "example.com/app:1", point)
         facts = without_directory_times(snapshot(point))  # An overlay counts no links of a directory that it merges.
         trees.append({path: fact._replace(links=1) if fact.mode[0] == "d" else fact for path, fact in facts.items()})
-        run("umount", point)
-        ctr(*snapshots, "rm", "view")
+        ctr("images", "unmount", "--snapshotter", snapshotter, "--rm", point)
     assert trees[0] == trees[1] and len(trees[0]) > 100
     eventually(
         lambda: (megabytes(cli.root / "snapshots") < 1) == (stored == 3)
@@ -225,3 +221,24 @@ def test_each_mistake_has_its_remedy(ctr, cli, image, tmp_path):
         [sys.executable, "-c", lacking, *cli.command(*add, ctr.socket)[3:]], capture_output=True, check=False
     )
     assert result.returncode == 1 and b"pip install '.[containerd]'" in result.stderr
+
+
+def test_a_base_stays_held_in_one_item_whatever_another_snapshotter_does(ctr, cli, image, tmp_path):
+    for name in "xy":
+        cli("import", image(busybox_layer(), tar(file(name))), f"{name}:1")
+    added = ctr.add("x")
+    archive = shutil.make_archive(tmp_path / "image", "tar", image(busybox_layer(), TOP))
+    ctr("images", "import", "--snapshotter", "ocistore", "--base-name", "example.com/app", archive)
+    assert ctr.shell("example.com/app:1", "cat /top") == "foreign\n" and holds(cli) == {"x:1": ["containerd"]}
+    ctr.add("y")
+    ctr("images", "rm", "--sync", added)
+    eventually(lambda: holds(cli) == {"y:1": ["containerd"]})
+
+    ctr.stop_snapshotter()
+    other = type(cli)(cli.root)
+    other.config = tmp_path / "other.json"
+    other.configure(snapshotDir=str(tmp_path / "other"))
+    with other.start("containerd", "serve", "--socket", ctr.state / "other", stderr=subprocess.PIPE) as second:
+        assert b"serving" in next_line(second.stderr)
+        second.terminate()
+    assert holds(cli) == {"y:1": ["containerd"]}

@@ -137,3 +137,30 @@ def test_the_data_of_a_container_stays_until_it_has_gone(podman, cli, store, ima
     assert names(podman) == ["<none>:<none>", "localhost/app:1"]
     podman("rm", "--force", "--time=0", "long")
     eventually(lambda: store.gc() and store.usage().used < 1_000_000, 30)
+
+
+def test_the_item_that_is_held_is_the_containers_own(podman, store, image):
+    for version in "123":
+        store.import_image(image(busybox_layer(), config={"config": {"Env": [f"VERSION={version}"]}}), f"app:{version}")
+    podman("create", *RUN[1:], "app:2", "true")
+    assert [each.version for each in store.items() if "podman" in each.holds] == ["2"]
+    listed = podman.root / "overlay-layers/layers.json"
+    whole = listed.read_bytes()
+    listed.write_bytes(whole[:20])
+    assert all("podman" in each.holds for each in store.items())
+    listed.write_bytes(whole)
+
+
+def test_no_odd_item_spoils_the_list(podman, store, image):
+    configs = [
+        *({"created": each} for each in ("2024-05-06 07:08:09", "", 5, "0001-01-01T00:00:00+01:00")),
+        {"config": {"Labels": {"a": 1}, "Volumes": ["/a"], "ExposedPorts": {"80/tcp": 1}}},
+        {"history": [{"created": "yesterday", "empty_layer": "no"}], "author": 7, "os.features": "a"},
+    ]
+    for number, config in enumerate(configs):
+        store.import_image(image(busybox_layer(), config=config), f"odd:{number}")
+    store.import_image(source := image(busybox_layer(), annotations={"a": 1}, schemaVersion=None), "odd:manifest")
+    for name in ("a..b/app:1", "[::1]:5000/app:1", f"example.com/{'a' * 230}:1"):
+        store.import_image(source, name)
+    assert len(names(podman)) == len(store.items())
+    assert json.loads(podman("image", "inspect", *names(podman))) and podman(*RUN, "odd:4", "echo") == "\n"

@@ -183,3 +183,11 @@ def test_a_key_that_cannot_be_used_is_named_and_nothing_moves(cli, image, regist
     assert "whole private key" in cli.fails(2, "push", "app", *there, alice.public)
     assert "is for a registry" in cli.fails(2, "export", "app", f"oci:{tmp_path}/out", "--sign-key", alice.key)
     assert "PUT" not in (tmp_path / "registry/log").read_text()
+
+
+def test_a_tag_that_may_not_be_read_hides_no_bundle(store, pushed, registry, serve, alice, mallory):
+    alice.sign(pushed(), "bundle")
+    front = serve(lambda it: it.reply(403) if it.path.endswith(".sig") else it.reply(*it.relayed(registry)))
+    pull(store, f"{front.host}/app:1", alice)
+    with pytest.raises(ocistore.OcistoreError, match="403"):
+        pull(store, f"{front.host}/app:1", mallory)

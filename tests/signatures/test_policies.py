@@ -71,7 +71,7 @@ def test_a_layout_goes_by_its_real_path_and_an_exact_name(cli, pushed, registry,
     (link := tmp_path / "link").symlink_to(saved)
     exact = signed_by(alice, type="exactRepository", dockerRepository=f"{registry}/app")
     assert "use exactRepository" in cli.fails(4, "import", link, "--policy", policy(signed_by(alice)))
-    assert "rejects" in cli.fails(4, "import", link, "--policy", policy(ACCEPT, oci={str(saved.parent): [REJECT]}))
+    assert "rejects" in cli.fails(4, "import", link, "--policy", policy(ACCEPT, oci={str(link): [REJECT]}))
     cli("import", link, "--policy", policy(REJECT, oci={str(tmp_path): [REJECT], str(saved): [exact]}))
 
 
@@ -84,6 +84,12 @@ MISTAKES = {
     "exactly one of": {"default": [{"type": "sigstoreSigned", "keyPath": "a", "keyPaths": ["b"]}]},
     "dockerRepository is missing": {"default": [signed_by(type="exactRepository") | {"keyPaths": ["a"]}]},
     "written in full": {"default": [ACCEPT], "transports": {"docker": {"alpine": [REJECT]}}},
+    "did you mean 'docker'": {"default": [ACCEPT], "transports": {"dokcer": {"": [REJECT]}}},
+    "is not a path": {"default": [{"type": "sigstoreSigned", "keyPath": "a\0b"}]},
+    **{
+        f"'{scope}' of docker must be": {"default": [ACCEPT], "transports": {"docker": {scope: [REJECT]}}}
+        for scope in ("ghcr.io/Me", "index.docker.io/library/a", "docker.io/alpine:3", "https://ghcr.io", "ghcr.io/")
+    },
     "an absolute path": {"default": [ACCEPT], "transports": {"oci": {"images/": [REJECT]}}},
     "given twice": '{"default": [{"type": "reject"}], "default": [{"type": "insecureAcceptAnything"}]}',
     "'' twice": '{"default": [{"type": "reject"}], "transports": {"oci": {"": [], "": [{"type": "reject"}]}}}',
@@ -101,9 +107,10 @@ def test_a_mistake_never_leaves_the_store_open(cli, store, image, policy, tmp_pa
         {"type": "sigstoreSigned", "fulcio": {}},
     ):
         assert "cannot check" in cli.fails(4, "import", source, "--policy", policy(uncheckable))
-    assert b"did you mean 'docker'" in cli.attempt("import", source, "--policy", policy(REJECT, dokcer={})).stderr
+    assert b"'transports.zip' has no effect" in cli.attempt("import", source, "--policy", policy(REJECT, zip={})).stderr
     assert "cannot read the signature policy" in cli.configure(signaturePolicy="none.json").fails(3, "import", source)
-    slipped = cli.configure(signaturePolicy=None, signaturPolicy=str(policy(REJECT))).attempt("import", source)
+    assert "has an empty path" in cli.configure(signaturePolicy=None, verifyKeys=[""]).fails(2, "import", source)
+    slipped = cli.configure(verifyKeys=None, signaturPolicy=str(policy(REJECT))).attempt("import", source)
     assert slipped.returncode == 2 and b"nothing is installed" in slipped.stderr and store.items() == []
 
 

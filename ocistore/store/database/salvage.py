@@ -110,10 +110,10 @@ def _typed(row: Row, types: tuple[Any, ...]) -> Row:
 
 
 def _item(row: _ItemRow, old: _ItemRow | None) -> _ItemRow:
-    """An item's name and content never change, so a difference from the copy is damage. Its origins may."""
+    """An item's name and content never change, so a difference from the copy in either is damage."""
     record = _record(row.record)
     if old and old.installed_at == row.installed_at and (known := _record(old.record)):
-        is_same = record is not None and record._replace(origins=()) == known._replace(origins=())
+        is_same = record is not None and record.content() == known.content()
         return row._replace(
             name=old.name, version=old.version, digest=old.digest, record=(row if is_same else old).record
         )

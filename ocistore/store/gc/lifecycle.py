@@ -57,10 +57,12 @@ class Lifecycle:
         with Leases(self._layout) as leases:
             is_open = {item.id for item in items if leases.is_open(item.id)}
         now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._bundles.all()
+        live = _live(bundles)
+        trees = {bundle.item_id for bundle in live if bundle.instance == Hold.CONTAINERD}
         passing = {
-            Hold.CONTAINERD: set(self._catalog.note(SNAPSHOTS) or ()),
-            Hold.PODMAN: held_by_podman(self._catalog, self._podman_root),
-            Hold.PREPARED: {bundle.item_id for bundle in _live(bundles)},
+            Hold.CONTAINERD: trees.union(*(self._catalog.note(SNAPSHOTS) or {}).values()),
+            Hold.PODMAN: held_by_podman(self._layout, self._catalog, self._podman_root),
+            Hold.PREPARED: {bundle.item_id for bundle in live if bundle.instance != Hold.CONTAINERD},
             Hold.OPEN: is_open,
         }
         used_until_now = {bundle.item_id for bundle in bundles}

@@ -74,7 +74,9 @@ def import_from_registry(
 
 def _refuse_cert(options: ImportOptions) -> None:
     if options.cert:
-        raise UsageError("--cert is for a deployment bundle; an image's signature is checked with --verify-key")
+        raise UsageError(
+            "--cert is for a deployment bundle. An image has no signature to check with it; use --verify-key"
+        )
 
 
 def _pending_image(store: Store, source: Source, item: str | None, options: ImportOptions) -> PendingImage:

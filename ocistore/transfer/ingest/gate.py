@@ -3,15 +3,17 @@
 Cryptography is imported late, since most imports need none.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from ocistore.errors import FormatError, IntegrityError, UsageError, step
+from ocistore.errors import FormatError, IntegrityError, OcistoreError, UsageError, step
 from ocistore.progress import Progress
 from ocistore.spec.image_keys import ImageKeys
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.policy import REFUSAL, Origin, Requirement, load_policy
+from ocistore.spec.signatures import Signature
 from ocistore.transfer.ingest.selection import Documents, Selection
 from ocistore.transfer.ingest.signatures import Signatures
 from ocistore.transfer.sources.source import Source
@@ -30,7 +32,7 @@ class Gate:
         """With `gathers`, an image also keeps signatures that were not verified, for others to check."""
         if keys.mistake:
             raise UsageError(f"nothing is installed while the settings may have turned a check off: {keys.mistake}")
-        self._keys, self._gathers = keys, gathers
+        self._keys, self._progress, self._gathers = keys, progress, gathers
         self._policy = load_policy(keys.policy) if keys.policy else None
         for warning in self._policy.warnings if self._policy else ():
             progress.note(warning)
@@ -60,23 +62,31 @@ class Gate:
         requirements, found = self.requirements(source.origin), Signatures(source, selection)
 
         def admitted(image: Documents) -> Documents:
-            kept = list(islice(found.of(image), _MOST_GATHERED)) if self._gathers else []
+            kept = self._gathered(found.of(image)) if self._gathers else []
             for requirement in requirements:
                 from ocistore.transfer.ingest.verification import verified
 
                 kept.insert(0, verified(found.of(image), requirement, image.digest, source.origin))
-            # Also for a layer that is stored already: its diff_id is no secret, and must not open it.
+            # Also for a layer that is stored already, so that whether an image opens does not depend on the others.
             keys = {layer.digest: self._unwrap(layer) for layer in image.manifest.layers if layer.is_encrypted}
             return image._replace(signatures=tuple(kept), layer_keys=keys)
 
         return selection._replace(images=tuple(map(admitted, selection.images)))
+
+    def _gathered(self, signatures: Iterator[Signature]) -> list[Signature]:
+        kept = list[Signature]()
+        try:
+            kept.extend(islice(signatures, _MOST_GATHERED))
+        except OcistoreError as error:
+            self._progress.note(f"if it has signatures, some may be left behind ({error})")
+        return kept
 
     def _unwrap(self, layer: Descriptor) -> "LayerKey":
         from ocistore.crypto.ocicrypt import unwrap
 
         with step(f"layer {layer.digest.short}"):
             if not self._keys.decryption_keys:
-                raise FormatError("it is encrypted; give its key with --decryption-key, or the setting decryptionKeys")
+                raise FormatError("it is encrypted; give its key with --decryption-key")
             return unwrap(layer.annotations, self._decryption_keys)
 
     @cached_property

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from ocistore.delta import wire
-from ocistore.errors import FormatError, IntegrityError, NoSpaceError, NotFoundError
+from ocistore.errors import FormatError, IntegrityError, NoSpaceError, NotFoundError, OcistoreError
 from ocistore.formats.chunks import CHUNK, ChunkReader
 from ocistore.registry.registries import Registries
 from ocistore.spec import oci, signatures
@@ -65,11 +65,17 @@ class RegistrySource(Source):
         return self._call(partial(self.registry.referrers, subject, artifact_type))
 
     def signature_holders(self, subject: Digest) -> Iterator[Descriptor]:
-        with suppress(NotFoundError, FormatError):
+        """A tag that cannot be read is an error only if none of the referrers has been enough."""
+        failure = None
+        try:
             yield self._call(partial(self.registry.manifest, signature_tag(subject)))
+        except OcistoreError as error:
+            failure = None if isinstance(error, NotFoundError | FormatError) else error
         # In the index that stands in for the referrers API, cosign does not say which of them are its own.
         referrers = (each for each in self.referrers(subject) if each.artifact_type != wire.MEDIA_TYPE)
         yield from sorted(referrers, key=lambda each: each.artifact_type != signatures.BUNDLE)
+        if failure:
+            raise failure
 
     def read(self, descriptor: Descriptor) -> Iterator[bytes]:
         try:
