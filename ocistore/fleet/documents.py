@@ -109,6 +109,8 @@ class Report(Document):
     refused_sequence: int = 0
     refusal: str = ""
     """Why it has refused the status with that number."""
+    damaged: tuple[str, ...] = ()
+    """The ids of the items that its flash has damaged, and that it is fetching again."""
     has_wrong_clock: bool = False
     taken_back: tuple[str, ...] = ()
     """The ids of the items that have failed only because another has."""

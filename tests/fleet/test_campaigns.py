@@ -350,6 +350,17 @@ def test_a_version_that_is_taken_back_with_another_campaigns_gets_a_trial_withou
     assert (app.counts(), db.counts(), db.state) == ([(4, 4, 3, 1)], [(4, 4, 4, 0)], "SUCCESS")
 
 
+def test_damage_on_a_unit_fails_no_campaign_unless_the_version_also_fails_once_it_is_mended(fleet):
+    for unit, states in zip(fleet.units.values(), [("failed", "failed"), ("installed", "failed")], strict=False):
+        unit.states, unit.is_damaged = {"2": states}, True
+    campaign = fleet.roll_out(fleet.upload("app:2"), "ROLLOUT", quorum=1, error_rate=0.5)
+    fleet.wait(5)
+    assert campaign.counts() == [(4, 4, 2, 0)] and fleet.units["a"].pending()[2] == "ERROR"
+    fleet.units["a"].states, fleet.units["a"].is_damaged, fleet.units["b"].is_damaged = {}, False, False
+    fleet.wait(5)
+    assert campaign.counts() == [(4, 4, 3, 1)]
+
+
 def test_failures_that_differ_only_in_their_particulars_have_one_cause():
     errors = [
         f"no space: {size} bytes needed at 2030-01-0{day}T10:00:00Z. Its log ends: {day}"

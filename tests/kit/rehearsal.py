@@ -39,13 +39,16 @@ class Rehearsal:
         self.call("POST", "subjects/everyone/units/", {"unit_sets": ["all"]})
 
     def call(self, method, path, body=None):
+        self.now += 0.001
+        with self.fleet.database.writing() as db:
+            return self.call_in(db, method, path, body)
+
+    def call_in(self, db, method, path, body=None):
         route, parameters = next(
             (each, found) for each in ROUTES if each.method == method and (found := each.match(path)) is not None
         )
         inputs = {name: each.validate_python(body or {}) for name, each in route.inputs.items()}
-        self.now += 0.001
-        with self.fleet.database.writing() as db:
-            return route.function(Call(db, self.fleet, self._caller, self.now), **parameters, **inputs)
+        return route.function(Call(db, self.fleet, self._caller, self.now), **parameters, **inputs)
 
     def add_units(self, *names, **options):
         for name in names:
@@ -141,7 +144,7 @@ class Unit:
         self._node = ReportedNode(
             id="main", type="main", state="", platforms=(Platform("linux", architecture),), runtimes=runtimes
         )
-        self.states, self.bystanders = {}, ()
+        self.states, self.bystanders, self.is_damaged = {}, (), False
 
     def act(self, db):
         row = find(db, units.c.id, self.id, "unit")
@@ -174,4 +177,5 @@ class Unit:
                 ReportedInstance(item=each.id, subject=one, version=each.version, number=0, state=state, error=error)
                 for one in subjects
             ]
-        return Report(nodes=(self._node,), items=tuple(items), instances=tuple(instances), taken_back=taken_back)
+        own = {"taken_back": taken_back, "damaged": [each.id for each in items if self.is_damaged]}
+        return Report(nodes=(self._node,), items=tuple(items), instances=tuple(instances), **own)

@@ -13,6 +13,7 @@ from ocistore.agent.usage import NODE, Usage
 from ocistore.aos.link.envelope import InstanceFilter, Json, time_text
 from ocistore.aos.protocol.own_keys import OWN_STATUS
 from ocistore.aos.update.codec import SEQUENCE, load_state
+from ocistore.aos.update.in_force import damaged_items
 from ocistore.aos.update.state import FAILED, NOT_FOUND, Stage
 from ocistore.aos.update.status import item_states
 from ocistore.spec.node import NodeSettings
@@ -38,6 +39,7 @@ def status_message(store: Store, refusal: Refusal, held_sequence: int) -> Json:
         "refusedSequence": refusal.sequence,
         "refusal": refusal.reason,
         "takenBack": [each.item.name.name for each in state.failures if not each.is_culprit],
+        "damaged": [item.name.name for item in damaged_items(store.catalog)],
         "hasWrongClock": not is_believable(time.time()),
     }
     return status | {"subjects": [{"codename": each} for each in store.settings.agent.subjects], OWN_STATUS: own}

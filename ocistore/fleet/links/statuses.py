@@ -36,6 +36,7 @@ def merged(before: Report, status: Fields) -> Report:
         refused_sequence=own.integer("refusedSequence", 2**53) or 0,
         refusal=cut(own.text("refusal")),
         taken_back=tuple(cut(each, 300) for each in own.texts("takenBack")[: limits.REPORTED_ITEMS]),
+        damaged=tuple(cut(each, 300) for each in own.texts("damaged")[: limits.REPORTED_ITEMS]),
         has_wrong_clock=own.flag("hasWrongClock"),
     )
     check(len(report.model_dump_json()), limits.MESSAGE_SIZE, "the size of all that the unit has reported")

@@ -29,6 +29,8 @@ class Evidence(NamedTuple):
     is_healthy: bool = False
     is_taken_back: bool = False
     """Whether it has been, for no fault of its own."""
+    is_excused: bool = False
+    """Whether a failure may yet pass, and so does not count in a campaign: the unit is mending it, or judging it."""
 
     @property
     def has_failed(self) -> bool:
@@ -53,9 +55,11 @@ def evidence_of(version: Version, plan: Plan, sequence: int, report: Report) -> 
         return Evidence(PendingStatus.PENDING, item.error or "it was taken back", is_taken_back=True)
     if item and item.state == "failed":
         status = PendingStatus.REJECTED if item.code in _REJECTING else PendingStatus.ERROR
-        return Evidence(status, item.error or "the unit reports it failed")
+        return Evidence(status, item.error or "the unit reports it failed", is_excused=item.id in report.damaged)
     if failed := next((each for each in instances if each.state == "failed"), None):
-        return Evidence(PendingStatus.ERROR, failed.error or "the unit reports an instance failed")
+        is_on_trial = bool(report.sequence) and item is not None and item.state == "installing"
+        error = failed.error or "the unit reports an instance failed"
+        return Evidence(PendingStatus.ERROR, error, is_excused=is_on_trial or failed.item in report.damaged)
     if item is None or item.state not in _STATUSES:
         if report.refusal and report.refused_sequence == sequence:
             return Evidence(PendingStatus.REJECTED, report.refusal)
@@ -70,7 +74,7 @@ def standing_after(before: Standing, evidence: Collection[Evidence], now: float)
     """A failure stands, and undoes a success. Whether it has been healthy for long enough is for the clock to say."""
     if before.outcome is Outcome.FAILED:
         return before
-    if failure := next((each for each in evidence if each.has_failed), None):
+    if failure := next((each for each in evidence if each.has_failed and not each.is_excused), None):
         return Standing(Outcome.FAILED, None, failure.error)
     if before.outcome is Outcome.SUCCEEDED:
         return before
