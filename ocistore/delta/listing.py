@@ -10,9 +10,8 @@ import msgpack
 from ocistore.delta.wire import damaged
 from ocistore.formats.chunks import CHUNK, ChunkReader
 from ocistore.spec import limits
-from ocistore.tree.entry import HARD_LINK, Entry, clean_path
+from ocistore.tree.entry import FILE_TYPES, HARD_LINK, Entry, clean_path
 
-_TYPES = HARD_LINK, stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO, stat.S_IFSOCK
 _FIELDS = [bytes, int, int, int, int, int, int, bytes, tuple]
 
 
@@ -48,7 +47,7 @@ def _is_possible(entry: Entry) -> bool:
     path, mode, uid, gid, mtime, size, device, link, xattrs, _ = entry
     kind = mode & ~0o7777
     return (
-        kind in _TYPES
+        kind in FILE_TYPES
         and path == clean_path(path)
         and 0 not in path + link
         and len(path) <= limits.PATH_LENGTH

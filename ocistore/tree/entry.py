@@ -1,9 +1,20 @@
 """One record of a layer, whichever format it came in."""
 
+import stat
 from typing import NamedTuple, Protocol
 
 HARD_LINK = 0
 """The file type, in `Entry.mode`, of a further name for the file at `Entry.link`."""
+FILE_TYPES = (
+    HARD_LINK,
+    stat.S_IFREG,
+    stat.S_IFDIR,
+    stat.S_IFLNK,
+    stat.S_IFCHR,
+    stat.S_IFBLK,
+    stat.S_IFIFO,
+    stat.S_IFSOCK,
+)
 
 WHITEOUT = b".wh."
 OPAQUE = b".wh..wh..opq"

@@ -1,7 +1,10 @@
 """A layer index: all of a tar except its files' contents. With the objects it gives back the tar, byte for byte."""
 
 import hashlib
+import stat
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgpack
@@ -13,9 +16,10 @@ from ocistore.formats.pax import Extents
 from ocistore.spec import limits
 from ocistore.spec.digest import Digest
 from ocistore.store.content.numbering import Numbering
-from ocistore.tree.entry import Entry
+from ocistore.tree.entry import FILE_TYPES, Entry, clean_path
 
 _SHA256 = 32
+_MALFORMED = ValueError, TypeError, msgpack.UnpackException, zstandard.ZstdError
 
 
 class Splice(NamedTuple):
@@ -45,10 +49,20 @@ class LayerIndex(NamedTuple):
     def decode(cls, data: bytes, diff_id: Digest) -> "LayerIndex":
         body = memoryview(data)[:-_SHA256]
         if hashlib.sha256(body).digest() == data[-_SHA256:]:
-            stated, *sections = msgpack.unpackb(body)
-            if stated == diff_id:
-                return cls(diff_id, *sections)
-        raise IntegrityError(f"the index of layer {diff_id.short} is damaged")
+            with suppress(*_MALFORMED):
+                match msgpack.unpackb(body):
+                    case [stated, int(size), bytes(objects), bytes(entries), bytes(framing), *_] if stated == diff_id:
+                        return cls(diff_id, size, objects, entries, framing)
+        raise _damaged(diff_id)
+
+    def check(self) -> None:
+        """Fail unless all of it is well formed. Its checksum shows decay, but not what bad memory did before that."""
+        count, rest = divmod(len(self.object_table), _SHA256)
+        with suppress(*_MALFORMED):
+            if not rest and all(_is_sound(row, count) for row in self._rows()):
+                deque(self.framing(), maxlen=0)
+                return
+        raise _damaged(self.diff_id)
 
     def objects(self) -> list[bytes]:
         """The sha256 of each distinct content."""
@@ -86,6 +100,36 @@ class LayerIndex(NamedTuple):
         stream = zstandard.ZstdDecompressor().stream_reader(self.packed_entries)
         rows: Iterator[Any] = msgpack.Unpacker(stream, use_list=False, read_size=CHUNK)
         return rows
+
+
+def _is_sound(row: Any, objects: int) -> bool:
+    path, mode, uid, gid, mtime, size, device, link, xattrs, number, *splice = row
+    gap, extents = splice[:2] if number else (0, None)
+    texts = path, link, *(text for name, value in xattrs for text in (name, value))
+    numbers = (
+        mode,
+        uid,
+        gid,
+        size,
+        device,
+        number,
+        gap,
+        *(each for start, length in extents or () for each in (start, length)),
+    )
+    return (
+        all(type(each) is bytes for each in texts)
+        and all(type(each) is int and 0 <= each < 2**63 for each in numbers)
+        and type(xattrs) is tuple
+        and type(mtime) is int
+        and max(mode << 16, uid, gid) < 2**32
+        and stat.S_IFMT(mode) in FILE_TYPES
+        and number <= objects
+        and path == clean_path(path)
+    )
+
+
+def _damaged(diff_id: Digest) -> IntegrityError:
+    return IntegrityError(f"the index of layer {diff_id.short} is damaged")
 
 
 class IndexBuilder:

@@ -78,7 +78,8 @@ class ContentStore:
         """Whether a stored file is there, readable, and what its name says."""
         try:
             if kind is Kind.LAYER:
-                return bool(self.layer(Digest.from_raw(raw)))
+                self.layer(Digest.from_raw(raw)).check()
+                return True
             if kind is Kind.EROFS:  # It is named for its tree, and ends in a digest of that name and itself.
                 with closing(self.open_file(kind, raw)) as file:
                     end = max(0, file.size - len(raw))

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ocistore.errors import IntegrityError
-from ocistore.formats.squashfs.data_writer import Placement, block_positions
+from ocistore.formats.squashfs.data_writer import BLOCK_SIZE, Placement, block_positions
 from ocistore.formats.squashfs.inodes import NONE
 from ocistore.store.content.files import StoredFile
 
@@ -77,10 +77,26 @@ class Table:
         self._digests, self._rows = sections[:2]
         self.words, self.fragments = (array("I", struct.unpack(f"<{len(each) // 4}I", each)) for each in sections[2:])
         self.positions = block_positions(footer.codec, self.words)
+        if not self._is_consistent():
+            raise IntegrityError("the table of a pack contradicts itself")
         self.keys = array("Q", memoryview(self._digests).cast("Q")[::4].tobytes())
         """The first eight bytes of each digest, as a number."""
         if sys.byteorder == "little":
             self.keys.byteswap()
+
+    def _is_consistent(self) -> bool:
+        """Whether every row and fragment lies inside the image. The checksum does not show what was written wrong."""
+        blocks, fragments = len(self.words), len(self.fragments)
+        return (
+            self.positions[-1] <= self.footer.image_size
+            and max(self.fragments, default=-1) < blocks
+            and all(
+                size <= (blocks - number) * BLOCK_SIZE
+                if offset == NONE
+                else 0 < size <= BLOCK_SIZE and number < fragments
+                for size, number, offset in ROW.iter_unpack(self._rows)
+            )
+        )
 
     def __len__(self) -> int:
         return len(self.keys)
