@@ -7,7 +7,7 @@ from typing import BinaryIO, cast
 import zstandard
 from isal import igzip_lib
 
-from ocistore.errors import FormatError
+from ocistore.errors import FormatError, LimitError
 from ocistore.formats.chunks import CHUNK, ChunkReader, Rewinding, all_chunks
 from ocistore.spec import limits
 from ocistore.tree.entry import Reader
@@ -58,7 +58,9 @@ def slowly_decompressed(chunks: Iterable[bytes]) -> Iterator[bytes]:
     except (lzma.LZMAError, OSError) as error:
         if isinstance(error, OSError) and error.errno:  # It is from reading, and not from bz2.
             raise
-        raise FormatError(f"the xz or bzip2 stream is damaged, or needs too much memory ({error})") from None
+        if "Memory usage limit" in str(error):
+            raise LimitError(f"the xz stream needs memory past the limit of {limits.XZ_MEMORY:,} bytes") from None
+        raise FormatError(f"the xz or bzip2 stream is damaged ({error})") from None
     if stream is not None:
         raise FormatError("the xz or bzip2 stream is cut short")
 
@@ -125,4 +127,6 @@ def _unzstd(stream: ChunkReader) -> Iterator[bytes]:
         while chunk := reader.read(CHUNK):
             yield chunk
     except zstandard.ZstdError as error:
-        raise FormatError(f"the zstd stream is damaged, or needs too large a window ({error})") from None
+        if "too much memory" in str(error):
+            raise LimitError(f"the zstd stream needs a window past the limit of {limits.ZSTD_WINDOW:,} bytes") from None
+        raise FormatError(f"the zstd stream is damaged ({error})") from None
