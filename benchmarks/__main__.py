@@ -11,6 +11,7 @@ from benchmarks import (
     firmware,
     housekeeping,
     importing,
+    limits,
     measure,
     pulling,
     reading,
@@ -18,7 +19,9 @@ from benchmarks import (
     servers,
     shipping,
     snapshotting,
+    soaking,
     supervising,
+    systems,
 )
 
 BENCHMARKS = {
@@ -38,6 +41,9 @@ BENCHMARKS = {
         crowds,
         conformance,
         scaling,
+        limits,
+        systems,
+        soaking,
     )
     for name, run in module.BENCHMARKS.items()
 }

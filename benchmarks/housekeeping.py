@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import ocistore as api
@@ -12,13 +13,17 @@ from tests.kit.tars import file, tar
 
 
 def crashes(_rounds):
-    """1,000 kills and power cuts, at seeded points of import, rm, gc and upgrade."""
-    with scratch() as work:
-        # It stops at the first round that breaks a promise.
-        outcomes = json.loads(run(sys.executable, "-m", "tests.kit.crashes", work, 1000, 1000))
-    for outcome, count in outcomes.items():
+    """10,000 kills and power cuts, at seeded points of import, rm, gc and upgrade."""
+
+    def trial(seed):
+        with scratch() as work:  # It stops at the first round that breaks a promise.
+            return Counter(json.loads(run(sys.executable, "-m", "tests.kit.crashes", work, seed, 1000)))
+
+    with ThreadPoolExecutor(2) as pool:
+        outcomes = sum(pool.map(trial, range(1000, 1010)), Counter())
+    for outcome, count in sorted(outcomes.items()):
         print(f"  {count:4} {outcome}")
-    target("rounds that kept every promise", sum(outcomes.values()), at_least=1000)
+    target("rounds that kept every promise", outcomes.total(), at_least=10_000)
 
 
 def damage(_rounds):

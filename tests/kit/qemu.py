@@ -28,17 +28,36 @@ done
 mount -t proc proc proc; mount -t sysfs sysfs sys; mount -t devtmpfs dev dev; mount -t cgroup2 none sys/fs/cgroup
 mount -t ext4 dev/vda disk
 cp /script /bin/busybox .
-exec switch_root . /busybox sh -c '(/bin/sh -e /script; echo "exit $?") 2>&1 | cat >/dev/ttyS1; /busybox poweroff -f'
+{start}
+"""
+_RUN = """/busybox sh -c '(/bin/sh -e /script; echo "exit $?") 2>&1 | cat >/dev/ttyS1; %s'"""
+_BY_ITSELF = f"exec switch_root . {_RUN % '/busybox poweroff -f'}"
+# It gets none of this machine's services. What it enables, and all of /var, are on the disk.
+_UNDER_SYSTEMD = f"""
+mkdir -p var disk/var disk/units run/etc run/work run/systemd/system/multi-user.target.wants
+mount -t overlay -o lowerdir=/host/etc,upperdir=/guest/run/etc,workdir=/guest/run/work etc etc
+mount --bind disk/var var; mount --bind disk/units etc/systemd/system; mount -t tmpfs tmpfs etc/init.d
+mount --bind run run; : >etc/fstab; : >etc/machine-id
+cat >run-script <<'END'
+{_RUN % "systemctl --no-block poweroff"}
+END
+printf '[Service]\\nExecStart=/bin/sh /run-script\\n' >run/systemd/system/script.service
+ln -s ../script.service run/systemd/system/multi-user.target.wants/
+exec switch_root . /lib/systemd/systemd --unit=multi-user.target
 """
 
 
-def boot(work, script, shared, seconds=280):
-    """The script's output, which ends in `exit CODE`. It has an empty ext4 at /disk, and can read what is `shared`."""
+def boot(work, script, shared, seconds=280, *, with_systemd=False):
+    """The script's output, which ends in `exit CODE`. It can read what is `shared`, and /disk outlasts a boot."""
     (image,) = KERNEL.glob("boot/vmlinuz-*")
-    run("mkfs.ext4", "-q", work / "disk", "200M")
+    if not (work / "disk").exists():
+        run("mkfs.ext4", "-q", work / "disk", "200M")
+    initramfs = _initramfs(
+        work, image.name.removeprefix("vmlinuz-"), script, shared, _UNDER_SYSTEMD if with_systemd else _BY_ITSELF
+    )
     command = [
         *("qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nodefaults", "-nic", "none", "-display", "none"),
-        *("-kernel", image, "-initrd", _initramfs(work, image.name.removeprefix("vmlinuz-"), script, shared)),
+        *("-kernel", image, "-initrd", initramfs),
         *("-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-no-reboot"),
         *("-serial", f"file:{work}/console", "-serial", f"file:{work}/output"),
         *("-drive", f"file={work}/disk,format=raw,if=virtio,cache=unsafe"),
@@ -48,17 +67,17 @@ def boot(work, script, shared, seconds=280):
     return (work / "output").read_text() or (work / "console").read_text()
 
 
-def _initramfs(work, release, script, shared):
+def _initramfs(work, release, script, shared, start):
     root = work / "initramfs"
     for name in ("bin", "modules"):
-        (root / name).mkdir(parents=True)
+        (root / name).mkdir(parents=True, exist_ok=True)
     shutil.copy(shutil.which("busybox"), root / "bin")
     listed = run("modprobe", "-d", KERNEL, "-S", release, "--show-depends", "-a", *_FOR_BOOTING, *_FOR_OCISTORE)
     modules = dict.fromkeys(line.split()[1] for line in listed.splitlines() if line.startswith("insmod"))
     for number, module in enumerate(modules):
         shutil.copy(module, root / f"modules/{number:02}.ko")
     system = filter(os.path.lexists, ("/usr", "/etc", "/bin", "/sbin", "/lib", "/lib64"))
-    (root / "init").write_text(_INIT.format(shared=shlex.join(map(str, [*system, *shared]))))
+    (root / "init").write_text(_INIT.format(shared=shlex.join(map(str, [*system, *shared])), start=start))
     (root / "init").chmod(0o755)
     (root / "script").write_text(script)
     names = "\n".join(str(path.relative_to(root)) for path in root.rglob("*"))

@@ -1,0 +1,77 @@
+"""The shipped units under a real systemd, and the first release's own tests on today's code."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+
+from benchmarks.measure import scratch, target
+from tests.kit import qemu
+from tests.kit.agents import SERVE
+from tests.kit.cloud import Cloud, Pki
+from tests.kit.images import busybox_layer
+from tests.kit.releases import TOP
+from tests.kit.tars import file, tar
+
+_START = """
+export PATH={path}:/usr/sbin:/usr/bin HOME=/disk
+await() {{ for _ in $(seq 100); do eval "$1" && echo "ok: $1" && return; sleep 3; done; journalctl -n 80; exit 1; }}
+main() {{ systemctl show --property MainPID --value "$1"; }}
+"""
+_FIRST_BOOT = """
+ocistore install-units
+ocistore apply {status} {keys}
+for unit in ocistore ocistore-agent ocistore-containerd ocistore-fleet ocistore-run@app:1; do
+    systemctl enable --now $unit
+done
+await 'test -e /var/aos/images/items/app/1/rootfs/version'
+await 'ocistore ps | grep -q active'
+await 'journalctl -u ocistore-run@app:1 | grep -q "serving app:1"'
+await 'ocistore fleet units | grep -q "No units"'
+await 'test -S /run/ocistore-snapshotter/socket'
+
+running=$(runc list --quiet | xargs -n1 runc state | grep '"pid"')
+for unit in ocistore ocistore-agent ocistore-containerd ocistore-fleet; do
+    old=$(main $unit)
+    kill -9 $old
+    await "systemctl -q is-active $unit && [ \\$(main $unit) != $old ]"
+done
+systemctl restart ocistore-agent
+await 'test -e /var/aos/images/items/app/1/rootfs/version && ocistore ps | grep -q active'
+[ "$running" = "$(runc list --quiet | xargs -n1 runc state | grep '"pid"')" ]
+echo "ok: both containers went on"
+"""
+_SECOND_BOOT = """
+await 'test -e /var/aos/images/items/app/1/rootfs/version && ocistore ps | grep -q active'
+await '[ $(runc list | grep -c running) = 2 ]'
+await 'ocistore fleet units | grep -q "No units"'
+ocistore verify
+systemctl stop ocistore-run@app:1 ocistore ocistore-agent ocistore-containerd ocistore-fleet
+await '[ $(runc list | grep -c running) = 1 ]'
+ocistore agent --stop-instances
+await '! systemctl --failed | grep ocistore && ! grep ocistore- /proc/mounts && ! journalctl | grep Traceback'
+"""
+
+
+def under_systemd(_rounds):
+    """Each shipped unit under systemd, on Debian 12's kernel in qemu: started, killed, rebooted and stopped."""
+    with scratch(Path("/tmp")) as work:
+        (work / "www").mkdir()
+        cloud, process = Cloud(pki := Pki(work), work / "www", "."), {"Cmd": ["sh", "-c", SERVE]}
+        service = cloud.service("app", 1, tar(file("version", "app:1")), busybox_layer(), config=process)
+        instances = [{"serviceId": "app", "subjectId": "all", "numInstances": 1}]
+        status = cloud.write(
+            cloud.status(layers=[cloud.layer("base", busybox_layer())], services=[service], instances=instances)
+        )
+        words = {"path": os.path.dirname(sys.executable), "status": status, "keys": shlex.join(map(str, pki.flags))}
+        shared = {work, TOP, *(Path(each).resolve() for each in (sys.prefix, f"{sys.prefix}/..", sys.base_prefix))} - {
+            Path("/usr")
+        }
+        for label, script in (("the first boot", _FIRST_BOOT), ("the second", _SECOND_BOOT)):
+            said = qemu.boot(work, (_START + script).format(**words), sorted(shared), 1800, with_systemd=True)
+            is_good = said.rstrip().endswith("exit 0")
+            print(*(f"    {line}" for line in said.splitlines() if not is_good or line.startswith("ok:")), sep="\n")
+            target(f"{label}: failures", not is_good, at_most=0)
+
+
+BENCHMARKS = {"systemd": under_systemd}
