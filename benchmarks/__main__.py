@@ -13,6 +13,7 @@ from benchmarks import (
     importing,
     limits,
     measure,
+    promises,
     pulling,
     reading,
     scaling,
@@ -43,6 +44,7 @@ BENCHMARKS = {
         scaling,
         limits,
         systems,
+        promises,
         soaking,
     )
     for name, run in module.BENCHMARKS.items()

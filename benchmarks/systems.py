@@ -1,4 +1,4 @@
-"""The shipped units under a real systemd, and the first release's own tests on today's code."""
+"""The shipped units under a real systemd."""
 
 import os
 import shlex
@@ -15,7 +15,14 @@ from tests.kit.tars import file, tar
 
 _START = """
 export PATH={path}:/usr/sbin:/usr/bin HOME=/disk
-await() {{ for _ in $(seq 100); do eval "$1" && echo "ok: $1" && return; sleep 3; done; journalctl -n 80; exit 1; }}
+await() {{
+    end=$(($(date +%s) + 180))
+    until eval "$1"; do
+        [ $(date +%s) -lt $end ] || {{ echo "not in time: $1"; journalctl --no-pager -n 60 -u 'ocistore*'; exit 1; }}
+        sleep 3
+    done
+    echo "ok: $1"
+}}
 main() {{ systemctl show --property MainPID --value "$1"; }}
 """
 _FIRST_BOOT = """

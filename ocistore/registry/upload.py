@@ -1,6 +1,6 @@
 """Uploading a blob over a link that may drop.
 
-It is first sent in one piece, which every registry takes. After a failure the rest goes in chunks, from where the
+It is first sent in one piece. After a failure the rest goes in chunks, from where the
 registry says that it has got to. Some registries end an upload whose chunk was cut short, so each failure also makes
 the chunks smaller, and each chunk gets a connection of its own.
 """
@@ -22,6 +22,10 @@ _FIRST_CHUNK, _SMALLEST_CHUNK, _LARGEST_CHUNK = 1 << 20, 64 << 10, 64 << 20
 _OCTETS = {"Content-Type": "application/octet-stream"}
 
 
+class _NoPatches(Exception):
+    """The answer of a registry, or of a proxy before it, that takes a blob only in its last request."""
+
+
 class Upload:
     """One blob's way into a repository. `chunks` gives its bytes from the start, as often as it is called."""
 
@@ -32,6 +36,7 @@ class Upload:
         self._offset = self._furthest = 0
         self._chunk_size = self._least = 0
         """The size is 0 until something has failed. The least is what the registry asks for."""
+        self._takes_patches = True
         self._backoff = Backoff(session.http.settings, session.http.progress)
 
     def run(self) -> None:
@@ -40,6 +45,8 @@ class Upload:
                 try:
                     self._attempt()
                     return
+                except _NoPatches:
+                    self._takes_patches = False
                 except Transient as error:
                     self._chunk_size = max(self._chunk_size // 2, _SMALLEST_CHUNK) if self._chunk_size else _FIRST_CHUNK
                     self._backoff.wait(error)
@@ -54,7 +61,7 @@ class Upload:
             if response.is_success:  # Perhaps only the reply to our last request was lost.
                 return
         place = self._resumed() or self._begun()
-        if not self._chunk_size and self._blob.size <= _SMALLEST_CHUNK:
+        if not self._takes_patches or (not self._chunk_size and self._blob.size <= _SMALLEST_CHUNK):
             self._finish(place, self._chunks, self._blob.size)
             return
         if self._chunk_size:
@@ -94,6 +101,8 @@ class Upload:
     def _send(self, place: httpx.URL, body: Body, size: int, more: dict[str, str]) -> httpx.URL:
         span = {"Content-Length": str(size), "Content-Range": f"{self._offset}-{self._offset + size - 1}"}
         with self._session.request("PATCH", place, _OCTETS | span | more, body, patient=True) as response:
+            if response.status_code in (405, 501):
+                raise _NoPatches
             if response.status_code in (404, 416) and self._chunk_size:
                 raise Transient("the registry has lost its place in the upload")
             self._session.expect(response)

@@ -1,5 +1,7 @@
 """Pushing over links and to registries that misbehave."""
 
+import json
+import os
 import random
 import time
 
@@ -59,3 +61,13 @@ def test_a_303_after_a_put_is_followed_with_a_get(install, cli, registry, serve,
     server = serve(redirecting)
     cli("push", "app", f"docker://{server.host}/app")
     assert arrived(registry, tmp_path) and ("PUT", "/v2/") not in [entry[:2] for entry in server.log]
+
+
+def test_a_front_that_passes_no_patch_gets_each_blob_in_one_request(store, image, registry, serve):
+    front = serve(lambda it: it.reply(405) if it.command == "PATCH" else it.reply(*it.relayed(registry)))
+    item = store.import_image(image(tar(file("a", os.urandom(200_000)))), "app:1", keep_blobs=True)
+    store.export(item, f"docker://{front.host}/app")
+    assert (
+        json.loads(run("skopeo", "inspect", "--tls-verify=false", f"docker://{registry}/app:1"))["Digest"]
+        == item.digest
+    )
