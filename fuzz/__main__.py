@@ -37,7 +37,7 @@ def fuzz(name):
         status = subprocess.run(command, stdout=output, stderr=output, check=False).returncode
     said = log.read_text(errors="replace")
     if status or arguments.replay:
-        print(f"{name}: {said[-4000:]}", flush=True)
+        print(f"{name}:", *[line for line in said.splitlines() if line[:1] != "#"][-30:], sep="\n  ", flush=True)
     else:
         runs, edges, peak = re.search(r"#(\d+)\s+DONE\s+cov: (\d+) .* rss: (\d+)Mb", said).groups()
         print(

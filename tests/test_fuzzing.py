@@ -7,7 +7,9 @@ import pytest
 
 import ocistore
 from fuzz import TARGETS, target_class
+from ocistore.formats.tar_writer import write_tar
 from ocistore.store.packs.table import FOOTER, Footer
+from ocistore.tree.entry import Entry
 
 pytestmark = pytest.mark.needs("openssl", "mksquashfs", "skopeo")
 
@@ -50,3 +52,9 @@ def test_a_malformed_layer_index_is_damaged(tmp_path):
     for data in INDEXES.values():
         with pytest.raises(ocistore.IntegrityError, match="is damaged"):
             target(data)
+
+
+@pytest.mark.parametrize("name", [b"user.\xef", b"user.a=b"])
+def test_an_xattr_that_a_tar_cannot_have_is_refused_and_not_garbled(name):
+    with pytest.raises(ocistore.FormatError, match="a tar cannot have the xattr"):
+        list(write_tar([Entry(b"a", 0o100644, xattrs=((name, b""),))], list))

@@ -4,7 +4,9 @@ import os
 import stat
 import tarfile
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 
+from ocistore.errors import FormatError, quoted
 from ocistore.formats.pax import XATTR
 from ocistore.formats.tar import BLOCK
 from ocistore.tree.entry import HARD_LINK, Entry
@@ -37,12 +39,20 @@ def _header(entry: Entry) -> bytes:
     info.uid, info.gid, info.size, info.linkname = entry.uid, entry.gid, entry.size, _text(entry.link)
     info.devmajor, info.devminor = os.major(entry.device), os.minor(entry.device)
     info.mtime = entry.mtime // 10**9
-    records = {_text(XATTR + name): _text(value) for name, value in entry.xattrs}
+    records = {_xattr_key(name): _text(value) for name, value in entry.xattrs}
     seconds, fraction = divmod(abs(entry.mtime), 10**9)
     if fraction:
         records["mtime"] = f"{'-' if entry.mtime < 0 else ''}{seconds}.{fraction:09}"
     info.pax_headers = records
     return info.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")
+
+
+def _xattr_key(name: bytes) -> str:
+    """A PAX key is UTF-8, and ends at its first equals sign."""
+    with suppress(UnicodeDecodeError):
+        if b"=" not in name:
+            return (XATTR + name).decode()
+    raise FormatError(f"a tar cannot have the xattr {quoted(name)}; export it as squashfs:FILE")
 
 
 def _text(data: bytes) -> str:
