@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import click
 
+from ocistore.cli.sections import SectionedGroup
 from ocistore.version import VERSION
 
 ALIASES = {"pull": "import", "push": "export"}
@@ -25,8 +26,17 @@ _MODULES = (
     "fleet",
 )
 
+_SECTIONS = {
+    "Install items, and look at them": "import ls inspect diff tag login logout",
+    "Use them": "run mount umount prepare release containerd",
+    "Keep the store small and whole": "df gc rm retire pin unpin verify upgrade",
+    "Let a device run by itself": "apply status agent ps logs exec restart alerts enrol",
+    "Ship updates": "export delta publish fleet",
+    "Set a machine up": "install-units unit-config completion",
+}
 
-class _Group(click.Group):
+
+class _Group(SectionedGroup):
     """A group that loads its modules only as far as the command that is asked for."""
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
@@ -43,7 +53,9 @@ class _Group(click.Group):
                 yield command
 
 
-@click.group(cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=_Group, sections=_SECTIONS, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.option("--root", type=click.Path(), metavar="DIR", help="The store.  [env: OCISTORE_ROOT]")
 @click.option("--config", type=click.Path(), metavar="FILE", help="The settings.  [env: OCISTORE_CONFIG]")
 @click.option("-v", "--verbose", is_flag=True, help="Say more about what is being done.")

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -87,3 +88,10 @@ def test_a_flag_in_the_wrong_place_gets_a_hint(cli):
 
 def test_the_api_takes_its_own_items_for_names(store, image):
     assert store.pin(store.import_image(image(), "app:1"))[0].holds == ("pinned",)
+
+
+@pytest.mark.parametrize("path", [(), ("fleet",)])
+def test_the_help_has_each_command_under_one_heading(path, cli):
+    group = ocistore.get_command(None, *path) if path else ocistore
+    listed = re.findall(r"^  ([a-z][a-z-]*)  ", cli(*path, "--help"), re.MULTILINE)
+    assert sorted(listed) == sorted(group.list_commands(None))

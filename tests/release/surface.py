@@ -17,7 +17,7 @@ def python_names():
         if dataclasses.is_dataclass(value):
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
         elif value in (ocistore.Store, ocistore.Progress):
-            for method, function in vars(value).items():
+            for method, function in inspect.getmembers(value):
                 if not method.startswith("_") or method == "__init__":
                     yield f"{name}.{method}"
                     yield from (f"{name}.{method}({each})" for each in _parameters(function))

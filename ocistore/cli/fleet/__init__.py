@@ -3,9 +3,18 @@
 import click
 
 from ocistore.cli.fleet import access, campaigns, groups, serving, shipping, simulating, units
+from ocistore.cli.sections import SectionedGroup
+
+_SECTIONS = {
+    "Ship a version": "upload approve reject roll-out pause resume stop",
+    "See how it goes": "login units campaigns items batches bundles alerts logs audit",
+    "Say what units run": "assign unassign set subject unit-config env state",
+    "Let units and people in": "token tokens unit user",
+    "Run the server": "serve backup restore simulate",
+}
 
 
-@click.group(short_help="Serve a fleet, and ship updates to it.")
+@click.group(cls=SectionedGroup, sections=_SECTIONS, short_help="Serve a fleet, and ship updates to it.")
 @click.option(
     "--dir", "directory", type=click.Path(), metavar="DIR", help="The server's directory.  [env: OCISTORE_FLEET_DIR]"
 )

@@ -1,0 +1,1 @@
+"""The methods of `ocistore.Store`, by what they are for."""
