@@ -11,6 +11,7 @@ from benchmarks import (
     firmware,
     housekeeping,
     importing,
+    installs,
     limits,
     measure,
     promises,
@@ -45,6 +46,7 @@ BENCHMARKS = {
         limits,
         systems,
         promises,
+        installs,
         soaking,
     )
     for name, run in module.BENCHMARKS.items()

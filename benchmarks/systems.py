@@ -28,11 +28,10 @@ main() {{ systemctl show --property MainPID --value "$1"; }}
 _FIRST_BOOT = """
 ocistore install-units
 ocistore apply {status} {keys}
-for unit in ocistore ocistore-agent ocistore-containerd ocistore-fleet ocistore-run@app:1; do
-    systemctl enable --now $unit
-done
+systemctl enable --now ocistore ocistore-agent
 await 'test -e /var/aos/images/items/app/1/rootfs/version'
 await 'ocistore ps | grep -q active'
+systemctl enable --now ocistore-run@app:1 ocistore-containerd ocistore-fleet
 await 'journalctl -u ocistore-run@app:1 | grep -q "serving app:1"'
 await 'ocistore fleet units | grep -q "No units"'
 await 'test -S /run/ocistore-snapshotter/socket'
@@ -79,6 +78,8 @@ def under_systemd(_rounds):
             is_good = said.rstrip().endswith("exit 0")
             print(*(f"    {line}" for line in said.splitlines() if not is_good or line.startswith("ok:")), sep="\n")
             target(f"{label}: failures", not is_good, at_most=0)
+            if not is_good:
+                return
 
 
 BENCHMARKS = {"systemd": under_systemd}

@@ -72,7 +72,7 @@ def retire(store: Store, items: tuple[str, ...], as_json: bool) -> None:
     _report_items("Retired", store.retire(*items), as_json)
 
 
-@click.command()
+@click.command(short_help="Delete expired items, and free all that is not needed.")
 @click.option("--dry-run", is_flag=True, help="Only say what would go.")
 @json_option
 @pass_store

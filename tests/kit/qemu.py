@@ -58,7 +58,11 @@ def boot(work, script, shared, seconds=280, *, with_systemd=False):
     command = [
         *("qemu-system-x86_64", "-accel", "tcg", "-m", "1024", "-nodefaults", "-nic", "none", "-display", "none"),
         *("-kernel", image, "-initrd", initramfs),
-        *("-append", "console=ttyS0 quiet panic=-1 mitigations=off", "-no-reboot"),
+        *(
+            "-append",
+            "console=ttyS0 quiet panic=-1 mitigations=off systemd.default_timeout_start_sec=600",
+            "-no-reboot",
+        ),
         *("-serial", f"file:{work}/console", "-serial", f"file:{work}/output"),
         *("-drive", f"file={work}/disk,format=raw,if=virtio,cache=unsafe"),
         *("-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"),

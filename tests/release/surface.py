@@ -18,7 +18,7 @@ def python_names():
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
         elif value in (ocistore.Store, ocistore.Progress):
             for method, function in inspect.getmembers(value):
-                if not method.startswith("_") or method == "__init__":
+                if not method.startswith("_") or (method == "__init__" and inspect.isfunction(function)):
                     yield f"{name}.{method}"
                     yield from (f"{name}.{method}({each})" for each in _parameters(function))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from ocistore.api import naming
 from ocistore.api.methods.arguments import Name, Path, path_text
@@ -13,9 +13,6 @@ from ocistore.progress import Progress
 from ocistore.spec.settings import load_settings
 from ocistore.store import records
 from ocistore.store import store as core
-
-if TYPE_CHECKING:
-    pass
 
 
 class Base:
