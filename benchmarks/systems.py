@@ -15,10 +15,11 @@ from tests.kit.tars import file, tar
 
 _START = """
 export PATH={path}:/usr/sbin:/usr/bin HOME=/disk
+trap '[ $? = 0 ] || journalctl --no-pager -n 60 -u "ocistore*"' EXIT
 await() {{
     end=$(($(date +%s) + 180))
     until eval "$1"; do
-        [ $(date +%s) -lt $end ] || {{ echo "not in time: $1"; journalctl --no-pager -n 60 -u 'ocistore*'; exit 1; }}
+        [ $(date +%s) -lt $end ] || {{ echo "not in time: $1"; exit 1; }}
         sleep 3
     done
     echo "ok: $1"
