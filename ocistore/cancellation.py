@@ -18,7 +18,7 @@ class Cancellation:
     """A token that long work checks between its steps. This one is never set; a subclass says when its own is."""
 
     def is_set(self) -> bool:
-        """Any thread may ask."""
+        """Whether the work has been cancelled. Any thread may ask."""
         return False
 
     def check(self) -> None:

@@ -40,7 +40,7 @@ def freed(deleted: Deleted) -> values.Freed:
 
 
 def usage(store: Store) -> values.Usage:
-    from ocistore.node.unit_config import is_raised, watches
+    from ocistore.node.partition_alerts import is_raised, watches
     from ocistore.space.partition import capacity, mount_point_of
     from ocistore.store.usage import sharing
 

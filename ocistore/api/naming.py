@@ -9,6 +9,7 @@ from ocistore.store.health.marks import load_marks, save_marks
 from ocistore.store.lookup import find_item
 from ocistore.store.records import Item
 from ocistore.store.store import Store
+from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
 
 
 def find(store: Store, text: str) -> Item:
@@ -31,7 +32,7 @@ def _name_from_source(store: Store, text: str) -> str:
 
     location = Location.parse(text)
     if os.path.isfile(location.path) or os.path.isdir(location.path):
-        with suppress(OcistoreError, OSError), open_local(store, location, ImportOptions()) as source:
+        with suppress(OcistoreError, OSError), open_local(store, location, ImportOptions(ALREADY_ADMITTED)) as source:
             return str(source.name() or "") if isinstance(source, Source) else ""
     if not location.transport or not location.path:
         return ""

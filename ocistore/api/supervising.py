@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from ocistore.agent import commands
 from ocistore.agent.alerts import load_alerts
 from ocistore.agent.logs import read_log
-from ocistore.agent.reports import Sighting, is_agent_running, sightings
+from ocistore.agent.reports import ObservedInstance, is_agent_running, observed_instances
 from ocistore.agent.usage import NODE, Usage
 from ocistore.api import values
 from ocistore.errors import StateError, system_errors
@@ -16,13 +16,13 @@ from ocistore.store.store import Store
 
 
 def instances(store: Store) -> list[values.Instance]:
-    found, usages = sightings(store), commands.usages(store)
+    found, usages = observed_instances(store), commands.usages(store)
     if not is_agent_running(store):
         store.progress.note("the agent is not running")
     return [_instance(each, usages.get(each.files.id)) for each in found]
 
 
-def restarted(store: Store, instance: Sighting) -> values.Instance:
+def restarted(store: Store, instance: ObservedInstance) -> values.Instance:
     commands.restart(store, instance)
     report = instance.report
     return _instance(commands.find_instance(store, report.item, report.subject, report.number), None)
@@ -58,8 +58,8 @@ def alerts(store: Store) -> list[values.Alert]:
     ]
 
 
-def _instance(sighting: Sighting, usage: Usage | None) -> values.Instance:
-    _, report, container = sighting
+def _instance(observed: ObservedInstance, usage: Usage | None) -> values.Instance:
+    _, report, container = observed
     return values.Instance(
         item=report.item,
         version=report.version,

@@ -21,7 +21,8 @@ from ocistore.store.gc.bundles import new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Hold
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import READY, ROOTFS, SCRATCH, bundle_lock, take_down
+from ocistore.teardown.bundle import bundle_lock, take_down
+from ocistore.teardown.layout import READY, ROOTFS, SCRATCH
 
 
 class Trees:

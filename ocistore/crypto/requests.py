@@ -2,9 +2,9 @@
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import rsa
 
-PrivateKey = rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
+from ocistore.crypto.keys import PrivateKey
 
 
 def new_key(bits: int = 2048) -> rsa.RSAPrivateKey:

@@ -20,7 +20,7 @@ class Alerts:
     def look(self) -> None:
         if not self._alerts and not os.path.exists(self._store.settings.unit_config_file):
             return
-        from ocistore.node.unit_config import WATCHING, watches
+        from ocistore.node.partition_alerts import WATCHING, watches
 
         earlier, self._alerts = self._alerts, {}
         for watch in watches(self._store):

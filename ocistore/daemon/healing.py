@@ -9,7 +9,8 @@ import trio
 
 from ocistore.aos.update.in_force import damaged_items
 from ocistore.daemon.jobs import Job
-from ocistore.daemon.tasks import repeat, run_job
+from ocistore.daemon.periodic import start_periodic
+from ocistore.daemon.tasks import run_job
 from ocistore.linux.files import file_state
 from ocistore.store.health.cursor import PARTS, Cursor
 from ocistore.store.health.marks import load_marks
@@ -37,13 +38,18 @@ class Healing:
 
     def start(self, tasks: trio.Nursery) -> None:
         poll = min(_SCRUB_POLL, max(0.25, self._store.settings.verify_period / PARTS))
-        tasks.start_soon(repeat, "scrub the store", self._scrub, poll, poll, 600)
-        tasks.start_soon(
-            repeat, "mend the store's own files", partial(trio.to_thread.run_sync, self._mend_own), 2, 2, 600
+        start_periodic(tasks, "scrub the store", self._scrub, every=poll, first=poll, rest=600)
+        start_periodic(
+            tasks,
+            "mend the store's own files",
+            partial(trio.to_thread.run_sync, self._mend_own),
+            every=2,
+            first=2,
+            rest=600,
         )
-        tasks.start_soon(repeat, "verify an item", self._verify_suspects, 0.5)
-        tasks.start_soon(repeat, "fetch a damaged item again", Mender(self._store).mend, 1)
-        tasks.start_soon(repeat, "clear away what a killed process has left", self._reap, 5, 1, 600)
+        start_periodic(tasks, "verify an item", self._verify_suspects, every=0.5)
+        start_periodic(tasks, "fetch a damaged item again", Mender(self._store).mend, every=1)
+        start_periodic(tasks, "clear away what a killed process has left", self._reap, every=5, first=1, rest=600)
 
     def _mend_own(self) -> None:
         """The catalog is watched by whoever reads it. Its copy and the marker are needed only once that fails."""

@@ -8,7 +8,8 @@ import trio
 from ocistore.aos.update.codec import is_due
 from ocistore.daemon.alerts import Alerts
 from ocistore.daemon.jobs import Job
-from ocistore.daemon.tasks import repeat, run_job
+from ocistore.daemon.periodic import start_periodic
+from ocistore.daemon.tasks import run_job
 from ocistore.mount.fuse.invalidation import Invalidator
 from ocistore.mount.holds import MountHolds
 from ocistore.network.membership import maintain
@@ -30,15 +31,17 @@ class Housekeeping:
         self._over_plain_objects: set[Bundle] = set()
 
     def start(self, tasks: trio.Nursery) -> None:
-        tasks.start_soon(repeat, "follow the catalog", self._invalidator.look, 0.2)
-        tasks.start_soon(repeat, "free a removed item's data", self._tidy, 1)
-        tasks.start_soon(repeat, "finish the upgrade", self._follow_bundles, 2)
-        tasks.start_soon(repeat, "record use", self._record_use, 0.25)
-        tasks.start_soon(repeat, "collect garbage", self._gc, self._store.settings.gc_period, _FIRST_GC)
-        tasks.start_soon(repeat, "follow the clock", self._follow_clock, 60)
-        tasks.start_soon(repeat, "go on with the update", self._resume_update, 2, 2, 60)
-        tasks.start_soon(repeat, "watch the partitions", partial(trio.to_thread.run_sync, Alerts(self._store).look), 1)
-        tasks.start_soon(repeat, "count the traffic", partial(trio.to_thread.run_sync, maintain, self._store), 60)
+        start_periodic(tasks, "follow the catalog", self._invalidator.look, every=0.2)
+        start_periodic(tasks, "free a removed item's data", self._tidy, every=1)
+        start_periodic(tasks, "finish the upgrade", self._follow_bundles, every=2)
+        start_periodic(tasks, "record use", self._record_use, every=0.25)
+        start_periodic(tasks, "collect garbage", self._gc, every=self._store.settings.gc_period, first=_FIRST_GC)
+        start_periodic(tasks, "follow the clock", self._follow_clock, every=60)
+        start_periodic(tasks, "go on with the update", self._resume_update, every=2, first=2, rest=60)
+        start_periodic(
+            tasks, "watch the partitions", partial(trio.to_thread.run_sync, Alerts(self._store).look), every=1
+        )
+        start_periodic(tasks, "count the traffic", partial(trio.to_thread.run_sync, maintain, self._store), every=60)
 
     async def _tidy(self) -> None:
         """Once the kernel has forgotten a removed item, its data may be garbage."""

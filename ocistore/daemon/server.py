@@ -30,7 +30,10 @@ _READ_AHEAD_KB = 1024
 
 
 def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], None]) -> None:
-    """`ready` is called once the mount answers. pyfuse3 allows one mount for each process."""
+    """Serve the mount until it ends.
+
+    `ready` is called once the mount answers. pyfuse3 allows one mount for each process.
+    """
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     # Trees are many small objects with no cycles, which the collector would walk again and again as they load.

@@ -1,7 +1,7 @@
 """Applying a delta, as a stream into the store, and proving the result."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from concurrent.futures import Future
 
 import zstandard
@@ -34,8 +34,9 @@ _REMEDY = "the delta or its base is damaged. `ocistore verify` checks the base"
 class Applier:
     """The reader of a delta's payload. The base must be in use, so that its files stay. Close it."""
 
-    def __init__(self, writer: Writer, base: Base, stream: ChunkReader) -> None:
-        self._writer, self._base, self._stream = writer, base, stream
+    def __init__(self, writer: Writer, base: Base, stream: ChunkReader, key: Hashable) -> None:
+        """`key` tells this delta from the others of one install."""
+        self._writer, self._base, self._stream, self._key = writer, base, stream, key
         self._files = self._holes = 0
         self._steps, self._contents = Steps(writer.content, base, stream), Contents(writer)
 
@@ -125,14 +126,14 @@ class Applier:
 
     def _store(self, member: Member, chunks: Iterator[bytes]) -> bytes:
         self._files += 1
-        return self._contents.add(ChunkReader(chunks), member, ("delta", self._files))
+        return self._contents.add(ChunkReader(chunks), member, (self._key, self._files))
 
     def _store_sparse(self, entry: Entry, chunks: Iterator[bytes]) -> bytes:
         """A SquashFS keeps no run of zeros, so its successor must not grow by them."""
         if entry.size <= CHUNK:
             return self._store(Member(entry, entry.size, None), chunks)
         self._files += 1
-        return self._writer.add_stream(Kind.OBJECT, self._with_holes(chunks), ("delta", self._files))
+        return self._writer.add_stream(Kind.OBJECT, self._with_holes(chunks), (self._key, self._files))
 
     def _with_holes(self, chunks: Iterator[bytes]) -> Iterator[memoryview | int]:
         for chunk in chunks:

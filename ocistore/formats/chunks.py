@@ -26,13 +26,13 @@ class Bytes:
 
 
 class FileRange:
-    """Part of a file, as a `Reader`. It owns the descriptor."""
+    """The start of a file, as a `Reader`. It owns the descriptor."""
 
-    def __init__(self, fd: int, start: int, size: int) -> None:
-        self._fd, self._start, self._size = fd, start, size
+    def __init__(self, fd: int, size: int) -> None:
+        self._fd, self._size = fd, size
 
     def read(self, offset: int, size: int) -> bytes:
-        return os.pread(self._fd, min(size, self._size - offset), self._start + offset) if offset < self._size else b""
+        return os.pread(self._fd, min(size, self._size - offset), offset) if offset < self._size else b""
 
     def close(self) -> None:
         os.close(self._fd)

@@ -17,9 +17,9 @@ from ocistore.spec.fields import Fields, dump_json
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.reference import Reference, tag_like
+from ocistore.store.content.podman_ids import is_shown, layer_ids
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.content.standard import StandardImage, reference_for, standard_image
-from ocistore.store.gc.podman import is_shown, layer_ids
 from ocistore.store.records import Item, Stack
 
 _LABEL = r"[a-zA-Z0-9]([a-zA-Z0-9-]*[a-zA-Z0-9])?"

@@ -1,4 +1,4 @@
-"""The installed unit configuration, and the partition alerts that it asks for."""
+"""The installed unit configuration."""
 
 import os
 from contextlib import suppress
@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from ocistore.errors import NotFoundError, OcistoreError, StateError, quoted, system_errors
 from ocistore.linux.files import make_directories, replacing
-from ocistore.space.partition import capacity
-from ocistore.spec.alerts import AlertRule
 from ocistore.spec.fields import read_document
 from ocistore.spec.pem import text_of
 from ocistore.spec.remarks import did_you_mean
@@ -20,8 +18,6 @@ _STAGED = "staged unit configuration"
 _COPY = "unit configuration"
 """A note of what was last written to the file, with the file's time."""
 _LOCK = "unit configuration"
-WATCHING = "watching alerts"
-"""The flag that a daemon shows while it follows the partitions."""
 
 
 class Installed(NamedTuple):
@@ -34,19 +30,6 @@ class Installed(NamedTuple):
 
     def resolve(self, node_id: str, node_type: str) -> NodeConfig:
         return self.config.resolve(node_id, node_type) if self.config else NodeConfig(id=node_id)
-
-
-class Watch(NamedTuple):
-    """A partition that an alert rule names."""
-
-    name: str
-    rule: AlertRule
-    usage: float | None
-    """The share that is not free; None if the settings know no such partition."""
-
-    @property
-    def flag(self) -> str:
-        return f"alert {self.name}"
 
 
 def load_unit_config(store: Store) -> Installed:
@@ -162,21 +145,3 @@ def _keep_copy(store: Store, data: bytes) -> None:
 
 def own_node_config(store: Store) -> NodeConfig:
     return load_unit_config(store).resolve(store.settings.node.id, store.settings.node.type)
-
-
-def watches(store: Store) -> list[Watch]:
-    def usage(name: str) -> float | None:
-        if name not in store.settings.node.partitions:
-            return None
-        found = capacity(store.settings.node.partitions[name])
-        return 1 - found.free.bytes / found.total if found.total else 0
-
-    return [Watch(name, rule, usage(name)) for name, rule in own_node_config(store).alert_rules.partitions]
-
-
-def is_raised(store: Store, watch: Watch) -> bool:
-    """Whether an alert stands. Only a daemon knows how long a partition has been full; with none, usage decides."""
-    with store.leases() as leases:
-        if leases.has_flag(WATCHING):
-            return leases.has_flag(watch.flag)
-    return watch.usage is not None and watch.usage >= watch.rule.max_threshold

@@ -11,7 +11,8 @@ import httpx
 
 from ocistore.errors import OcistoreError
 from ocistore.registry.credentials import IDENTITY_TOKEN, Credentials, find_credentials
-from ocistore.registry.http import Http, body_of, parse_url, refusal
+from ocistore.registry.failures import refusal
+from ocistore.registry.http import Http, body_of, parse_url
 from ocistore.spec.fields import Fields
 from ocistore.spec.reference import Reference
 

@@ -1,6 +1,5 @@
 """HTTP over a bad link: time-outs, retries and resuming. No secret leaves the host that it is meant for."""
 
-import email.utils
 import re
 import ssl
 import threading
@@ -14,9 +13,10 @@ from typing import Self, TypeVar
 import httpx
 import socksio
 
-from ocistore.errors import FormatError, IntegrityError, NotFoundError, OcistoreError, quoted
+from ocistore.errors import FormatError, IntegrityError, OcistoreError, quoted
 from ocistore.progress import Progress
 from ocistore.registry.access import Access
+from ocistore.registry.failures import Transient, connection_failure, public, refusal, transient_refusal
 from ocistore.registry.proxies import is_loopback, proxy_for
 from ocistore.registry.tls import tls_context
 from ocistore.spec import limits
@@ -33,16 +33,6 @@ Get = Callable[[Headers], AbstractContextManager[httpx.Response]]
 _REDIRECTS = 10
 _PATIENCE = 600
 _MOST_WARNINGS = 10
-
-
-class Transient(OcistoreError):
-    """A failure that may pass, so that trying again may help."""
-
-    retry_after = 0.0
-
-
-class NotTls(Transient):
-    """A failure to connect in TLS. Plain HTTP might answer there."""
 
 
 class Backoff:
@@ -145,7 +135,7 @@ class Http:
                 with closing(client.send(request, stream=True)) as response:
                     self._pass_on_warnings(response)
                     if response.status_code in (408, 429) or (response.is_server_error and response.status_code != 501):
-                        raise _passing(response, self.reason_in(response))
+                        raise transient_refusal(response, self.reason_in(response))
                     if not response.has_redirect_location:
                         yield response
                         return
@@ -160,7 +150,7 @@ class Http:
         except (httpx.InvalidURL, UnicodeError):
             raise OcistoreError(f"{public(url)} gives a location or a header that cannot be used") from None
         except (httpx.HTTPError, socksio.ProtocolError) as error:
-            raise _failure(url, error) from None
+            raise connection_failure(url, error) from None
         raise OcistoreError(f"{public(url)} redirects more than {_REDIRECTS} times")
 
     def reason_in(self, response: httpx.Response) -> str:
@@ -220,11 +210,6 @@ def body_of(response: httpx.Response, what: str) -> bytes:
     return plain
 
 
-def refusal(response: httpx.Response, reason: str = "") -> OcistoreError:
-    kind = NotFoundError if response.status_code == 404 else OcistoreError
-    return kind(f"{public(response.url)} answers {_status(response)}{reason and f': {quoted(reason)}'}")
-
-
 def parse_url(text: str, base: httpx.URL | None = None) -> httpx.URL:
     try:
         url = base.join(text) if base else httpx.URL(text)
@@ -235,21 +220,12 @@ def parse_url(text: str, base: httpx.URL | None = None) -> httpx.URL:
     raise OcistoreError("a URL is not valid")  # It is not shown: it may be signed.
 
 
-def public(url: httpx.URL) -> str:
-    """Without the password and the query, which may be a signature."""
-    return f"{url.scheme}://{url.netloc.decode()}{url.path[:200]}"
-
-
 def same_origin(one: httpx.URL, other: httpx.URL) -> bool:
     return (one.scheme, one.host, one.port) == (other.scheme, other.host, other.port)
 
 
 def _without(headers: Headers, start: str) -> Headers:
     return {name: value for name, value in headers.items() if not name.startswith(start)}
-
-
-def _status(response: httpx.Response) -> str:
-    return f"{response.status_code} {httpx.codes.get_reason_phrase(response.status_code)}".strip()
 
 
 def _start_of(response: httpx.Response, offset: int) -> int:
@@ -264,39 +240,3 @@ def _start_of(response: httpx.Response, offset: int) -> int:
     if not start.isdecimal() or int(start) > offset:
         raise OcistoreError(f"{public(response.url)} sends another range than the one asked for")
     return int(start)
-
-
-def _passing(response: httpx.Response, reason: str) -> Transient:
-    error = Transient(str(refusal(response, reason)))
-    wait = response.headers.get("Retry-After", "")
-    with suppress(ValueError, OverflowError):
-        if wait.isdecimal():
-            error.retry_after = float(wait)
-        else:  # By the server's clock, since a device's may be years off.
-            then, now = map(email.utils.parsedate_to_datetime, (wait, response.headers.get("Date", "")))
-            error.retry_after = then.timestamp() - now.timestamp()
-    return error
-
-
-def _failure(url: httpx.URL, error: Exception) -> OcistoreError:
-    host, cause = url.netloc.decode(), error.__cause__ or error.__context__
-    while cause and not isinstance(cause, OSError):
-        cause = cause.__cause__ or cause.__context__
-    if isinstance(cause, ssl.SSLCertVerificationError):
-        remedy = "put its CA in --cert-dir as a .crt file, or pass --tls-verify=false"
-        return OcistoreError(f"the certificate of {host} is not trusted ({cause.verify_message}); {remedy}")
-    if isinstance(cause, ssl.SSLError) and "CERTIFICATE" in str(cause.reason):
-        return OcistoreError(f"{host} wants a client certificate that it trusts; put it in --cert-dir")
-    proxy = proxy_for(url)
-    through = f"the proxy {proxy.netloc.decode()}" if proxy else ""
-    if isinstance(error, httpx.ProxyError | socksio.ProtocolError):
-        return NotTls(f"{through} does not let us reach {host} ({error})")
-    if proxy and isinstance(error, httpx.ConnectError | httpx.ConnectTimeout) and not isinstance(cause, ssl.SSLError):
-        return NotTls(f"cannot connect to {host} through {through}: {error}")
-    host += f", through {through}," if proxy else ""
-    if isinstance(error, httpx.TimeoutException):
-        return Transient(f"{host} has stopped answering")
-    if isinstance(error, httpx.ConnectError):
-        why = "it does not speak TLS; --tls-verify=false allows that" if isinstance(cause, ssl.SSLError) else error
-        return NotTls(f"cannot connect to {host.removesuffix(',')}: {why}")
-    return Transient(f"the connection to {host} broke")  # The library's own words may quote a header.

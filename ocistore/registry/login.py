@@ -56,7 +56,7 @@ def log_in(
 
 def log_out(registry: str | None, authfile: str | None, progress: Progress) -> list[tuple[str, str]]:
     """Returns what has been forgotten, each with where it was kept. Docker's own file is left to Docker."""
-    scope = registry and _scope(registry)
+    scope = None if registry is None else _scope(registry)
     forgotten: list[tuple[str, str]] = []
     *ours, dockers = [authfile, ""] if authfile else usual_files()
     for path in filter(os.path.isfile, ours):

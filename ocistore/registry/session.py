@@ -9,7 +9,8 @@ import httpx
 from ocistore.registry.authorization import Authorization
 from ocistore.registry.challenges import parse_challenges
 from ocistore.registry.credentials import Credentials
-from ocistore.registry.http import Body, Headers, Http, NotTls, parse_url, refusal, same_origin
+from ocistore.registry.failures import NotTls, refusal
+from ocistore.registry.http import Body, Headers, Http, parse_url, same_origin
 from ocistore.spec.reference import DOCKER_HUB, Reference
 
 

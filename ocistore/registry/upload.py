@@ -14,7 +14,8 @@ import httpx
 
 from ocistore.errors import OcistoreError
 from ocistore.formats.chunks import ChunkReader
-from ocistore.registry.http import Backoff, Body, Transient, parse_url
+from ocistore.registry.failures import Transient
+from ocistore.registry.http import Backoff, Body, parse_url
 from ocistore.registry.session import Session
 from ocistore.spec.oci import Descriptor
 

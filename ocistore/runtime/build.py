@@ -16,7 +16,7 @@ from ocistore.runtime.volumes import DESTINATIONS, Volume, attach
 from ocistore.spec.resources import Mount
 from ocistore.store.records import Bundle
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import CONFIG, ENGINE, ROOTFS, SCRATCH
+from ocistore.teardown.layout import CONFIG, ENGINE, ROOTFS, SCRATCH
 
 
 def build(

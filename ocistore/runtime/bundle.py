@@ -16,21 +16,14 @@ from ocistore.spec.node import Runtime
 from ocistore.spec.oci import ImageConfig
 from ocistore.spec.resources import Mount
 from ocistore.store.data_layers import has_plain_objects
-from ocistore.store.gc.bundles import is_in_sight, live_bundles, new_mount_source
+from ocistore.store.gc.bundles import are_mounts_visible, live_bundles, new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import (
-    MADE,
-    READY,
-    ROOTFS,
-    bundle_lock,
-    is_bundle,
-    recorded,
-    running_sources,
-    take_down,
-)
+from ocistore.teardown.bundle import bundle_lock, is_bundle, recorded, take_down
+from ocistore.teardown.layout import MADE, READY, ROOTFS
 from ocistore.teardown.reaper import reap
+from ocistore.teardown.running import running_sources
 
 
 class Prepared(NamedTuple):
@@ -92,7 +85,7 @@ def release(store: Store, directory: str) -> None:
         if not is_bundle(store, directory):
             raise NotFoundError(f"{directory} is not a bundle that `ocistore prepare` made")
         bundle = recorded(store, directory)
-        if bundle and not is_in_sight(bundle):
+        if bundle and not are_mounts_visible(bundle):
             raise StateError(
                 f"{directory} was prepared in a pid namespace that we cannot see; release it there, or on the host"
             )
@@ -113,9 +106,9 @@ def require_root() -> None:
 def _refuse_second(store: Store, bundle: Bundle, volumes: list[Volume]) -> None:
     for other in live_bundles(store.bundles.all()):
         shares_volumes = bool(volumes) and other.instance == bundle.instance
-        if shares_volumes and not is_in_sight(other) and are_unused(volumes):  # That shows that it has ended.
+        if shares_volumes and not are_mounts_visible(other) and are_unused(volumes):  # That shows that it has ended.
             store.bundles.drop(other)
-        elif other.directory == bundle.directory and is_in_sight(other):
+        elif other.directory == bundle.directory and are_mounts_visible(other):
             raise StateError(f"{bundle.directory} is prepared already; `ocistore release` it first")
         elif shares_volumes:
             remedy = "release that, or choose another --instance"

@@ -20,8 +20,8 @@ from ocistore.runtime.paths import ContainerFiles
 from ocistore.spec.platform import Platform
 from ocistore.store.records import Item
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import ROOTFS
 from ocistore.teardown.container import has_died, remove_cgroups, tell_runtime
+from ocistore.teardown.layout import ROOTFS
 from ocistore.teardown.runs import run_directory
 
 _STOPPING = signal.SIGINT, signal.SIGTERM

@@ -7,7 +7,6 @@ from functools import cached_property
 from ocistore.runtime.paths import real_path
 from ocistore.spec import limits, oci
 from ocistore.spec.instances import instance_id
-from ocistore.spec.item_config import ItemConfig
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.tree.node import Tree
@@ -20,8 +19,7 @@ class Instance:
         self.item, self.subject, self.index = item, subject, index
         self.image, self._content = item.record.image, store.content
         self.config = oci.ImageConfig.parse(self._content.document(self.image.config))
-        item_config = self.image.item_config
-        self.item_config = ItemConfig.parse(self._content.document(item_config) if item_config else b"{}")
+        self.item_config = self._content.item_config(self.image)
 
     @property
     def instance_id(self) -> str:

@@ -14,7 +14,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import path_name
 from ocistore.store.records import Bundle
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import DAEMON, OWN_MOUNT, ROOTFS, SCRATCH
+from ocistore.teardown.layout import DAEMON, OWN_MOUNT, ROOTFS, SCRATCH
 
 # The kernel may take a name in the mount for its earlier content this long.
 _NAME_TIMEOUT = 2.0

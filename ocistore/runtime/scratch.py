@@ -6,7 +6,7 @@ from ocistore.errors import OcistoreError
 from ocistore.linux import mounts
 from ocistore.store.records import Bundle
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import ROOTFS, SCRATCH, scratch_source
+from ocistore.teardown.layout import ROOTFS, SCRATCH, scratch_source
 
 
 def begin_bundle(store: Store, bundle: Bundle, *, in_catalog: bool) -> None:

@@ -63,7 +63,7 @@ class NodeSettings(NamedTuple):
             _host_binds(fields, *(entry.section("config") for entry in runtimes)),
         )
 
-    def minding(self, remarks: Remarks) -> "NodeSettings":
+    def with_confinement_mistakes(self, remarks: Remarks) -> "NodeSettings":
         """These settings, refusing containers if a key that confines them is misspelt, misplaced or given twice."""
         slips = [remarks.text(remark) for remark in remarks.found() if remark.meant in confinement.KEYS]
         mistake = self.confinement.mistake or next(iter(slips), "")

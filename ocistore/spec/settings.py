@@ -100,7 +100,7 @@ def load_settings(root: str | None = None, config: str | None = None) -> Setting
             settings = settings._replace(require_signed_status=True)
         elif remark.meant in GUARDING_SETTINGS and not isinstance(fields.raw(remark.path), int | float):
             settings = settings._replace(image_keys=settings.image_keys._replace(mistake=remarks.text(remark)))
-    return settings._replace(warnings=warnings, node=settings.node.minding(remarks))
+    return settings._replace(warnings=warnings, node=settings.node.with_confinement_mistakes(remarks))
 
 
 class _File:

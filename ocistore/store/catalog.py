@@ -12,7 +12,7 @@ from ocistore.store.clock import Clock, Reading, elapsed, has_jumped
 from ocistore.store.database.connection import Database
 from ocistore.store.layout import Layout
 from ocistore.store.record_codec import decode_record, encode_record
-from ocistore.store.records import NO_CHANGES, Bundle, Changes, Hold, Item, Overtaken, Record
+from ocistore.store.records import NO_CHANGES, Bundle, Changes, Hold, Item, Record, WriteConflict
 
 T = TypeVar("T")
 
@@ -114,7 +114,7 @@ class Catalog:
 
         def change() -> list[Item]:
             if any(self.note(name) != value for name, value in changes.expected.items()):
-                raise Overtaken
+                raise WriteConflict
             items = [self._add(name, record) for name, record in records.items()]
             if changes.desired is not None:
                 desired = set(self._ids(changes.desired))
@@ -246,7 +246,7 @@ class Catalog:
         """What had the name before becomes a removed item and hands on its holds, unless it has the same content."""
         old = self.by_name(name)
         if old:
-            record = record.over(old.record)
+            record = record.merged_with(old.record)
             if record.content() == old.record.content():
                 self._set_record(old.id, record)
                 self._stamp(_REVIVE, [old.id])

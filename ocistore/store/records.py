@@ -91,7 +91,7 @@ class Image(NamedTuple):
     """Layers that are also stored as they came."""
     signatures: tuple[Signature, ...] = ()
 
-    def over(self, old: "Record") -> "Image":
+    def merged_with(self, old: "Record") -> "Image":
         """This image, with the signatures that an earlier install of it had too."""
         twins = (each for each in old.images if (each.manifest, each.stack) == (self.manifest, self.stack))
         keys = {each.key for each in self.signatures}
@@ -162,11 +162,11 @@ class Record(NamedTuple):
         """All but where it came from and who vouches for it, which a later install may change."""
         return self._replace(images=tuple(each._replace(signatures=()) for each in self.images), origins=())
 
-    def over(self, old: "Record") -> "Record":
+    def merged_with(self, old: "Record") -> "Record":
         """What installing this gives where `old` has the name. Another platform of the same image adds to the item."""
         if old.digest != self.digest:
             return self
-        images = tuple(image.over(old) for image in self.images)
+        images = tuple(image.merged_with(old) for image in self.images)
         if {image.platform for image in old.images} - {image.platform for image in images}:
             images = tuple(host_first({image.platform: image for image in (*old.images, *images)}.values()))
         trees = {(image.manifest, image.stack) for image in images}
@@ -212,6 +212,10 @@ class Bundle(NamedTuple):
     """The id of the instance that it is for; `containerd` for a tree that the snapshotter has mounted."""
 
     @property
+    def is_for_containerd(self) -> bool:
+        return self.instance == Hold.CONTAINERD
+
+    @property
     def may_read_plain_objects(self) -> bool:
         return ONLY_PACKS not in self.source
 
@@ -227,10 +231,10 @@ class Changes(NamedTuple):
     origins: Mapping[ItemName, tuple[str, ...]] = MappingProxyType({})
     """For installed items whose record has none."""
     expected: Mapping[str, object] = MappingProxyType({})
-    """The values that notes must still have. Otherwise nothing changes, and the commit raises `Overtaken`."""
+    """The values that notes must still have. Otherwise nothing changes, and the commit raises `WriteConflict`."""
 
 
-class Overtaken(Exception):
+class WriteConflict(Exception):
     """The refusal of changes that were worked out from what another process has changed since. They are made anew."""
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
-from ocistore.errors import NoSpaceError, NotFoundError
+from ocistore.errors import NoSpaceError, NotFoundError, OcistoreError, system_errors
 from ocistore.progress import Progress
 from ocistore.spec.settings import Settings
 from ocistore.store.bundle_records import BundleRecords
@@ -140,10 +140,22 @@ class Store:
 
         return collect_partials(self.settings, self.catalog.note(AWAITED) or (), dry_run=dry_run)
 
+    @contextmanager
+    def after_commit(self) -> Iterator[None]:
+        """A block of upkeep. What has been committed stands, so a failure in it is only noted."""
+        try:
+            with system_errors():
+                yield
+        except OcistoreError as error:
+            self.progress.note(f"what is no longer needed will be freed by the next gc ({error})")
+
     def tidy(self) -> None:
-        """Free what can go now that items have been replaced, retired or released."""
-        if self.layout.is_read_only():
-            return
+        """Free what can go now that items have been replaced, retired or released. It never fails."""
+        if not self.layout.is_read_only():
+            with self.after_commit():
+                self._free_what_can_go()
+
+    def _free_what_can_go(self) -> None:
         self.lifecycle.drop_lapsed()
         overflow = self.lifecycle.overflow() and self.lifecycle.delete(self.lifecycle.overflow)
         for item in overflow:
@@ -153,7 +165,10 @@ class Store:
         self.update_locator()
 
     def update_locator(self) -> None:
-        """It is only a hint, with a checksum. So it is written in place, unsynced, and only if there is room."""
+        """Rewrite the packs' locator if it is stale.
+
+        It is only a hint, with a checksum. So it is written in place, unsynced, and only if there is room.
+        """
         with suppress(OSError, NoSpaceError):
             if locator := self.content.objects.packs.new_locator():
                 with self.space["images"].reserve_blocks(len(locator)), open(self.layout.locator, "wb") as file:

@@ -1,4 +1,4 @@
-"""What a runtime bundle's directory has in it, and taking that down. It may be cut off, and done again, at any step."""
+"""Finding a runtime bundle, and taking it down. It may be cut off, and done again, at any step."""
 
 import os
 import re
@@ -11,25 +11,9 @@ from ocistore.spec.fields import read_document
 from ocistore.store.locks import named_lock
 from ocistore.store.records import Bundle
 from ocistore.store.store import Store
-
-CONFIG, ROOTFS, SCRATCH = "config.json", "rootfs", ".ocistore"
-"""The scratch directory is a tmpfs, with the writable layer and the mounts that the rootfs and the volumes need."""
-MADE = f"{SCRATCH}/made"
-"""A mark that the bundle's directory was made by us, and so is ours to delete."""
-READY = f"{SCRATCH}/ready"
-"""A mark that `prepare` came to its end."""
-DAEMON = f"{SCRATCH}/daemon"
-"""On the FUSE engine, a symlink whose text is the number of the mount that the rootfs lies on."""
-OWN_MOUNT = f"{SCRATCH}/store"
-ENGINE = "io.ocistore.engine"
-"""An annotation that every config.json of ours has."""
+from ocistore.teardown.layout import CONFIG, ENGINE, MADE, OWN_MOUNT, ROOTFS, SCRATCH
 
 _DRAFT = r"\.ocistore-[0-9a-f]{12}"
-
-
-def scratch_source(store: Store) -> str:
-    """What the mount table gives as the source of every scratch directory of a store."""
-    return f"ocistore-scratch-{store.layout.id}"
 
 
 def bundle_lock(store: Store, directory: str, *, wait: bool = True) -> AbstractContextManager[bool]:
@@ -51,11 +35,6 @@ def is_bundle(store: Store, directory: str) -> bool:
         return True
     is_unmounted = os.path.isdir(f"{directory}/{SCRATCH}") and not mounts.mount_at(f"{directory}/{ROOTFS}")
     return is_unmounted and (_has_our_config(directory) or not os.path.lexists(f"{directory}/{CONFIG}"))
-
-
-def running_sources() -> set[str]:
-    """The sources of the mounts that are some process's root, as a running container's rootfs is."""
-    return {entry.source for entry in mounts.all_mounts() if entry.point == "/"}
 
 
 def unmount(store: Store, directory: str) -> None:
@@ -101,13 +80,3 @@ def _has_our_config(directory: str) -> bool:
         return ENGINE.encode() in read_document(f"{directory}/{CONFIG}", "it")
     except OcistoreError:
         return False
-
-
-def running_versions(store: Store) -> dict[str, list[str]]:
-    """For each instance's id, the versions of its item from which a container runs."""
-    bundles, found = store.bundles.all(), dict[str, list[str]]()
-    sources = running_sources() if bundles else set()
-    for bundle in bundles:
-        if bundle.source in sources and (item := store.catalog.by_id(bundle.item_id)):
-            found.setdefault(bundle.instance, []).append(item.name.version)
-    return found

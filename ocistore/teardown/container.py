@@ -13,7 +13,8 @@ from ocistore.linux import mounts
 from ocistore.linux.programs import end_with_parent, find_program
 from ocistore.spec.node import Runtime
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import CONFIG, DAEMON, ROOTFS, recorded
+from ocistore.teardown.bundle import recorded
+from ocistore.teardown.layout import CONFIG, DAEMON, ROOTFS
 
 _PATIENCE = 10.0
 

@@ -7,10 +7,11 @@ import os
 from typing import NamedTuple
 
 from ocistore.linux import mounts
-from ocistore.store.gc.bundles import is_in_sight, live_bundles
+from ocistore.store.gc.bundles import are_mounts_visible, live_bundles
 from ocistore.store.store import Store
 from ocistore.teardown import bundle as bundles
 from ocistore.teardown.container import delete_container, has_died, kill_processes_on
+from ocistore.teardown.layout import READY, ROOTFS, SCRATCH, scratch_source
 from ocistore.teardown.runs import abandoned_runs, is_run_directory, runs_lock
 
 
@@ -44,8 +45,8 @@ def reap(store: Store) -> None:
 
 
 def _leftovers(store: Store) -> _Leftovers:
-    hidden = {bundle.directory for bundle in store.bundles.all() if not is_in_sight(bundle)}
-    source = bundles.scratch_source(store)
+    hidden = {bundle.directory for bundle in store.bundles.all() if not are_mounts_visible(bundle)}
+    source = scratch_source(store)
     mounted = {os.path.dirname(entry.point) for entry in mounts.mount_table() if entry.source == source} - hidden
     broken = []
     for directory in sorted(each for each in mounted if not is_run_directory(each) and _is_broken(store, each)):
@@ -55,9 +56,9 @@ def _leftovers(store: Store) -> _Leftovers:
 
 
 def _is_broken(store: Store, directory: str) -> bool:
-    if not os.path.exists(f"{directory}/{bundles.READY}"):
-        return mounts.mount_at(f"{directory}/{bundles.SCRATCH}") is not None
-    if mounts.mount_at(f"{directory}/{bundles.ROOTFS}"):
+    if not os.path.exists(f"{directory}/{READY}"):
+        return mounts.mount_at(f"{directory}/{SCRATCH}") is not None
+    if mounts.mount_at(f"{directory}/{ROOTFS}"):
         return has_died(store, directory)
     return not live_bundles(list(filter(None, [bundles.recorded(store, directory)])))
 
@@ -72,7 +73,7 @@ def _reap_run(store: Store, directory: str) -> None:
 
 def _reap_bundle(store: Store, directory: str) -> None:
     """One that was finished keeps its files, so that its owner can still release it, or prepare it again."""
-    if not os.path.exists(f"{directory}/{bundles.READY}"):
+    if not os.path.exists(f"{directory}/{READY}"):
         bundles.take_down(store, directory)
         return
     if has_died(store, directory) and (bundle := bundles.recorded(store, directory)):

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 from ocistore.spec.platform import Platform
-from ocistore.transfer.ingest.gate import OPEN, Gate
+from ocistore.transfer.ingest.gate import Gate
 
 
 class ImportOptions(NamedTuple):
     """The flags of `import`."""
 
+    gate: Gate
+    """It has no default, so that no way into the store can forget it."""
     platform: Platform | None = None
     all_platforms: bool = False
     keep_blobs: bool = False
@@ -16,4 +18,3 @@ class ImportOptions(NamedTuple):
     first_layer_on_top: bool = False
     base: str | None = None
     cert: str | None = None
-    gate: Gate = OPEN

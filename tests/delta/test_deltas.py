@@ -16,6 +16,11 @@ import ocistore
 from ocistore.delta import patch
 from ocistore.formats.chunks import Bytes, ChunkReader
 from ocistore.store.content.layer_index import LayerIndex
+from ocistore.transfer.ingest.deltas import PendingDelta
+from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
+from ocistore.transfer.ingest.install import install
+from ocistore.transfer.options import ImportOptions
+from ocistore.transfer.sources.delta import DeltaSource
 from tests.kit.commands import Cli, overwrite, run
 from tests.kit.firmware import INCREMENT, RAW, component, every_kind, prose, squash, write_tree
 from tests.kit.images import Layout, digest
@@ -250,3 +255,18 @@ def test_large_framing_is_inflated_once_for_all_its_windows(store, image, make_d
     monkeypatch.setattr(LayerIndex, "framing", lambda index: inflated.append(index.diff_id) or framing(index))
     store.import_image(delta)
     assert len(inflated) == 1 and delta.stat().st_size < 20_000 and store.verify() == []
+
+
+def test_two_deltas_of_large_files_go_into_one_install(store, tmp_path):
+    sources = {}
+    with ocistore.Store(tmp_path / "builder") as builder:
+        for seed, name in enumerate("ab"):
+            for version, data in (("1", noise(seed, 1_200_000)), ("2", edited(noise(seed, 1_200_000)))):
+                (raw := tmp_path / "raw.img").write_bytes(data)
+                for each in (builder, store) if version == "1" else (builder,):
+                    each.import_image(raw, f"{name}:{version}", type="component")
+            data = Path(builder.delta(f"{name}:1", f"{name}:2", tmp_path / name).destination).read_bytes()
+            sources[name] = DeltaSource(lambda data=data: [data], len(data))
+    options = ImportOptions(ALREADY_ADMITTED)
+    install(store._store, [PendingDelta(store._store, each, each.name(), options) for each in sources.values()])
+    assert list(map(str, store.items())) == ["a:1", "a:2", "b:1", "b:2"] and store.verify() == []

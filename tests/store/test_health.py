@@ -1,5 +1,6 @@
 """Damage as a state of an item: what sets it, what shows it, and what clears it."""
 
+import errno
 import os
 import random
 import subprocess
@@ -7,15 +8,18 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+import zstandard
 
 import ocistore
+from ocistore.spec.digest import Digest
 from ocistore.spec.settings import load_settings
 from ocistore.store.clock import Reading
+from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.health import scrub as scrubbing
 from ocistore.store.health.cursor import PARTS, Cursor
 from ocistore.store.store import Store
 from tests.kit import servers
-from tests.kit.commands import eventually, next_line
+from tests.kit.commands import eventually, next_line, overwrite
 from tests.kit.harm import HARMS, flip_bit
 from tests.kit.images import HOST, Layout, digest
 from tests.kit.objects import (
@@ -291,3 +295,22 @@ def test_the_daemon_brings_back_the_copy_the_marker_and_the_lock_file_with_its_h
                 path.unlink()
             eventually(lambda: all(path.exists() for path in lost))
         assert name in cli.fails(6, "rm", name)
+
+
+def test_an_index_that_was_spoilt_before_it_got_its_checksum_is_mended(store, image):
+    store.import_image(source := image(LAYER), "a:1")
+    path = Path(store.root, "layers/sha256", digest(LAYER)[7:])
+    index = LayerIndex.decode(path.read_bytes(), Digest(digest(LAYER)))
+    framing = b"".join(index.framing()).replace(b"shared", b"shaved")
+    overwrite(path, index._replace(packed_framing=zstandard.compress(framing)).encode())
+    assert ["does not rebuild" in each.problem for each in store.verify()] == [True]
+    assert not store.import_image(source, "a:1").damaged and store.verify() == []
+
+
+def test_a_change_stands_although_the_tidying_after_it_fails(store, image, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    item = store.import_image(image(LAYER), "a:1")
+    monkeypatch.setattr(Store, "update_locator", fail)
+    assert store.pin(store.tag(item, "b:1"))[0].holds == ("pinned",)

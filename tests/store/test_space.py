@@ -11,6 +11,7 @@ import ocistore
 from ocistore import NoSpaceError
 from tests.kit.commands import Cli, Process, eventually, run
 from tests.kit.disks import fill, free_bytes
+from tests.kit.images import digest
 from tests.kit.snapshot import stored_files
 from tests.kit.tars import file, tar
 
@@ -61,6 +62,28 @@ def test_an_import_that_cannot_fit_evicts_nothing_and_states_the_figures(compres
     figures = re.search(r"([\d,]+) bytes needed, ([\d,]+) free, ([\d,]+) evictable", message).groups()
     assert [int(figure.replace(",", "")) for figure in figures] == pytest.approx([4 * MB, MB, 2 * MB], abs=100_000)
     assert stored_files(cli.root) == before
+
+
+def test_a_lost_layer_index_does_not_stop_eviction_and_a_container_keeps_its_files(
+    compression, cli, store, image, partition, tmp_path
+):
+    base = tar(noise("base"), file("shared", "shared"))
+    source = image(base, tar(file("own", "own")))
+    store.import_image(source, "app:2")
+    store.import_image(image(base, tar(noise("old", 4 * MB), file("again", "shared"))), "app:1")
+    store.retire("app:1")
+    store.prepare("app:2", tmp_path / "bundle", engine="kernel")
+    try:
+        (cli.root / "layers/sha256" / digest(base)[7:]).unlink()
+        fill(partition, leave=MB // 2)
+        store.import_image(image(tar(noise("new", 3 * MB))), "new:1")
+        assert [item.version for item in store.items() if item.name == "app"] == ["2"]
+        assert (tmp_path / "bundle/rootfs/noise-base").read_bytes() == random.Random("base").randbytes(2 * MB)
+        assert (tmp_path / "bundle/rootfs/shared").read_text() == "shared"
+    finally:
+        store.release(tmp_path / "bundle")
+    store.import_image(source, "app:2")
+    assert store.verify() == []
 
 
 @pytest.mark.parametrize("size", [6 * MB, 20 * MB], ids=["hashed-first", "streamed"])

@@ -341,3 +341,8 @@ def test_a_plain_openssl_ca_is_trusted_on_every_python(trusted, serve, cli, tmp_
     shutil.copy(issuer.cert, tmp_path / "trust/ca.crt")
     host = serve(lambda request: request.reply(404), identity).host
     assert "has no latest" in cli.fails(3, "pull", f"docker://{host}/app", "--cert-dir", tmp_path / "trust")
+
+
+def test_logging_out_of_an_empty_name_is_not_logging_out_of_all(store):
+    with pytest.raises(ocistore.UsageError):
+        store.logout("")

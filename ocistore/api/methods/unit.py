@@ -13,11 +13,11 @@ from ocistore.spec.fields import read_document
 from ocistore.spec.settings import load_settings
 
 if TYPE_CHECKING:
-    from ocistore.agent.reports import Sighting
+    from ocistore.agent.reports import ObservedInstance
     from ocistore.api import values
 
 
-class Unit(Base):
+class UnitMethods(Base):
     """The unit configuration, desired statuses, and the agent."""
 
     @system_errors()
@@ -176,7 +176,7 @@ class Unit(Base):
 
         return supervising.alerts(self._store)
 
-    def _instance(self, name: str, subject: str | None, number: int | None) -> Sighting:
+    def _instance(self, name: str, subject: str | None, number: int | None) -> ObservedInstance:
         from ocistore.agent.commands import find_instance
 
         return find_instance(self._store, name, subject, number)

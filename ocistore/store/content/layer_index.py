@@ -19,6 +19,8 @@ from ocistore.store.content.numbering import Numbering
 from ocistore.tree.entry import FILE_TYPES, Entry, clean_path
 
 _SHA256 = 32
+_SIZE, _OBJECT, _GAP, _EXTENTS = 5, 9, 10, 11
+"""Places in a row. It stays a plain tuple, since a container waits while all are read."""
 _MALFORMED = ValueError, TypeError, msgpack.UnpackException, zstandard.ZstdError
 
 
@@ -71,15 +73,15 @@ class LayerIndex(NamedTuple):
 
     def object_sizes(self) -> dict[bytes, int]:
         objects = self.objects()
-        return {objects[row[9] - 1]: row[5] for row in self._rows() if row[9]}
+        return {objects[row[_OBJECT] - 1]: row[_SIZE] for row in self._rows() if row[_OBJECT]}
 
     def sparse_objects(self) -> list[bytes]:
-        return [self._object(row[9]) for row in self._rows() if row[9] and row[11] is not None]
+        return [self._object(row[_OBJECT]) for row in self._rows() if row[_OBJECT] and row[_EXTENTS] is not None]
 
     def entries(self) -> Iterator[Entry]:
         contents = [(b"",), *zip(self.objects())]
         make = tuple.__new__  # Entry's own constructor is slow, and a container waits for this.
-        return (make(Entry, row[:9] + contents[row[9]]) for row in self._rows())
+        return (make(Entry, row[:9] + contents[row[_OBJECT]]) for row in self._rows())
 
     def bare_entries(self) -> Iterator[Entry]:
         """Without their contents, whose names would take memory."""
@@ -87,8 +89,8 @@ class LayerIndex(NamedTuple):
 
     def splices(self) -> Iterator[Splice]:
         for row in self._rows():
-            if row[9]:
-                yield Splice(row[10], Entry._make((*row[:9], self._object(row[9]))), row[11])
+            if row[_OBJECT]:
+                yield Splice(row[_GAP], Entry._make((*row[:9], self._object(row[_OBJECT]))), row[_EXTENTS])
 
     def framing(self) -> Iterator[bytes]:
         return zstandard.ZstdDecompressor().read_to_iter(self.packed_framing, write_size=CHUNK)

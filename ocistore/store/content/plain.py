@@ -1,6 +1,7 @@
 """Plain objects: files of their own, as `objects/<2>/<62>`. The first byte of a sha256 is its *shard*."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
@@ -91,3 +92,8 @@ def object_path(raw: bytes) -> str:
     """Within `objects/`, and within a pack."""
     name = raw.hex()
     return f"/{name[:2]}/{name[2:]}"
+
+
+def objects_named_in(data: bytes) -> set[bytes]:
+    """Those whose paths stand anywhere in it."""
+    return {bytes.fromhex(b"".join(parts).decode()) for parts in re.findall(rb"/([0-9a-f]{2})/([0-9a-f]{62})", data)}

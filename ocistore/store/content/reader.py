@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 from contextlib import closing
 from functools import cache, partial
 from itertools import chain
+from typing import TYPE_CHECKING
 
 from ocistore.errors import IntegrityError, UsageError, step
 from ocistore.formats.chunks import Bytes, ChunkReader, reader_chunks, sha256_of, verified
@@ -16,13 +17,16 @@ from ocistore.store.content.layer_index import LayerIndex
 from ocistore.store.content.objects import Objects, PackedFile
 from ocistore.store.content.tree_index import decode_tree
 from ocistore.store.layout import Kind, Layout, Ref
-from ocistore.store.records import Form, Layer, Record, Stack
+from ocistore.store.records import Form, Image, Layer, Record, Stack
 from ocistore.tree.entry import Content, Entry, Reader
 from ocistore.tree.merge import Merge, merge
 from ocistore.tree.node import Node, Tree
 from ocistore.tree.skeleton import skeletons
 
 OpenFile = StoredFile | PackedFile
+
+if TYPE_CHECKING:
+    from ocistore.spec.item_config import ItemConfig
 
 _CACHE_SIZE = 16 << 20
 
@@ -115,6 +119,12 @@ class ContentStore:
         if Digest.of(data) != digest:
             raise IntegrityError(f"the blob {digest.short} is damaged")
         return data
+
+    def item_config(self, image: Image) -> "ItemConfig":
+        """An image with none has an empty one."""
+        from ocistore.spec.item_config import ItemConfig
+
+        return ItemConfig.parse(self.document(image.item_config) if image.item_config else b"{}")
 
     def layer(self, diff_id: Digest) -> LayerIndex:
         return LayerIndex.decode(b"".join(self.file_chunks(Kind.LAYER, diff_id.raw)), diff_id)

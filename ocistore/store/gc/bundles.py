@@ -1,31 +1,31 @@
 """Which runtime bundles still hold their items. One does until its rootfs can be seen to be mounted nowhere.
 
-The name that a rootfs is mounted under ends in the vantage of the process that prepared it. So another process can tell
-whether a mount that it does not see is gone, or may only be out of its sight.
+The name that a rootfs is mounted under ends in the namespaces of the process that prepared it. So another process can
+tell whether a mount that it does not see is gone, or may only be invisible to it.
 """
 
 import os
 
 from ocistore.linux.mounts import all_mounts, mount_table
-from ocistore.linux.vantage import Vantage
+from ocistore.linux.namespaces import Namespaces
 from ocistore.store.records import ONLY_PACKS, Bundle
 
 
 def new_mount_source(reads_plain_objects: bool) -> str:
-    return f"ocistore-{os.urandom(8).hex()}{'-' if reads_plain_objects else ONLY_PACKS}{Vantage.own()}"
+    return f"ocistore-{os.urandom(8).hex()}{'-' if reads_plain_objects else ONLY_PACKS}{Namespaces.own()}"
 
 
-def is_in_sight(bundle: Bundle) -> bool:
+def are_mounts_visible(bundle: Bundle) -> bool:
     """Whether this process would see every mount of the bundle's rootfs, and every container that runs from it."""
-    preparer = Vantage.at_end_of(bundle.source)
+    preparer = Namespaces.at_end_of(bundle.source)
     if preparer is None:  # The first release did not say where it stood.
-        return Vantage.own().is_on_host or any(entry.source == bundle.source for entry in mount_table())
-    return Vantage.own().sees_all_of(preparer)
+        return Namespaces.own().is_on_host or any(entry.source == bundle.source for entry in mount_table())
+    return Namespaces.own().sees_all_of(preparer)
 
 
 def live_bundles(bundles: list[Bundle]) -> list[Bundle]:
     """The bundles whose rootfs is mounted in any namespace, or may be."""
-    unseen = {bundle.source: Vantage.at_end_of(bundle.source) for bundle in bundles if is_in_sight(bundle)}
+    unseen = {bundle.source: Namespaces.at_end_of(bundle.source) for bundle in bundles if are_mounts_visible(bundle)}
     for entry in all_mounts() if unseen else ():
         unseen.pop(entry.source, None)
         if entry.filesystem == "nsfs":  # A namespace that a file keeps alive may have no process to show its mounts.
@@ -35,9 +35,9 @@ def live_bundles(bundles: list[Bundle]) -> list[Bundle]:
     return [bundle for bundle in bundles if bundle.source not in unseen]
 
 
-def _was_in(preparer: Vantage | None, namespace: str) -> bool:
+def _was_in(preparer: Namespaces | None, namespace: str) -> bool:
     return (
         preparer is not None
-        and preparer.boot == Vantage.own().boot
+        and preparer.boot == Namespaces.own().boot
         and namespace == f"mnt:[{preparer.mount_namespace}]"
     )

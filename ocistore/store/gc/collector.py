@@ -39,14 +39,14 @@ class Collector:
         self._layout, self._catalog, self._lifecycle, self._progress = layout, catalog, lifecycle, progress
         self._content = ContentStore(layout)
 
-    def collect(self, deleted: Sequence[Item] = (), keep: Collection[Ref] = ()) -> int:
+    def collect(self, deleted: Sequence[Item] = (), *, for_write: Collection[Ref] | None = None) -> int:
         """Free the data of items that have just been deleted, and all other garbage. Returns the bytes freed."""
         deadline = time.monotonic() + LEASE_TIMEOUT
         self.forget_removed()
         while any(self._catalog.by_id(item.id) for item in deleted) and time.monotonic() < deadline:
             time.sleep(0.02)
             self.forget_removed()
-        freed = self.sweep(keep=keep).garbage
+        freed = self.sweep(for_write=for_write).garbage
         self._catalog.replenish()
         return freed
 
@@ -83,12 +83,19 @@ class Collector:
         found = self.sweep([*items, *self._unheld_removed()], dry_run=True)
         return found.garbage + sum(gain.bytes for gain in found.gains)
 
-    def sweep(self, candidates: Sequence[Item] = (), keep: Collection[Ref] = (), *, dry_run: bool = False) -> Sweep:
-        """Delete the garbage, count what stays, and weigh the candidates."""
+    def sweep(
+        self, candidates: Sequence[Item] = (), *, for_write: Collection[Ref] | None = None, dry_run: bool = False
+    ) -> Sweep:
+        """Delete the garbage, count what stays, and weigh the candidates.
+
+        `for_write` says that a write is short of room, and what it will reuse.
+        """
         with sweeping(self._layout):
             # Claims first: a transaction drops them only after it has committed its rows.
             claims, dead = staging.survey(self._layout)
-            reachable = self._mark([*claims, *keep], candidates)
+            reachable = Reachability(self._content, making_room=for_write is not None)
+            reachable.mark([*claims, *(for_write or ())], KEPT)
+            self._mark_items(reachable, candidates)
             sweeper = Sweeper(self._content, reachable, self.readers(), dry_run=dry_run)
             sweeper.run()
             garbage = sweeper.sizes.pop(GARBAGE, 0) + sum(map(staging.size, dead))
@@ -105,22 +112,22 @@ class Collector:
     def readers(self) -> Readers:
         return Readers(self._content, self._lifecycle)
 
-    def _mark(self, claims: list[Ref], candidates: Sequence[Item]) -> Reachability:
-        reachable, going = Reachability(self._content), {item.id for item in candidates}
-        reachable.mark(claims, KEPT)
+    def _mark_items(self, reachable: Reachability, candidates: Sequence[Item]) -> None:
+        going = {item.id for item in candidates}
         for item in self._catalog.everything():
             if item.id not in going:
                 reachable.mark_item(item.record, KEPT)
         for number in reversed(range(len(candidates))):  # A shared file is freed by the last of its users to go.
             reachable.mark_item(candidates[number].record, number)
-        return reachable
 
     def _report(self, unreadable: set[Ref]) -> None:
         items = self._catalog.items() if unreadable else []
         found = {item: damage_to(ref) for item in items for ref in unreadable.intersection(item.record.refs())}
         save_marks(self._catalog, {item.id: damage for item, damage in found.items()} | load_marks(self._catalog))
         for item in found:
-            self._progress.note(f"{item.name} is damaged, and until it is mended or removed no file's content is freed")
+            self._progress.note(
+                f"{item.name} is damaged, and until it is mended or removed only eviction frees content"
+            )
 
     def _recount(self, used: int, lingering: int) -> None:
         used += sum(directory.trim() for directory in self._content.directories.values())

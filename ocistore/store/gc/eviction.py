@@ -33,7 +33,7 @@ class EvictionQueue:
         self._lifecycle.drop_lapsed()
         self._collector.forget_removed()
         self._weighed = self._queue()
-        return self._collector.sweep(self._weighed, self._keep).gains
+        return self._collector.sweep(self._weighed, for_write=self._keep).gains
 
     def evict(self, count: int) -> None:
         chosen = self._weighed[:count]
@@ -44,7 +44,7 @@ class EvictionQueue:
             deleted = self._lifecycle.delete(lambda: chosen if self._queue()[:count] == chosen else [])
         for item in deleted:
             self._progress.note(f"evicted {item.name}, which was outdated, to make room")
-        self._collector.collect(deleted, self._keep)
+        self._collector.collect(deleted, for_write=self._keep)
         with Writeback(self._layout.root) as writeback:
             writeback.sync()  # Some filesystems show freed blocks only then.
 

@@ -58,17 +58,17 @@ class Lifecycle:
             is_open = {item.id for item in items if leases.is_open(item.id)}
         now, recorded, bundles = self._catalog.now(), self._catalog.holds(), self._bundles.all()
         live = _live(bundles)
-        trees = {bundle.item_id for bundle in live if bundle.instance == Hold.CONTAINERD}
-        passing = {
+        trees = {bundle.item_id for bundle in live if bundle.is_for_containerd}
+        derived = {
             Hold.CONTAINERD: trees.union(*(self._catalog.note(SNAPSHOTS) or {}).values()),
             Hold.PODMAN: held_by_podman(self._layout, self._catalog, self._podman_root),
-            Hold.PREPARED: {bundle.item_id for bundle in live if bundle.instance != Hold.CONTAINERD},
+            Hold.PREPARED: {bundle.item_id for bundle in live if not bundle.is_for_containerd},
             Hold.OPEN: is_open,
         }
         used_until_now = {bundle.item_id for bundle in bundles}
         found = []
         for item in items:
-            holds = (*recorded.get(item.id, ()), *(hold for hold, ids in passing.items() if item.id in ids))
+            holds = (*recorded.get(item.id, ()), *(hold for hold, ids in derived.items() if item.id in ids))
             idle = 0 if item.id in used_until_now else now - item.idle_since
             found.append(Retention(item, holds, not holds and idle > self._ttl))
         return found

@@ -1,9 +1,11 @@
 """Which stored files are wanted, and by whom. It changes nothing, and knows nothing of why an item stays or goes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from ocistore.errors import IntegrityError
 from ocistore.spec.digest import Digest
+from ocistore.store.content.plain import objects_named_in
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import LOST_RECORD, Record
@@ -17,10 +19,13 @@ class Reachability:
 
     Only what can be shown to be garbage is. So an item whose layer index cannot be read claims every object that is
     not yet marked, and one whose record is lost claims every file.
+
+    When `making_room`, the former claims only the objects that a container may be reading through the kernel. Mending
+    brings its layer again, whole, and would otherwise never find the room for that.
     """
 
-    def __init__(self, content: ContentStore) -> None:
-        self._content = content
+    def __init__(self, content: ContentStore, *, making_room: bool = False) -> None:
+        self._content, self._making_room = content, making_room
         self._claimants: dict[Kind, dict[bytes, int]] = {kind: {} for kind in Kind}
         self._of_the_rest: dict[Kind, int] = {}
         self.unreadable: set[Ref] = set()
@@ -28,7 +33,11 @@ class Reachability:
 
     def mark_item(self, record: Record, claimant: int) -> None:
         self.mark(record.all_refs(), claimant)
-        if not self.unreadable.isdisjoint(record.refs()):
+        if self.unreadable.isdisjoint(record.refs()):
+            return
+        if self._making_room and record != LOST_RECORD:
+            self.mark(self._redirected_to(record), claimant)
+        else:
             for kind in Kind if record == LOST_RECORD else [Kind.OBJECT]:
                 self._of_the_rest.setdefault(kind, claimant)
 
@@ -60,3 +69,11 @@ class Reachability:
         marked = self._claimants[Kind.OBJECT]
         sizes = zip(marked.values(), self._content.objects.sizes(marked), strict=True)
         return max([self._of_the_rest.get(Kind.OBJECT, GARBAGE), *(each for each, size in sizes if size is None)])
+
+    def _redirected_to(self, record: Record) -> Iterator[Ref]:
+        """The objects that the item's metadata images name. There is none of those until it has been run."""
+        for kind, raw in record.all_refs():
+            if kind is Kind.EROFS:
+                with suppress(IntegrityError):
+                    image = b"".join(self._content.file_chunks(kind, raw))
+                    yield from ((Kind.OBJECT, each) for each in objects_named_in(image))

@@ -7,29 +7,16 @@ not in that list lies on an additional image store.
 import json
 import os
 from contextlib import suppress
-from itertools import accumulate
 from typing import Any
 
 from ocistore.errors import OcistoreError
 from ocistore.store.catalog import Catalog
+from ocistore.store.content.podman_ids import is_shown, layer_ids
 from ocistore.store.layout import Layout
-from ocistore.store.records import Item, Stack
+from ocistore.store.records import Item
 
 _USUAL_ROOTS = {"graphroot": "/var/lib/containers/storage", "runroot": "/run/containers/storage"}
 _CONFIGURATIONS = "/etc/containers/storage.conf", "/usr/share/containers/storage.conf"
-
-
-def is_shown(item: Item) -> bool:
-    """Whether the mount's `podman/` has it."""
-    return item.record.type == "service" and item.record.image.has_tree
-
-
-def layer_ids(stack: Stack) -> list[str]:
-    """podman's ids for the layers of a stack. They are like OCI's ChainIDs, but made in a way of their own."""
-    from hashlib import sha256
-
-    hexes = (layer.digest.hex for layer in stack)
-    return list(accumulate(hexes, lambda below, top: sha256(f"{below}+{top}".encode()).hexdigest()))
 
 
 def held_by_podman(layout: Layout, catalog: Catalog, root: str) -> set[int]:

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 from ocistore.errors import IntegrityError
 from ocistore.store.health.cursor import PARTS, Cursor
-from ocistore.store.health.verify import mark_users, review_marks
+from ocistore.store.health.verify import mark_items_having, review_marks
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
@@ -111,4 +111,4 @@ def _mark(store: Store, suspects: list[Ref]) -> None:
     """Each is looked at again, since an import may have replaced it. One whose item has gone concerns nobody."""
     if suspects:
         store.content.forget()
-    mark_users(store, {ref for ref in suspects if not store.content.is_intact(*ref)})
+    mark_items_having(store, {ref for ref in suspects if not store.content.is_intact(*ref)})

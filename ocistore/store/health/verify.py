@@ -26,7 +26,7 @@ def verify(store: Store, items: list[Item]) -> Findings:
     with store.progress.task("verifying", sum(layer.size for layer in layers)) as advance:
         found = _check(store, items, _Verifier(store.content, lambda ref: store.content.is_intact(*ref), advance))
     save_marks(store.catalog, {item.id: None for item in items} | _first_of_each(found))
-    mark_users(store, {damage.ref for _, damage in found})
+    mark_items_having(store, {damage.ref for _, damage in found})
     return found
 
 
@@ -37,14 +37,14 @@ def repair(store: Store, items: list[Item]) -> Findings:
     if not found:
         return []
     refs, checked = {damage.ref for _, damage in found}, {item.id for item in items}
-    others = [(item, damage) for item, damage in mark_users(store, refs) if item.id not in checked]
+    others = [(item, damage) for item, damage in mark_items_having(store, refs) if item.id not in checked]
     with sweeping(store.layout):
         discard(store.content, refs)
     store.catalog.count(REPAIRS, 1)
     return found + others
 
 
-def mark_users(store: Store, damaged: Collection[Ref]) -> Findings:
+def mark_items_having(store: Store, damaged: Collection[Ref]) -> Findings:
     """Mark every item that has one of these files."""
     if not damaged:
         return []

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
-from ocistore.store.health.verify import mark_users
+from ocistore.store.health.verify import mark_items_having
 from ocistore.store.ingest import Ingest
 from ocistore.store.layout import Kind
 from ocistore.store.locks import named_lock
@@ -31,7 +31,10 @@ def room(store: Store, spare: int) -> int:
 
 
 def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], None] = lambda _raw: None) -> None:
-    """It evicts nothing. A damaged object stays where it is, and its items are marked."""
+    """Copy objects into one new pack, and then sweep.
+
+    It evicts nothing. A damaged object stays where it is, and its items are marked.
+    """
     damaged = set()
     with Ingest(store, repacking=True).transaction() as transaction:
         for raw in raws:
@@ -40,7 +43,7 @@ def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], None] 
             copied(raw)
         transaction.commit({})
     store.content.forget()
-    found = mark_users(store, {ref for ref in damaged if not store.content.is_intact(*ref)})
+    found = mark_items_having(store, {ref for ref in damaged if not store.content.is_intact(*ref)})
     for name in dict.fromkeys(item.name for item, _ in found):
         store.progress.note(f"{name} is damaged; import or pull it again to repair it")
     store.collector.sweep()

@@ -38,7 +38,10 @@ class _LivePack(NamedTuple):
 
 
 def compact(store: Store, spare: int) -> None:
-    """Do what leaves `spare` bytes free. Call it after a sweep, in the turn for repacking."""
+    """Rewrite packs that are mostly dead, damaged or too many.
+
+    Do what leaves `spare` bytes free. Call it after a sweep, in the turn for repacking.
+    """
     tried: set[str] = set()
     while group := _next_group(store, tried, spare):
         tried.update(each.pack.path for each in group)

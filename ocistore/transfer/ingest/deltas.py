@@ -17,7 +17,7 @@ from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import BaseQuery
 from ocistore.transfer.ingest.install import PendingItem
-from ocistore.transfer.ingest.layers import checked_stack, image_record, require_base, reuse_image
+from ocistore.transfer.ingest.records import checked_stack, image_record, require_base, reuse_image
 from ocistore.transfer.ingest.selection import Documents, Selection, select_manifest
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
@@ -66,7 +66,7 @@ class Delta:
             header, stream = wire.reading(counted(self.source.chunks(), advance))
             if of_tars != (header.payload is wire.Payload.TARS):
                 raise wire.damaged("its payload is not of the kind that the manifest describes")
-            with closing(Applier(writer, Base(writer.content, self._base_image), stream)) as applier:
+            with closing(Applier(writer, Base(writer.content, self._base_image), stream, header)) as applier:
                 yield applier
             wire.read_end(stream)
 

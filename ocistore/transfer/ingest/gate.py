@@ -96,5 +96,5 @@ class Gate:
         return load_decryption_keys(self._keys.decryption_keys)
 
 
-OPEN = Gate(ImageKeys(), Progress())
+ALREADY_ADMITTED = Gate(ImageKeys(), Progress())
 """For what has passed a gate already."""

@@ -16,7 +16,8 @@ from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import BaseQuery, base_of_increment, installed_base
 from ocistore.transfer.ingest.deltas import Delta
 from ocistore.transfer.ingest.install import PendingItem
-from ocistore.transfer.ingest.layers import LayerImporter, reuse_image
+from ocistore.transfer.ingest.layers import LayerImporter
+from ocistore.transfer.ingest.records import reuse_image
 from ocistore.transfer.ingest.selection import Documents, select
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.source import Source

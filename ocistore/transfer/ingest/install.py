@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from ocistore.cancellation import NEVER, Cancellation
-from ocistore.errors import NoSpaceError, OcistoreError, about, system_errors
+from ocistore.errors import NoSpaceError, OcistoreError, about
 from ocistore.spec.digest import Digest
-from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ItemName
 from ocistore.store.health.marks import load_marks
 from ocistore.store.health.verify import checking, repair, review_marks
 from ocistore.store.ingest import Ingest
+from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import NO_CHANGES, Changes, Item, Record
 from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
@@ -49,7 +49,10 @@ def install(
     names = {item.name for item in pending}
     bases = [base for item in pending for base in item.bases()]
     # Installing what is already there is how it is repaired. Then, and while anything is damaged, no file is trusted.
-    verify_stored = bool(earlier or load_marks(store.catalog))
+    marks = load_marks(store.catalog)
+    verify_stored = bool(earlier or marks)
+    if wrong := [item for item in earlier if item.id in marks and _passes_for_intact(store, marks[item.id].ref)]:
+        repair(store, wrong)
     with store.using(*bases, if_present=[item for item in earlier if item.name in names]), checking(store, bases):
         ingest = Ingest(store, verify_stored=verify_stored, cancellation=cancellation)
         for retries_left in range(_RETRIES, -1, -1):
@@ -71,19 +74,20 @@ def install(
 
 def tidy(store: Store) -> None:
     """Clear the marks of what a commit has mended, and free what it has replaced. It stands, so this never fails."""
-    try:
-        with system_errors():
-            review_marks(store)
-            store.tidy()
-    except OcistoreError as error:
-        store.progress.note(f"what is no longer needed will be freed by the next gc ({error})")
+    with store.after_commit():
+        review_marks(store)
+    store.tidy()
+
+
+def _passes_for_intact(store: Store, damaged: Ref) -> bool:
+    """A layer index that rebuilds to the wrong tar does, and so would be reused."""
+    return damaged[0] is Kind.LAYER and store.content.is_intact(*damaged)
 
 
 def _warn_about(store: Store, items: list[Item]) -> None:
     for item in items:
         with suppress(OcistoreError):  # It has been removed again already.
-            digest = item.record.image.item_config
-            for warning in ItemConfig.parse(store.content.document(digest)).warnings if digest else ():
+            for warning in store.content.item_config(item.record.image).warnings:
                 store.progress.note(f"{item.name}: {warning}")
 
 

@@ -22,7 +22,7 @@ from ocistore.transfer.sources.registry import RegistrySource
 
 
 def pull(store: Store, source: RegistrySource, image: PendingImage) -> Item:
-    """What has been downloaded is kept if it fails, so that the next try resumes."""
+    """Install an image from a registry. What has been downloaded is kept if it fails, so that the next try resumes."""
     item = _by_deltas(store, source, image) or _by_layers(store, source, image)
     source.downloads.discard()
     delete_partials(

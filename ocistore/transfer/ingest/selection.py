@@ -74,7 +74,10 @@ class Selection(NamedTuple):
 
 
 def select(source: Source, platform: Platform, *, all_platforms: bool, also: Collection[Digest] = ()) -> Selection:
-    """`also` names further manifests, which are taken if the source has them."""
+    """Choose the manifests to install for a platform.
+
+    `also` names further manifests, which are taken if the source has them.
+    """
     walk = _Walk(source)
     entries = list(walk.manifests(source.root, 0))
     # An index need not state platforms. The image config always counts when it does not.

@@ -55,7 +55,7 @@ class Directory:
 
     def open(self, name: str) -> Reader:
         fd = os.open(self._path(name), os.O_RDONLY | os.O_NONBLOCK)
-        return FileRange(fd, 0, os.fstat(fd).st_size)
+        return FileRange(fd, os.fstat(fd).st_size)
 
     def _path(self, name: str) -> str:
         return os.path.join(self.label, os.fsdecode(clean_path(os.fsencode(name))))

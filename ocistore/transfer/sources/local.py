@@ -54,7 +54,7 @@ def open_local(store: Store, location: Location, options: ImportOptions) -> Iter
         with step(label):
             fd, form = _seekable(store, fd, options, stack)
             size = os.fstat(fd).st_size
-            file = stack.enter_context(closing(FileRange(os.dup(fd), 0, size)))
+            file = stack.enter_context(closing(FileRange(os.dup(fd), size)))
             if location.transport == "tar":
                 if form != "archive":
                     raise FormatError("it is not a tar; import it by its plain path")

@@ -10,7 +10,8 @@ from ocistore.api import naming
 from ocistore.api.item import Item, summaries
 from ocistore.api.methods.arguments import Name, image_for
 from ocistore.api.methods.base import Base
-from ocistore.errors import system_errors
+from ocistore.errors import NotFoundError, system_errors
+from ocistore.spec.names import ItemName
 from ocistore.spec.versions import version_key
 from ocistore.store import records
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from ocistore.api import values
 
 
-class Keeping(Base):
+class ItemMethods(Base):
     """What is in the store, and what stays there."""
 
     @system_errors()
@@ -117,10 +118,18 @@ class Keeping(Base):
             ]
 
     def _change(self, items: Sequence[Name], change: Callable[[list[int]], None]) -> list[Item]:
+        names = [item.name for item in self._find(items)]  # Before the transaction, since it may read an archive.
+
         def find_and_change() -> list[Item]:
-            change([item.id for item in self._find(items)])
-            return summaries(self._store, self._find(items))
+            change([item.id for item in self._named(names)])
+            return summaries(self._store, self._named(names))
 
         changed = self._store.catalog.atomically(find_and_change)
         self._store.tidy()
         return changed
+
+    def _named(self, names: list[ItemName]) -> list[records.Item]:
+        found = {name: self._store.catalog.by_name(name) for name in names}
+        if gone := [name for name, item in found.items() if item is None]:
+            raise NotFoundError(f"{gone[0]} has just been removed")
+        return list(filter(None, found.values()))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ocistore.api import values
 
 
-class Moving(Base):
+class TransferMethods(Base):
     """Importing, exporting and publishing, and the credentials for registries."""
 
     @system_errors()

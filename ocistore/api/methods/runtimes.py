@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ocistore.api import values
 
 
-class Running(Base):
+class RuntimeMethods(Base):
     """The mount, runtime bundles, containers, and containerd."""
 
     @system_errors()
