@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from ocistore.agent.files import CONTROL, InstanceFiles, agent_directory, connect, known_instances
-from ocistore.agent.reports import RUNNING, Report, Sighting, is_agent_running, sightings
+from ocistore.agent.reports import RUNNING, ObservedInstance, Report, is_agent_running, observed_instances
 from ocistore.agent.usage import Usage
 from ocistore.aos.update.codec import load_state
 from ocistore.aos.update.state import newest_of
@@ -22,9 +22,9 @@ from ocistore.store.store import Store
 _PATIENCE = 3
 
 
-def find_instance(store: Store, name: str, subject: str | None, number: int | None) -> Sighting:
+def find_instance(store: Store, name: str, subject: str | None, number: int | None) -> ObservedInstance:
     """By its item's name or codename, with or without the version."""
-    return _choose(sightings(store), name, subject, number)
+    return _choose(observed_instances(store), name, subject, number)
 
 
 def find_log(store: Store, name: str, subject: str | None, number: int | None) -> str:
@@ -33,19 +33,19 @@ def find_log(store: Store, name: str, subject: str | None, number: int | None) -
     return _choose(logged_instances(store), name, subject, number).files.log
 
 
-def logged_instances(store: Store) -> list[Sighting]:
+def logged_instances(store: Store) -> list[ObservedInstance]:
     """Those that are desired, and those that a rollback has taken away. Each keeps its log, whether it runs or not."""
-    state, found = load_state(store.catalog), dict[str, Sighting]()
+    state, found = load_state(store.catalog), dict[str, ObservedInstance]()
     for items, entries in ((state.reached, state.instances), (state.abandoned, state.abandoned_instances)):
         newest = newest_of(items)
         for entry, index in ((each, n) for each in entries if each.item in newest for n in range(each.number)):
             item, files = newest[entry.item], InstanceFiles(store, instance_id(entry.item, entry.subject, index))
             report = Report(*item.name, entry.subject, index, str(item.reported.get("codename", "")), "")
-            found.setdefault(files.id, Sighting(files, report, None))
+            found.setdefault(files.id, ObservedInstance(files, report, None))
     return list(found.values())
 
 
-def _choose(every: list[Sighting], name: str, subject: str | None, number: int | None) -> Sighting:
+def _choose(every: list[ObservedInstance], name: str, subject: str | None, number: int | None) -> ObservedInstance:
     named = [each for each in every if name in (each.report.item, f"{each.report.item}:{each.report.version}")]
     named = named or [each for each in every if name and name == each.report.codename]
     found = [each for each in named if subject in (None, each.report.subject, short_subject(each.report.subject))]
@@ -66,11 +66,11 @@ def usages(store: Store) -> dict[str, Usage]:
     return {}
 
 
-def restart(store: Store, instance: Sighting) -> None:
+def restart(store: Store, instance: ObservedInstance) -> None:
     _ask(store, {"restart": instance.files.id}, None)
 
 
-def execute(instance: Sighting, command: Sequence[str]) -> int:
+def execute(instance: ObservedInstance, command: Sequence[str]) -> int:
     """Run a command in an instance's container, on our standard streams, and return its exit code."""
     if not command:
         raise UsageError("give a command after --")
@@ -98,7 +98,7 @@ def stop_all(store: Store) -> list[str]:
     with named_lock(store.layout, RUNNING, wait=False) as is_ours:
         if not is_ours:
             raise StateError("the agent is running, and would start them again; stop it first")
-        running = [each.report.label for each in sightings(store) if each.container]
+        running = [each.report.label for each in observed_instances(store) if each.container]
         for files in known_instances(store):
             with named_lock(store.layout, files.lock):
                 launcher.remove(store, files)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ocistore.agent.components.records import Component, Handover, load_handovers
 from ocistore.agent.overrides import Variable, environment_of, is_paused, load_variables
-from ocistore.agent.placement import Assignment, Bar, Node, Service, place
+from ocistore.agent.placement import Assignment, Blocker, Node, Service, place
 from ocistore.aos.update.codec import load_state
 from ocistore.aos.update.state import ItemState, Stage, UpdateState, newest_of
 from ocistore.errors import OcistoreError, quoted
@@ -90,7 +90,7 @@ def read_goal(store: Store, offline_for: float, given_up: tuple[ItemState, ...] 
     return Goal(
         state,
         previous if is_held_up else assigned(state.reached, state.instances),
-        frozenset(key for key, each in previous.items() if not each.bar),
+        frozenset(key for key, each in previous.items() if not each.blocker),
         components,
         handovers,
         frozenset(item.name for item in map(store.catalog.by_id, load_marks(store.catalog)) if item),
@@ -101,7 +101,7 @@ def read_goal(store: Store, offline_for: float, given_up: tuple[ItemState, ...] 
 
 def _with_variables(assignment: Assignment, variables: list[Variable]) -> Assignment:
     env = environment_of(variables, (assignment.item.name, assignment.codename), assignment.subject, assignment.number)
-    if not env or assignment.bar:
+    if not env or assignment.blocker:
         return assignment
     return assignment._replace(env=env, content=_fingerprint(assignment.item, None, assignment.content, *env))
 
@@ -112,24 +112,26 @@ def _awaits_components(components: Mapping[str, Component], handovers: Mapping[s
 
 def _service(store: Store, state: UpdateState, desired: ItemState, resources: Mapping[str, Resource]) -> Service:
     item, codename = store.catalog.by_name(desired.name), str(desired.reported.get("codename", ""))
-    config, bar = _config_of(store, item), None
+    config, blocker = _config_of(store, item), None
     if item is None:
-        bar = Bar("failed", "its item is no longer installed; apply the desired status again")
+        blocker = Blocker("failed", "its item is no longer installed; apply the desired status again")
     elif desired.type == "component":
-        bar = _component_bar(store, state, desired)
+        blocker = _component_bar(store, state, desired)
     elif choose_runtime(store.settings.node, config.runtimes) is None:
-        bar = Bar("failed", f"this node has no runtime {', '.join(map(quoted, config.runtimes)) or 'runc or crun'}")
+        blocker = Blocker(
+            "failed", f"this node has no runtime {', '.join(map(quoted, config.runtimes)) or 'runc or crun'}"
+        )
     granted = [line for each in config.resources if each.name in resources for line in resources[each.name].env]
-    return Service(desired.name, codename, _fingerprint(desired.name, item, *granted), config, bar)
+    return Service(desired.name, codename, _fingerprint(desired.name, item, *granted), config, blocker)
 
 
-def _component_bar(store: Store, state: UpdateState, desired: ItemState) -> Bar:
+def _component_bar(store: Store, state: UpdateState, desired: ItemState) -> Blocker:
     """A component's instance has no container, and so stands for what has come of the component."""
     if failure := next((each for each in state.failures if each.item.name == desired.name), None):
-        return Bar("failed", failure.item.error or "")
+        return Blocker("failed", failure.item.error or "")
     if _component(store, desired) is None:
-        return Bar("failed", "the setting componentHandlers has no handler for its type")
-    return Bar("activating" if desired.stage is Stage.TRIAL else "active")
+        return Blocker("failed", "the setting componentHandlers has no handler for its type")
+    return Blocker("activating" if desired.stage is Stage.TRIAL else "active")
 
 
 def _component(store: Store, desired: ItemState) -> Component | None:
@@ -149,9 +151,9 @@ def _component(store: Store, desired: ItemState) -> Component | None:
 
 def _config_of(store: Store, item: Item | None) -> ItemConfig:
     """One that is damaged reads as empty, so that a container which runs is left alone. A start finds the damage."""
-    if item and item.record.image.item_config:
+    if item:
         with suppress(OcistoreError):
-            return ItemConfig.parse(store.content.document(item.record.image.item_config))
+            return store.content.item_config(item.record.image)
     return ItemConfig.parse(b"{}")
 
 

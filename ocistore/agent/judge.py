@@ -48,9 +48,10 @@ def judge(goal: Goal, reports: Reports) -> Verdict:
         item = on_trial.get(assignment.item) or witnessed.get(key)
         if item is None or (item.type == "component" and item.name == assignment.item):
             continue
-        if assignment.bar:
-            if assignment.bar.state == "failed" and key in goal.fitted_before and item.name == assignment.item:
-                findings.append(Finding(failure_of(item, assignment.bar.reason), None))
+        if assignment.blocker:
+            has_passed &= not assignment.blocker.is_temporary
+            if assignment.blocker.state == "failed" and key in goal.fitted_before and item.name == assignment.item:
+                findings.append(Finding(failure_of(item, assignment.blocker.reason), None))
         elif (report := reports.get(key)) and _has_failed(assignment, report):
             failure = _failure(item, assignment, report)._replace(is_culprit=report.waits_for not in left_failed)
             findings.append(Finding(failure, assignment.item, report.waits_for))
@@ -64,7 +65,7 @@ def healed(goal: Goal, reports: Reports) -> list[ItemName]:
     """The items that were left failed, and whose instances have all become healthy since."""
     states: dict[ItemName, set[str]] = {each.item.name: set() for each in goal.state.failures}
     for key, assignment in goal.assignments.items():
-        if assignment.item in states and not assignment.bar:
+        if assignment.item in states and not assignment.blocker:
             states[assignment.item].add(report.state if (report := reports.get(key)) else "")
     return [name for name, found in states.items() if found == {"active"}]
 

@@ -29,6 +29,7 @@ from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.teardown import bundle
 from ocistore.teardown.container import delete_container
+from ocistore.teardown.layout import SCRATCH
 
 _PATIENCE = 30
 
@@ -117,7 +118,8 @@ def _take_given_state(store: Store, files: InstanceFiles, prepared: Prepared) ->
                 os.fsync(file.fileno())
         except OSError as error:
             store.progress.note(f"the state that the cloud has sent cannot be written: {error.strerror}")
-        os.unlink(files.given_state)
+        else:  # Until then the next start tries again, and the cloud is not sent what is half written.
+            os.unlink(files.given_state)
     return path
 
 
@@ -137,7 +139,7 @@ def _run(store: Store, files: InstanceFiles, assignment: Assignment, prepared: P
     result = subprocess.run([*runtime, "start", files.container_id], capture_output=True, check=False)
     if result.returncode:
         raise OcistoreError(f"the runtime failed: {quoted(result.stderr.strip(), 500)}")
-    scratch = f"{files.bundle}/{bundle.SCRATCH}"
+    scratch = f"{files.bundle}/{SCRATCH}"
     member = next((each for each in load_roster(store).members if each.directory == scratch), None)
     container = Container(
         assignment.content,

@@ -21,7 +21,7 @@ from ocistore.agent.upkeep import start_upkeep
 from ocistore.agent.usage import Meter, Usage
 from ocistore.aos.update.request import ApplyOptions
 from ocistore.aos.update.verdicts import set_supervised
-from ocistore.daemon.tasks import repeat
+from ocistore.daemon.periodic import start_periodic
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.linux.processes import uptime
 from ocistore.network.cni import what_is_missing
@@ -101,14 +101,14 @@ class _Agent:
 
     def start(self) -> None:
         tasks, period = self._tasks, self._store.settings.agent.poll_period
-        tasks.start_soon(repeat, "keep the shim running", self._keep_shim, 0.1, 0, 1)
+        start_periodic(tasks, "keep the shim running", self._keep_shim, every=0.1, first=0, rest=1)
         tasks.start_soon(serve_requests, listen(self._store, CONTROL), self._answer)
         self._supervisor.start()
-        tasks.start_soon(repeat, "measure the usage", self._measure, period, 0)
-        tasks.start_soon(repeat, "look after the network", self._maintain_network, period)
+        start_periodic(tasks, "measure the usage", self._measure, every=period, first=0)
+        start_periodic(tasks, "look after the network", self._maintain_network, every=period)
         start_upkeep(self._store, tasks, self._is_any_damaged)
         if self._follower:
-            tasks.start_soon(repeat, "follow the published status", self._follower.follow, 0)
+            start_periodic(tasks, "follow the published status", self._follower.follow, every=0)
         if self._has_link:
             self._start_link()
 
@@ -120,8 +120,8 @@ class _Agent:
                 uplink.mend()
 
         uplink = Uplink(self._store, self._tasks, self._alerts, self._supervisor, self._offline, lambda: self._usages)
-        self._tasks.start_soon(repeat, "keep the link", uplink.keep, 0)
-        self._tasks.start_soon(repeat, "ask for what is damaged", mend, _MEND_PERIOD)
+        start_periodic(self._tasks, "keep the link", uplink.keep, every=0)
+        start_periodic(self._tasks, "ask for what is damaged", mend, every=_MEND_PERIOD)
 
     def _is_any_damaged(self) -> bool:
         return bool(self._supervisor.goal and self._supervisor.goal.damaged)
@@ -151,7 +151,10 @@ class _Agent:
             self._monitor.evaluate(self._supervisor.goal, self._usages)
 
     async def _maintain_network(self) -> None:
-        """That runs a program, so it is done at each measurement only while traffic counts towards a limit."""
+        """Count the traffic and mend the firewall, if that is due.
+
+        That runs a program, so it is done at each measurement only while traffic counts towards a limit.
+        """
         quotas = {
             key: each.assignment.config.quotas for key, each in self._supervisor.runners.items() if each.assignment
         }
@@ -176,8 +179,8 @@ class _Agent:
         runner = self._supervisor.runners.get(instance_id)
         if runner is None or runner.assignment is None:
             raise NotFoundError("it is no longer desired")
-        if runner.assignment.bar:
-            raise StateError(f"it has no container: {runner.assignment.bar.reason or 'it is a component'}")
+        if runner.assignment.blocker:
+            raise StateError(f"it has no container: {runner.assignment.blocker.reason or 'it is a component'}")
         runner.restart()
         while runner.assignment and not runner.is_at_rest:
             await trio.sleep(0.02)

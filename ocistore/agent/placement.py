@@ -13,11 +13,13 @@ from ocistore.spec.remarks import did_you_mean
 from ocistore.spec.unit_config import NodeConfig, reserved_size
 
 
-class Bar(NamedTuple):
+class Blocker(NamedTuple):
     """Why an instance has no container, and the state that it has for that."""
 
     state: str
     reason: str = ""
+    is_temporary: bool = False
+    """Whether it passes with no new desired status. A trial waits for that."""
 
 
 class Service(NamedTuple):
@@ -28,7 +30,7 @@ class Service(NamedTuple):
     content: str
     """It differs whenever an instance must be started anew: for another version, image or variables."""
     config: ItemConfig
-    bar: Bar | None = None
+    blocker: Blocker | None = None
 
 
 class Node(NamedTuple):
@@ -54,7 +56,7 @@ class Assignment(NamedTuple):
     codename: str
     content: str
     config: ItemConfig
-    bar: Bar | None
+    blocker: Blocker | None
     after: tuple[StartCondition, ...] = ()
     """The items that it waits for, each `started`, `healthy` or `completed`."""
     may_complete: bool = False
@@ -75,9 +77,9 @@ def place(desired: Iterable[DesiredInstances], services: Mapping[str, Service], 
         for number in range(entry.number):
             if (key := instance_id(entry.item, entry.subject, number)) not in found:
                 needs = _needs(service.config, node)
-                bar = _bar_for(entry, service, node) or _lack(needs, taken, node)
-                taken.update({} if bar else needs)
-                found[key] = Assignment(service.name, entry.subject, number, entry.priority, *service[1:4], bar)
+                blocker = _blocker_of(entry, service, node) or _lack(needs, taken, node)
+                taken.update({} if blocker else needs)
+                found[key] = Assignment(service.name, entry.subject, number, entry.priority, *service[1:4], blocker)
     after = _start_order({each.item.name: services[each.item.name] for each in found.values() if each.content})
     awaited = {each.item for conditions in after.values() for each in conditions if each.condition == "completed"}
     return {
@@ -87,23 +89,23 @@ def place(desired: Iterable[DesiredInstances], services: Mapping[str, Service], 
 
 
 def _unlisted(name: str) -> Service:
-    return Service(ItemName(name, ""), "", "", ItemConfig.parse(b"{}"), Bar("failed", "its item is not desired"))
+    return Service(ItemName(name, ""), "", "", ItemConfig.parse(b"{}"), Blocker("failed", "its item is not desired"))
 
 
-def _bar_for(entry: DesiredInstances, service: Service, node: Node) -> Bar | None:
+def _blocker_of(entry: DesiredInstances, service: Service, node: Node) -> Blocker | None:
     if node.is_paused:
-        return Bar("inactive", "the cloud has paused this node")
+        return Blocker("inactive", "the cloud has paused this node", is_temporary=True)
     if entry.needs_subject and entry.subject not in node.subjects:
-        return Bar("inactive", "its subject is not among those that the unit reports")
+        return Blocker("inactive", "its subject is not among those that the unit reports")
     if lacking := [label for label in entry.labels if label not in node.config.labels]:
-        return Bar("failed", f"this node lacks the label {quoted(lacking[0])}")
+        return Blocker("failed", f"this node lacks the label {quoted(lacking[0])}")
     if lacking := [each.name for each in service.config.resources if each.name not in node.resources]:
-        return Bar(
+        return Blocker(
             "failed", f"this node has no resource {quoted(lacking[0])}{did_you_mean(lacking[0], node.resources)}"
         )
     if 0 < (ttl := service.config.offline_ttl or 0) <= node.offline_for:
-        return Bar("inactive", f"the unit has been offline for its offlineTTL of {ttl:g} s")
-    return service.bar
+        return Blocker("inactive", f"the unit has been offline for its offlineTTL of {ttl:g} s", is_temporary=True)
+    return service.blocker
 
 
 def _needs(config: ItemConfig, node: Node) -> dict[str, int]:
@@ -121,13 +123,13 @@ def _needs(config: ItemConfig, node: Node) -> dict[str, int]:
     }
 
 
-def _lack(needs: Mapping[str, int], taken: Mapping[str, int], node: Node) -> Bar | None:
+def _lack(needs: Mapping[str, int], taken: Mapping[str, int], node: Node) -> Blocker | None:
     for key, total, unit in (("cpu", node.dmips, "DMIPS of CPU"), ("ram", node.ram, "bytes of RAM")):
         if needs[key] > (left := total - taken[key]):
-            return Bar("failed", f"it needs {needs[key]:,} {unit}, and this node has {left:,} left")
+            return Blocker("failed", f"it needs {needs[key]:,} {unit}, and this node has {left:,} left")
     for name, most in node.resources.items():
         if f"resource {name}" in needs and 0 < most <= taken[f"resource {name}"]:
-            return Bar("failed", f"the resource {quoted(name)} is taken: its sharedCount is {most}")
+            return Blocker("failed", f"the resource {quoted(name)} is taken: its sharedCount is {most}")
     return None
 
 
@@ -148,7 +150,7 @@ def _start_order(services: Mapping[str, Service]) -> dict[str, tuple[StartCondit
 
 def _conditions(services: Mapping[str, Service]) -> Iterator[tuple[str, str, str]]:
     """A component is not waited for unless it has failed: it runs before any instance of its update starts."""
-    awaitable = {name: each for name, each in services.items() if not each.bar or each.bar.state == "failed"}
+    awaitable = {name: each for name, each in services.items() if not each.blocker or each.blocker.state == "failed"}
     names = {each.codename: name for name, each in awaitable.items()} | {name: name for name in awaitable}
     for name, service in services.items():
         for other, condition in service.config.dependencies:

@@ -60,7 +60,7 @@ class Report(NamedTuple):
         return None if fields is None else cls(**fields)
 
 
-class Sighting(NamedTuple):
+class ObservedInstance(NamedTuple):
     """An instance as it is at this moment, with its container if that runs."""
 
     files: InstanceFiles
@@ -73,7 +73,7 @@ def is_agent_running(store: Store) -> bool:
         return leases.has_flag(RUNNING)
 
 
-def sightings(store: Store) -> list[Sighting]:
+def observed_instances(store: Store) -> list[ObservedInstance]:
     """The agent's instances. A report is checked against the container, since the agent may be behind, or down."""
     found, is_watched = [], is_agent_running(store)
     for files in known_instances(store):
@@ -86,5 +86,5 @@ def sightings(store: Store) -> list[Sighting]:
         elif not container and not report.is_barred and report.state in ("activating", "active"):
             stopped = report._replace(state="inactive", error="it is not running, and neither is the agent")
             report = report._replace(state="activating") if is_watched else stopped
-        found.append(Sighting(files, report, container))
+        found.append(ObservedInstance(files, report, container))
     return sorted(found, key=lambda each: (each.report.item, each.report.subject, each.report.number))

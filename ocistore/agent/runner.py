@@ -14,10 +14,11 @@ from ocistore.agent.files import InstanceFiles
 from ocistore.agent.health import follow_health, wait_for_exit
 from ocistore.agent.jobs import Job
 from ocistore.agent.logs import read_log
-from ocistore.agent.placement import Assignment, Bar
+from ocistore.agent.placement import Assignment, Blocker
 from ocistore.agent.reports import Report
 from ocistore.agent.restarts import Ending, RestartPolicy
 from ocistore.agent.workers import work
+from ocistore.aos.protocol.own_keys import LOG_ENDS
 from ocistore.errors import OcistoreError
 from ocistore.linux.processes import uptime
 from ocistore.store.locks import named_lock
@@ -71,9 +72,9 @@ class Runner:
         return self.step is Step.STEADY or (self.step is Step.QUEUED and bool(self.report and self.report.error))
 
     def assign(self, assignment: Assignment | None) -> None:
-        """With None the instance is stopped and forgotten. It is disturbed only if its content or its bar differs."""
+        """With None the instance is stopped and forgotten. Only a new content or blocker disturbs it."""
         before, self.assignment = self.assignment, assignment
-        if (before and (before.content, before.bar)) != (assignment and (assignment.content, assignment.bar)):
+        if (before and (before.content, before.blocker)) != (assignment and (assignment.content, assignment.blocker)):
             self._interrupt()
 
     def restart(self) -> None:
@@ -85,11 +86,11 @@ class Runner:
         self.step = Step.STARTING
         self._turn.set()
 
-    def keep_waiting(self, item: str, bar: Bar) -> None:
+    def keep_waiting(self, item: str, blocker: Blocker) -> None:
         """While it is queued, and the item that it depends on is not ready."""
-        self._update(state=bar.state, error=bar.reason, waits_for=item)
+        self._update(state=blocker.state, error=blocker.reason, waits_for=item)
 
-    def mind_the_time(self) -> None:
+    def check_start_timeout(self) -> None:
         """It has failed if it cannot be healthy within `startTimeout`. It is restarted all the same."""
         report, timeout = self.report, self._settings.start_timeout
         if report and self._is_unsaved:
@@ -128,8 +129,8 @@ class Runner:
 
     async def _serve(self, assignment: Assignment) -> None:
         is_restart, self._is_restart_due = self._is_restart_due, False
-        if assignment.bar:
-            await self._stand_by(assignment, assignment.bar)
+        if assignment.blocker:
+            await self._stand_by(assignment, assignment.blocker)
         report = self.report
         if is_restart or report is None or report.is_barred or report.content != assignment.content:
             restarts = report.restarts + 1 if is_restart and report and report.content == assignment.content else 0
@@ -145,11 +146,11 @@ class Runner:
         self._take(Step.STEADY)
         await trio.sleep_forever()
 
-    async def _stand_by(self, assignment: Assignment, bar: Bar) -> None:
+    async def _stand_by(self, assignment: Assignment, blocker: Blocker) -> None:
         await self._stop()
-        report = _first_report(assignment)._replace(state=bar.state, error=bar.reason, is_barred=True)
-        if bar.reason and report != self.report:
-            log.warning("%s is %s: %s", report.label, bar.state, bar.reason)
+        report = _first_report(assignment)._replace(state=blocker.state, error=blocker.reason, is_barred=True)
+        if blocker.reason and report != self.report:
+            log.warning("%s is %s: %s", report.label, blocker.state, blocker.reason)
         self._set(report)
         self._take(Step.STEADY)
         await trio.sleep_forever()
@@ -218,7 +219,7 @@ class Runner:
 
     def _last_words(self, since: float) -> str:
         lines = [line.text[:_LINE_LENGTH] for line in read_log(self.files.log, tail=_LAST_LINES) if line.time >= since]
-        return f". Its log ends: {' | '.join(lines)}" if lines else ""
+        return LOG_ENDS + " | ".join(lines) if lines else ""
 
     async def _stop(self) -> None:
         if os.path.exists(self.files.bundle):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection
 
-from ocistore.agent.placement import Bar
+from ocistore.agent.placement import Blocker
 from ocistore.agent.runner import Runner, Step
 
 
@@ -17,7 +17,9 @@ def let_next_start(runners: Collection[Runner]) -> None:
     for runner, assignment in assigned:
         by_item[assignment.item.name].append(runner)
     for runner, assignment in assigned:
-        waits = ((item, bar) for item, when in assignment.after if (bar := _wait_for(item, when, by_item[item])))
+        waits = (
+            (item, blocker) for item, when in assignment.after if (blocker := _wait_for(item, when, by_item[item]))
+        )
         if runner.step is Step.QUEUED and (wait := next(waits, None)):
             runner.keep_waiting(*wait)
         elif runner.step in (Step.QUEUED, Step.STARTING):
@@ -26,9 +28,9 @@ def let_next_start(runners: Collection[Runner]) -> None:
         runner.let_start()
 
 
-def _wait_for(item: str, condition: str, runners: list[Runner]) -> Bar | None:
+def _wait_for(item: str, condition: str, runners: list[Runner]) -> Blocker | None:
     """Those of an item's instances that have no place here are not waited for, unless none has one."""
-    placed = [runner for runner in runners if runner.assignment and not runner.assignment.bar]
+    placed = [runner for runner in runners if runner.assignment and not runner.assignment.blocker]
     item = next((each.assignment.codename for each in runners if each.assignment), "") or item
     for runner in placed or runners:
         report = runner.current_report
@@ -36,7 +38,7 @@ def _wait_for(item: str, condition: str, runners: list[Runner]) -> Bar | None:
             report.has_completed or (runner.is_up if condition == "started" else report.state == "active")
         )
         if not is_met and report and report.state != "activating":
-            return Bar(report.state, f"it depends on {item}, which is {report.state}")
+            return Blocker(report.state, f"it depends on {item}, which is {report.state}")
         if not is_met:
-            return Bar("activating", f"it waits for {item} to be {condition}")
+            return Blocker("activating", f"it waits for {item} to be {condition}")
     return None

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import trio
 
 from ocistore.agent.alerts import AlertLog
+from ocistore.agent.damage_checks import DamageChecks
 from ocistore.agent.files import InstanceFiles, known_instances
 from ocistore.agent.goal import Goal, read_goal
-from ocistore.agent.inquests import Inquests
 from ocistore.agent.judge import Reports, judge
 from ocistore.agent.logs import delete_logs_but
 from ocistore.agent.reports import Report
@@ -17,7 +17,7 @@ from ocistore.agent.runner import Runner
 from ocistore.agent.start_order import let_next_start
 from ocistore.agent.trials import Trials
 from ocistore.aos.update.trial import has_way_back
-from ocistore.daemon.tasks import repeat
+from ocistore.daemon.periodic import start_periodic
 from ocistore.errors import OcistoreError
 from ocistore.linux.files import FILE_TIME_STEP, file_state
 from ocistore.linux.processes import uptime
@@ -42,8 +42,8 @@ class Supervisor:
         self._store, self._tasks, self._alerts, self._offline_for = store, tasks, alerts, offline_for
         self._workers, self._reading = trio.CapacityLimiter(_WORKERS), trio.Lock()
         self._has_news, self._is_trial_due = trio.Event(), trio.Event()
-        self._inquests = Inquests(store, tasks, self._read_again)
-        self._trials = Trials(store, alerts, self._inquests)
+        self.damage_checks = DamageChecks(store, tasks, self._read_again)
+        self._trials = Trials(store, alerts, self.damage_checks)
         self._sources: object = None
         self._seen: dict[str, Report] = {}
         self._peers: list[Peer] | None = None
@@ -54,15 +54,15 @@ class Supervisor:
         """What is called when the unit status may have changed."""
 
     def start(self) -> None:
-        self._tasks.start_soon(repeat, "follow the desired status", self._follow, 0, 0, 2)
-        self._tasks.start_soon(repeat, "go on with the trial", self._follow_trial, 0, 0, 2)
+        start_periodic(self._tasks, "follow the desired status", self._follow, every=0, first=0, rest=2)
+        start_periodic(self._tasks, "go on with the trial", self._follow_trial, every=0, first=0, rest=2)
 
     async def _follow(self) -> None:
         with trio.move_on_after(_TICK):
             await self._has_news.wait()
         has_news, self._has_news = self._has_news.is_set(), trio.Event()
         for runner in self.runners.values():
-            runner.mind_the_time()
+            runner.check_start_timeout()
         if has_news:
             self._take_note()
             let_next_start(self.runners.values())
@@ -91,7 +91,7 @@ class Supervisor:
             self._sources, self.goal = sources, goal
             self._assign(goal)
             self._delete_old_logs()
-        mended = self._inquests.take_mended(goal.damaged, began)
+        mended = self.damage_checks.take_mended(goal.damaged, began)
         for key, runner in self.runners.items():  # It has failed of damage, or of a component, that is gone now.
             has_new_chance = runner.assignment and (runner.assignment.item in mended or key in dismissed)
             if has_new_chance and runner.report and runner.report.failures:
@@ -139,7 +139,7 @@ class Supervisor:
                 continue
             self._seen[key], item = report, runner.assignment.item
             if report.failures > (before.failures if before else 0):
-                self._inquests.open(item, has_been_healthy=report.failures == 1)
+                self.damage_checks.open(item, has_been_healthy=report.failures == 1)
             if report.state == "failed" and not (before and before.state == "failed"):
                 tag = "resourceAllocateAlert" if report.is_barred else "updateItemInstanceAlert"
                 self._alerts.tell_of(report, tag)
@@ -158,7 +158,7 @@ class Supervisor:
         peers = [
             Peer(key, (each.item.name, *filter(None, [each.codename])), each.subject, each.number, each.config.hostname)
             for key, each in goal.assignments.items()
-            if not each.bar
+            if not each.blocker
         ]
         if peers != self._peers and not what_is_missing(self._store.settings.node.network):
             try:

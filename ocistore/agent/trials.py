@@ -10,8 +10,8 @@ import trio
 from ocistore.agent.alerts import AlertLog
 from ocistore.agent.components.records import Handover, save_handovers
 from ocistore.agent.components.steps import ComponentSteps, next_to_install
+from ocistore.agent.damage_checks import DamageChecks
 from ocistore.agent.goal import Goal
-from ocistore.agent.inquests import Inquests
 from ocistore.agent.judge import Finding, Reports, healed, judge
 from ocistore.aos.update import trial, verdicts
 from ocistore.aos.update.state import Failure, ItemState, Stage, UpdateState, failure_of
@@ -30,8 +30,13 @@ _MOST_BOOTS = 6
 class Trials:
     """The agent's decisions about the update in force."""
 
-    def __init__(self, store: Store, alerts: AlertLog, inquests: Inquests) -> None:
-        self._store, self._settings, self._alerts, self._inquests = store, store.settings.agent, alerts, inquests
+    def __init__(self, store: Store, alerts: AlertLog, damage_checks: DamageChecks) -> None:
+        self._store, self._settings, self._alerts, self._damage_checks = (
+            store,
+            store.settings.agent,
+            alerts,
+            damage_checks,
+        )
         self._components = ComponentSteps(store, alerts)
         self._components_ran_from: float | None = None
         self._began = uptime()
@@ -68,16 +73,16 @@ class Trials:
             return True
         if (component := next_to_install(goal)) is None:
             return await self._components.reboot(goal)
-        found = {key: reports.get(key) for key, assignment in goal.assignments.items() if not assignment.bar}
+        found = {key: reports.get(key) for key, assignment in goal.assignments.items() if not assignment.blocker}
         states = {key: report.state if report else "activating" for key, report in found.items()}
         is_starting = "activating" in states.values() and uptime() < self._began + self._settings.start_timeout
-        if not self._inquests.is_cleared(component.item.name, goal.damaged) or is_starting:
+        if not self._damage_checks.is_damage_ruled_out(component.item.name, goal.damaged) or is_starting:
             return False
         return await self._components.install(goal, component, [key for key in states if states[key] == "active"])
 
     def _counts(self, finding: Finding, goal: Goal) -> bool:
         """A failure counts once its item is known to be whole, or has had `startTimeout` to be mended."""
-        return finding.suspect is None or self._inquests.is_cleared(finding.suspect, goal.damaged)
+        return finding.suspect is None or self._damage_checks.is_damage_ruled_out(finding.suspect, goal.damaged)
 
     def _have_components_run(self, goal: Goal) -> bool:
         """Like an instance, a component must have run for `healthyAfter`."""

@@ -8,7 +8,8 @@ import trio
 from ocistore.aos.update.codec import is_due
 from ocistore.daemon.healing import Mender, is_scrub_due
 from ocistore.daemon.jobs import Job
-from ocistore.daemon.tasks import repeat, run_job
+from ocistore.daemon.periodic import start_periodic
+from ocistore.daemon.tasks import run_job
 from ocistore.store.store import Store
 
 _FIRST = 3600
@@ -23,7 +24,7 @@ def start_upkeep(store: Store, tasks: trio.Nursery, is_any_damaged: Callable[[],
             if not is_served:
                 await job()
 
-        tasks.start_soon(repeat, what, unless_served, period, first, rest)
+        start_periodic(tasks, what, unless_served, every=period, first=first, rest=rest)
 
     async def mend() -> None:
         if is_any_damaged():

@@ -13,7 +13,7 @@ from ocistore.linux.processes import Process, uptime
 from ocistore.space.partition import capacity
 from ocistore.spec.item_config import ItemConfig
 from ocistore.store.store import Store
-from ocistore.teardown.bundle import SCRATCH
+from ocistore.teardown.layout import SCRATCH
 
 NODE = "node"
 """The key of the node's usage, among the ids of instances."""

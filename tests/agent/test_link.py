@@ -88,6 +88,30 @@ def test_it_runs_what_a_stock_cloud_desires_and_answers_its_requests(unit, cloud
         unit.settles({APP["id"]: f"1.0.0 {state}"})
 
 
+def test_a_version_that_comes_while_the_node_is_paused_passes_no_trial_until_it_has_run(unit, cloud, desired):
+    unit.start()
+    cloud.next("unitStatus")
+    status, item = desired(), f"{APP['id']}:1.0.0"
+    cloud.send("desiredStatus", **status, nodes=[{"item": {"codename": "main"}, "state": "paused"}])
+    unit.settles({APP["id"]: "1.0.0 inactive"}, {item: "installing"})
+    time.sleep(2)
+    assert unit.items() == {item: "installing"}
+    cloud.send("desiredStatus", **status, nodes=[{"item": {"codename": "main"}, "state": "provisioned"}])
+    unit.settles({APP["id"]: "1.0.0 active"}, {item: "installed"})
+
+
+def test_a_new_state_does_not_replace_a_copy_of_the_clouds_that_cannot_be_used(unit, cloud, desired):
+    unit.start()
+    cloud.next("unitStatus")
+    cloud.send("desiredStatus", **desired(quotas={"stateLimit": 100}))
+    asked = cloud.next("stateRequest")
+    cloud.send("updateState", **{key: asked[key] for key in ("item", "subject", "instance", "correlationId")}, state=7)
+    eventually(lambda: "the cloud's copy of a state cannot be used" in unit.log)
+    reports(cloud, "active")
+    time.sleep(2)
+    assert not cloud.has("newState")
+
+
 def test_it_sends_a_message_four_times_and_then_connects_anew(unit, cloud):
     answer, cloud.answer = cloud.answer, lambda _data: None
     unit.start()

@@ -38,13 +38,13 @@ def placed(*desired, node=NODE, **configs):
 )
 def test_an_instance_reserves_its_request_or_its_share_of_its_quota(config, ratios, fitting):
     found = placed(("app", 9), node=NODE._replace(config=NodeConfig(ratios=ratios)), app=config)
-    assert [each.bar and each.bar.state for each in found] == [None] * fitting + ["failed"] * (9 - fitting)
+    assert [each.blocker and each.blocker.state for each in found] == [None] * fitting + ["failed"] * (9 - fitting)
 
 
 def test_a_higher_priority_is_placed_first_and_what_does_not_fit_takes_nothing():
     large, small = {"requestedResources": {"ram": 600}}, {"requestedResources": {"ram": 400}}
     found = placed(("a", 1, 0), ("b", 1, 1), ("c", 1, 2), ("d", 1, 9, ("a", "x")), a=small, b=large, c=large, d=large)
-    assert [(each.item.name, each.bar and each.bar.reason) for each in found] == [
+    assert [(each.item.name, each.blocker and each.blocker.reason) for each in found] == [
         ("d", "this node lacks the label 'x'"),
         ("c", None),
         ("b", "it needs 600 bytes of RAM, and this node has 400 left"),
@@ -56,7 +56,7 @@ def test_a_subject_that_the_unit_must_report_and_an_item_that_is_not_listed():
     desired = [DesiredInstances("app", subject, 1, needs_subject=True) for subject in ("driver", "guest")]
     service = Service(ItemName("app", "1"), "", "content", ItemConfig.parse(b"{}"))
     found = place([*desired, DesiredInstances("typo", "s", 1)], {"app": service}, NODE).values()
-    assert [each.bar and each.bar.state for each in found] == [None, "inactive", "failed"]
+    assert [each.blocker and each.blocker.state for each in found] == [None, "inactive", "failed"]
 
 
 def test_dependencies_go_by_name_or_codename_and_a_circle_is_broken():

@@ -12,7 +12,7 @@ import httpcore
 import httpx
 import socksio
 
-from ocistore.aos.link.envelope import VERSION
+from ocistore.aos.link.envelope import DISCOVERY, VERSION
 from ocistore.aos.link.websocket import LinkError, WebSocket
 from ocistore.errors import OcistoreError, UsageError, quoted
 from ocistore.registry.access import Access
@@ -26,7 +26,6 @@ from ocistore.store.clock import is_believable
 from ocistore.version import VERSION as RELEASE
 
 _SCHEMES = {"https": "https", "wss": "https", "http": "http", "ws": "http"}
-_USUAL_PATH = "/sd/v7/"
 _BROKEN = httpcore.NetworkError, httpcore.TimeoutException, OSError
 
 
@@ -99,9 +98,7 @@ class _Client:
 async def _discover(client: _Client, settings: LinkSettings) -> tuple[list[httpx.URL], str]:
     url = checked_url(settings.url)
     request = {"version": VERSION, "systemId": settings.system_id, "supportedProtocols": ["wss"]}
-    _, body = await client.request(
-        "POST", url.copy_with(path=_USUAL_PATH) if url.path == "/" else url, 200, json=request
-    )
+    _, body = await client.request("POST", url.copy_with(path=DISCOVERY) if url.path == "/" else url, 200, json=request)
     reply = Fields.parse(body, "the answer to discovery")
     if not (places := reply.texts("connectionInfo")[:8]):
         error = PutOffError("discovery names no server to connect to")

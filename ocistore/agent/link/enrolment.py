@@ -11,6 +11,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
 from ocistore.agent.link.certificates import save_certificate
+from ocistore.aos.link.envelope import DISCOVERY
 from ocistore.crypto.keys import load_key
 from ocistore.crypto.requests import certificate_fingerprint, chain_pem, key_pem, new_key, request_for
 from ocistore.errors import IntegrityError, OcistoreError, StateError, UsageError, quoted
@@ -48,7 +49,7 @@ def enrol(store: Store, url: str, token: str, system_id: str | None, model: str 
         save_certificate(reply.text(f"{kind}_certificate"), *pair)
     for path, content in (
         (files.ca, ca),
-        (files.record, dump_json({"serviceDiscoveryUrl": str(server.join("/sd/v7/")), "systemId": system_id})),
+        (files.record, dump_json({"serviceDiscoveryUrl": str(server.join(DISCOVERY)), "systemId": system_id})),
     ):
         with replacing(path, 0o644) as file:
             file.write(content)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from ocistore.agent.alerts import AlertEntry
 from ocistore.agent.link.updates import Refusal
@@ -13,16 +13,20 @@ from ocistore.agent.usage import NODE, Usage
 from ocistore.aos.link.envelope import InstanceFilter, Json, time_text
 from ocistore.aos.protocol.own_keys import OWN_STATUS
 from ocistore.aos.update.codec import SEQUENCE, load_state
-from ocistore.aos.update.in_force import damaged_items
 from ocistore.aos.update.state import FAILED, NOT_FOUND, Stage
-from ocistore.aos.update.status import item_states
+from ocistore.aos.update.status import is_damaged, item_states
+from ocistore.spec.names import ItemName
 from ocistore.spec.node import NodeSettings
 from ocistore.store.clock import is_believable
 from ocistore.store.store import Store
 
 
-def status_message(store: Store, refusal: Refusal, held_sequence: int) -> Json:
-    """A download that is being tried again is still downloading: a bad link must not fail a campaign."""
+def status_message(store: Store, refusal: Refusal, held_sequence: int, suspects: Iterable[ItemName]) -> Json:
+    """The `unitStatus` message.
+
+    A download that is being tried again is still downloading: a bad link must not fail a campaign. Nor must
+    damage, so the `suspects`, whose instances may have failed of that, are reported with the damaged items.
+    """
     state = load_state(store.catalog)._replace(protocol=7)
     retried = {
         item.name for item in state.pending if item.stage is Stage.ERROR and item.error_code in (FAILED, NOT_FOUND)
@@ -39,7 +43,7 @@ def status_message(store: Store, refusal: Refusal, held_sequence: int) -> Json:
         "refusedSequence": refusal.sequence,
         "refusal": refusal.reason,
         "takenBack": [each.item.name.name for each in state.failures if not each.is_culprit],
-        "damaged": [item.name.name for item in damaged_items(store.catalog)],
+        "damaged": sorted({each.name for each in (*suspects, *(item.name for item in items if is_damaged(item)))}),
         "hasWrongClock": not is_believable(time.time()),
     }
     return status | {"subjects": [{"codename": each} for each in store.settings.agent.subjects], OWN_STATUS: own}

@@ -66,6 +66,7 @@ class States:
                 self.take(reply)
             except (OcistoreError, OSError) as error:
                 log.warning("the cloud's copy of a state cannot be used: %s", error)
+                return  # Ours must not replace it. It is asked for again on the next link.
         _mark_known(runner)
         del self._asked[runner.files.id]
 

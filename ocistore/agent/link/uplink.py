@@ -48,6 +48,7 @@ class Uplink:
     ) -> None:
         self._store, self._settings, self._alerts = store, store.settings.link, alerts
         self._runners, self._offline, self._usages = supervisor.runners, offline, usages
+        self._damage_checks = supervisor.damage_checks
         self._channel: Channel | None = None
         self._is_up, self._has_changed, self._problem = trio.Event(), trio.Event(), ""
         self._states, self._updates = States(supervisor.runners), Updates(store, tasks, alerts, self._ask, self._tell)
@@ -104,7 +105,8 @@ class Uplink:
         last, held = None, self._updates.held_sequence()
         while True:
             self._has_changed = trio.Event()
-            status = await trio.to_thread.run_sync(status_message, self._store, self._updates.refusal, held)
+            refusal, suspects = self._updates.refusal, self._damage_checks.suspects()
+            status = await trio.to_thread.run_sync(status_message, self._store, refusal, held, suspects)
             if status != last:
                 await channel.send(last := status)
             if self._channel is not channel:

@@ -115,7 +115,7 @@ class BundleContent(Source):
         """Folders that lie within one another, or are mixed, cannot be read in one pass."""
         with suppress(NoSpaceError):  # Then it only takes longer.
             fd = self._resources.enter_context(spool(self._store, all_chunks(self._tar)))
-            self._tar = self._resources.enter_context(closing(FileRange(os.dup(fd), 0, os.fstat(fd).st_size)))
+            self._tar = self._resources.enter_context(closing(FileRange(os.dup(fd), os.fstat(fd).st_size)))
 
     def _recognise(self, part: _Part) -> None:
         """Describe the part as a blob, if it is one file and that is a layer as it stands."""

@@ -26,7 +26,7 @@ from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.bases import BaseQuery, base_of_increment, installed_base
 from ocistore.transfer.ingest.install import PendingItem, install
-from ocistore.transfer.ingest.layers import checked_stack
+from ocistore.transfer.ingest.records import checked_stack
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.files import Files, chunks_of, document_in
 

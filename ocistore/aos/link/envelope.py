@@ -11,6 +11,8 @@ from ocistore.spec.fields import Fields, dump_json
 Json = dict[str, object]
 
 VERSION = 7
+DISCOVERY = "/sd/v7/"
+"""The path at which a unit asks where to connect."""
 _LONGEST_ID = 128
 
 

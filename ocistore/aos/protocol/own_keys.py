@@ -15,5 +15,7 @@ Beside it, `ocistoreDeltas` lists the indexes for which a delta would be of use.
 """
 WAIT = "ocistoreWait"
 """In that reply: a delta is being made, so ask again after these seconds."""
+LOG_ENDS = ". Its log ends: "
+"""In an instance's error: what stands before its last lines, which the server leaves out of a failure's cause."""
 BASE64 = "ocistoreBase64"
 """Beside a state: it is no text, and so is in base64."""

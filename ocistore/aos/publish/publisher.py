@@ -25,7 +25,7 @@ from ocistore.linux.files import make_directories, replacing
 from ocistore.progress import Progress
 from ocistore.spec.digest import Digest
 from ocistore.spec.fields import Fields, dump_json, read_document
-from ocistore.spec.item_config import DefaultInstances, ItemConfig
+from ocistore.spec.item_config import DefaultInstances
 from ocistore.spec.names import ItemName
 from ocistore.spec.unit_config import UnitConfig
 from ocistore.store.records import Image, Item
@@ -89,8 +89,7 @@ class Publisher:
         # Layer items go first, so that the services that are built on them do not publish them again.
         for item, image in sorted(images, key=lambda pair: pair[0].record.type != "layer"):
             with self._store.using(item, *bases[item.name]), ExportedImage(self._store, item, (image,)) as exported:
-                config = self._store.content.document(image.item_config) if image.item_config else b"{}"
-                self._instances[item.name.name] = ItemConfig.parse(config).instances
+                self._instances[item.name.name] = self._store.content.item_config(image).instances
                 layers = {each.plain.fields.get("digest") for each in self._published.values()}
                 for package in packages_of(item, exported, layers):
                     sealed = self._sealer.seal(package.chunks, str(package.name))

@@ -13,7 +13,10 @@ from ocistore.store.store import Store
 
 
 def admit(store: Store, message: Message, *, dry_run: bool = False) -> None:
-    """From now on no status with a lower sequence number is taken, whatever becomes of this one."""
+    """Check a status's signature, its unit and its sequence number.
+
+    From now on no status with a lower sequence number is taken, whatever becomes of this one.
+    """
     if not store.settings.require_signed_status:
         return
     with step("the desired status is refused"):

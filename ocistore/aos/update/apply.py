@@ -21,7 +21,7 @@ from ocistore.cancellation import Cancelled
 from ocistore.errors import NotFoundError, OcistoreError, StateError
 from ocistore.spec.names import ItemName
 from ocistore.store.health.verify import review_marks
-from ocistore.store.records import Changes, Overtaken
+from ocistore.store.records import Changes, WriteConflict
 from ocistore.store.store import Store
 
 
@@ -63,7 +63,7 @@ def apply(
                 admit(store, message)  # A newer one may have been ahead in the queue.
             outcome = None
             while outcome is None:
-                with suppress(Overtaken):  # The agent has decided a trial meanwhile.
+                with suppress(WriteConflict):  # The agent has decided a trial meanwhile.
                     outcome = _carry_out(store, turn, message, replies, options, trigger=trigger, retry=retry)
             return outcome._replace(install=list(dict.fromkeys([*outcome.install, *_mend_the_rest(store, turn)])))
     except Cancelled:
@@ -75,18 +75,18 @@ def preview(
 ) -> Outcome:
     """What `apply` would do."""
     replies = read_replies(blob_urls)
+    is_idle = load_request(store.catalog) is None
     if source is not None:
         admit(store, message := _opened(store, read_request(store, source, replies, options)), dry_run=True)
-    elif load_request(store.catalog) is None and retry:
-        if not (requests := _requests_to_retry(store, replies, options)):
-            return _mended([])
-        message = _opened(store, requests[0])
-    elif load_request(store.catalog) is None and (damaged := damaged_items(store.catalog)):
+        messages = [message]
+    elif is_idle and retry:
+        messages = [_opened(store, request) for request in _requests_to_retry(store, replies, options)]
+    elif is_idle and (damaged := damaged_items(store.catalog)):
         return _mended([item.name for item in damaged])
     else:
-        message = _opened(store, _under_way(store, replies, options))
-    executor = Executor(store, message, trigger=trigger, retry=retry)
-    return executor.outcome(plan := executor.plan(), plan.waits)
+        messages = [_opened(store, _under_way(store, replies, options))]
+    executors = (Executor(store, each, trigger=trigger, retry=retry) for each in messages)
+    return _together([each.outcome(plan := each.plan(), plan.waits) for each in executors])
 
 
 def mend_damaged(store: Store) -> list[ItemName]:
@@ -118,11 +118,24 @@ def _carry_out(
         messages = [_resume(store, replies, options)]
     if retry:
         _try_again_in_force(store)
-    outcome = _mended([])
+    outcomes = []
     for each in messages:
         turn.resume(each.request.document)
-        outcome = Executor(store, each, trigger=trigger, retry=retry).run(turn)
-    return outcome
+        outcomes.append(Executor(store, each, trigger=trigger, retry=retry).run(turn))
+    return _together(outcomes)
+
+
+def _together(outcomes: list[Outcome]) -> Outcome:
+    """One outcome for several requests, each of which has had types of item of its own."""
+    return Outcome(
+        install=[name for each in outcomes for name in each.install],
+        keep=[name for each in outcomes for name in each.keep],
+        retire=[name for each in outcomes for name in each.retire],
+        download=sum(each.download for each in outcomes),
+        waiting=next((each.waiting for each in outcomes if each.waiting), None),
+        postponed=[name for each in outcomes for name in each.postponed],
+        refused=tuple(name for each in outcomes for name in each.refused),
+    )
 
 
 def _mended(names: list[ItemName]) -> Outcome:
@@ -143,7 +156,7 @@ def _try_again_in_force(store: Store) -> None:
     if names and not decide(
         store, state, partial(tried_again if is_supervised(store.catalog) else recovered, names=names)
     ):
-        raise Overtaken
+        raise WriteConflict
 
 
 def _opened(store: Store, request: Request) -> Message:

@@ -35,7 +35,10 @@ _STAGES = {stage.value: stage for stage in Stage}
 
 
 def load_state(catalog: Catalog) -> UpdateState:
-    """One that was spoiled before the catalog had a copy counts as none, so that a new desired status can be taken."""
+    """The state of the update.
+
+    One that was spoiled before the catalog had a copy counts as none, so that a new desired status can be taken.
+    """
     try:
         return _decode_state(catalog.notes(_STATE, _TRIAL, _FORMER, _ERROR, _FAILURES, _PLACEMENT, VERDICTS))
     except (LookupError, TypeError, AttributeError):

@@ -23,9 +23,11 @@ from ocistore.store.records import Item, Layer, Record, chain_digest
 from ocistore.store.store import Store
 from ocistore.store.write.writer import Writer
 from ocistore.transfer.ingest.deltas import Delta, PendingDelta
+from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
 from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import PendingItem
-from ocistore.transfer.ingest.layers import LayerImporter, checked_stack, image_record, require_base
+from ocistore.transfer.ingest.layers import LayerImporter
+from ocistore.transfer.ingest.records import checked_stack, image_record, require_base
 from ocistore.transfer.ingest.selection import Documents, index_of, select, select_manifest
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.delta import DeltaSource
@@ -67,7 +69,7 @@ def open_package(store: Store, item: DesiredItem, package: VerifiedPackage, shar
     if item.type == "component":
         media_type = component_type(package.file.read(0, BLOCK), is_increment=item.is_increment)
         source = BareComponent(package.file, Descriptor(media_type, package.digest, package.size))
-        return PendingImage(store, source, item.name, ImportOptions())
+        return PendingImage(store, source, item.name, ImportOptions(ALREADY_ADMITTED))
     files = Archive(inflating(package.file), "the package")
     try:
         if item.type == "layer":
@@ -82,7 +84,7 @@ def open_package(store: Store, item: DesiredItem, package: VerifiedPackage, shar
 
 def open_delta(store: Store, item: DesiredItem, source: DeltaSource, shared: SharedLayers) -> PendingItem:
     if item.type == "component":
-        return PendingDelta(store, source, item.name, ImportOptions(type=item.type))
+        return PendingDelta(store, source, item.name, ImportOptions(ALREADY_ADMITTED, type=item.type))
     (documents,) = select_manifest(source, source.header.manifest).images
     layers = _Patched(Delta(store, source, documents.platform))
     if item.type == "layer":

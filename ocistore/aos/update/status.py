@@ -13,11 +13,11 @@ from ocistore.node.runtimes import choose_runtime
 from ocistore.node.unit_config import load_unit_config
 from ocistore.spec.fields import Fields
 from ocistore.spec.instances import instance_id
-from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.store.health.marks import load_marks
 from ocistore.store.store import Store
 
+_DAMAGED = "it is damaged"
 _IN_PROTOCOL_7 = {Stage.ERROR: "failed", Stage.DOWNLOADED: "pending"}
 
 
@@ -59,7 +59,7 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
             return item
         found = store.catalog.by_name(item.name)
         if found and found.id in marks:
-            problem = f"it is damaged ({marks[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
+            problem = f"{_DAMAGED} ({marks[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
             return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM)
         if found and is_the_item(store.content, found.record, item.type, item.digest):
             return item._replace(stage=Stage.INSTALLING) if item.stage is Stage.TRIAL else item
@@ -72,6 +72,11 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
     with store.leases() as leases:
         items = *state.reached, *state.pending, *(failure.item for failure in state.failures)
         return list(map(as_it_is, {item.name: item for item in items}.values()))
+
+
+def is_damaged(item: ItemState) -> bool:
+    """Whether that is why one of `item_states` has failed."""
+    return item.stage is Stage.ERROR and (item.error or "").startswith(_DAMAGED)
 
 
 def unit_status(
@@ -154,9 +159,9 @@ def _in_protocol_7(
 def _runtime(store: Store, name: ItemName) -> str:
     """The one that an instance gets here; or if the node has none, the one that it asks for."""
     item, wanted = store.catalog.by_name(name), tuple[str, ...]()
-    if item and item.record.image.item_config:
+    if item:
         with suppress(OcistoreError):  # The item's own entry says that it is damaged.
-            wanted = ItemConfig.parse(store.content.document(item.record.image.item_config)).runtimes
+            wanted = store.content.item_config(item.record.image).runtimes
     runtime = choose_runtime(store.settings.node, wanted)
     return runtime.name if runtime else (*wanted, "runc")[0]
 

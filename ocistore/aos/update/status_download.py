@@ -2,7 +2,8 @@
 
 from ocistore.aos.update.request import ApplyOptions
 from ocistore.errors import NotFoundError
-from ocistore.registry.http import Http, body_of, parse_url, refusal
+from ocistore.registry.failures import refusal
+from ocistore.registry.http import Http, body_of, parse_url
 from ocistore.store.store import Store
 
 

@@ -19,7 +19,7 @@ _AGAIN = 3600
 """An instance that keeps crashing must not have its item hashed for ever."""
 
 
-class Inquests:
+class DamageChecks:
     """The items that are being verified, one at a time, and those that have been. `tell` is called after each."""
 
     def __init__(self, store: Store, tasks: trio.Nursery, tell: Callable[[], None]) -> None:
@@ -36,12 +36,16 @@ class Inquests:
             self._ended[item] = math.inf
             self._tasks.start_soon(self._verify, item)
 
-    def is_cleared(self, item: ItemName, damaged: Container[ItemName]) -> bool:
+    def is_damage_ruled_out(self, item: ItemName, damaged: Container[ItemName]) -> bool:
         """Whether damage cannot explain a failure, or has not been mended in time."""
         self.open(item)
         if item in damaged or item in self._found_damaged:
             return uptime() > self._found_damaged.setdefault(item, uptime()) + self._store.settings.agent.start_timeout
         return self._ended[item] < math.inf
+
+    def suspects(self) -> set[ItemName]:
+        """Those that are being verified, or whose instances have not been started again since damage was found."""
+        return {item for item, ended in self._ended.items() if ended == math.inf}.union(self._found_damaged)
 
     def take_mended(self, damaged: Container[ItemName], known_from: float) -> list[ItemName]:
         """Those that are whole again, by a list of the damaged that was begun at `known_from`."""
