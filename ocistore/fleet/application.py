@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 
 import h11
 
+from ocistore.aos.link.envelope import DISCOVERY
 from ocistore.crypto.requests import chain_pem
 from ocistore.errors import (
     FormatError,
@@ -19,16 +20,16 @@ from ocistore.errors import (
     system_errors,
 )
 from ocistore.fleet import metrics
-from ocistore.fleet.database.migrations import fact
+from ocistore.fleet.database.facts import fact
 from ocistore.fleet.fleet import Fleet
-from ocistore.fleet.links.hub import DISCOVERY, SOCKET, Hub
+from ocistore.fleet.links.hub import SOCKET, Hub
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.routes import accounts, batches, items, models, overview, sets, subjects, unit_data, uploads
 from ocistore.fleet.routes import campaigns as campaign_routes
 from ocistore.fleet.routes import units as unit_routes
+from ocistore.fleet.web.authentication import Authenticator
 from ocistore.fleet.web.dashboard import LOGIN, Dashboard
 from ocistore.fleet.web.downloads import Downloads
-from ocistore.fleet.web.gate import Gate
 from ocistore.fleet.web.http import Hangup, Refusal, Request, Response
 from ocistore.fleet.web.openapi import describe
 from ocistore.fleet.web.routing import PREFIX, Route
@@ -55,7 +56,7 @@ class Application:
     """All that is served on the one port."""
 
     def __init__(self, fleet: Fleet) -> None:
-        self._fleet, self._gate, self._downloads = fleet, Gate(fleet), Downloads(fleet.blobs)
+        self._fleet, self._gate, self._downloads = fleet, Authenticator(fleet), Downloads(fleet.blobs)
         self.hub, self._description = Hub(fleet, self._gate), describe(ROUTES, uploads.PATH)
         self._dashboard, self._responses = Dashboard(fleet), Counter[int]()
         self._fixed: dict[tuple[str, str], Callable[[Request], Awaitable[Response]]] = {

@@ -18,8 +18,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from ocistore.crypto.keys import common_name_of, load_key
-from ocistore.crypto.requests import PrivateKey, chain_pem, key_pem, new_key
+from ocistore.crypto.keys import PrivateKey, common_name_of, load_key
+from ocistore.crypto.requests import chain_pem, key_pem, new_key
 from ocistore.errors import OcistoreError, UsageError, quoted
 from ocistore.fleet.directory import Address, FleetDirectory
 from ocistore.linux.files import make_directories, replacing, sync_directory

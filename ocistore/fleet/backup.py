@@ -15,10 +15,11 @@ from sqlalchemy import Connection, Table, delete, func, insert, select, update
 from ocistore.aos.link.envelope import new_id
 from ocistore.errors import FormatError, NotFoundError, StateError, quoted
 from ocistore.fleet.authorities import Authorities
+from ocistore.fleet.blob_gc import needed_files
 from ocistore.fleet.blobs.base import SEALED, Blobs
 from ocistore.fleet.blobs.local import LocalBlobs
 from ocistore.fleet.database.connection import Database
-from ocistore.fleet.database.migrations import FLEET, RESTORED, fact, set_fact
+from ocistore.fleet.database.facts import FLEET, RESTORED, fact, set_fact
 from ocistore.fleet.database.sqlite import is_damaged
 from ocistore.fleet.database.tables import audit, jobs, metadata, servers, sessions, tokens, units, users, versions
 from ocistore.fleet.directory import FleetDirectory, Start, is_postgres
@@ -26,7 +27,6 @@ from ocistore.fleet.fleet import open_blobs, open_database
 from ocistore.fleet.founding import claim, owner_of
 from ocistore.fleet.records.accounts import SERVER, record
 from ocistore.fleet.records.rows import BATCH, change_each
-from ocistore.fleet.upkeep import needed_files
 from ocistore.linux.files import make_directories, replacing
 
 _ADMINS = "keys/admin.key", "admin.p12"
@@ -45,7 +45,7 @@ class Summary(NamedTuple):
 
 
 def back_up(directory: FleetDirectory, path: str) -> Summary:
-    """Of one moment, whatever the servers do meanwhile. Only its owner may read the file, since it has the keys."""
+    """Write a backup of one moment, whatever the servers do meanwhile. Only its owner may read it: it has the keys."""
     if not (start := directory.last_start()).public:
         raise NotFoundError(
             f"{directory.path} is no fleet's directory; run this on the server's machine, or give --dir"
@@ -78,7 +78,9 @@ def back_up(directory: FleetDirectory, path: str) -> Summary:
 
 
 def restore(directory: FleetDirectory, path: str, *, force: bool, database: str | None, blobs: str | None) -> Summary:
-    """Nothing changes unless the backup is whole. Servers that run go on with it. It can be run again.
+    """Bring a fleet back from a backup.
+
+    Nothing changes unless the backup is whole. Servers that run go on with it. It can be run again.
 
     The fleet can be given another `database` and other `blobs` only while none runs.
     """
@@ -91,7 +93,7 @@ def restore(directory: FleetDirectory, path: str, *, force: bool, database: str 
             nullcontext() if start == last else directory.locked(is_shared=False),
             closing(Database(backup.database)) as copy,
             copy.reading() as source,
-            closing(_replaceable(directory, start)) as target,
+            closing(_replaceable(directory, start, is_locked=start != last)) as target,
         ):
             names, staged, kept = needed_files(source), LocalBlobs(backup.blobs), open_blobs(directory, start)
             if not names <= {name for name, _ in staged.names()}:
@@ -116,11 +118,11 @@ def restore(directory: FleetDirectory, path: str, *, force: bool, database: str 
             return _summary(source)
 
 
-def _replaceable(directory: FleetDirectory, start: Start) -> Database:
+def _replaceable(directory: FleetDirectory, start: Start, *, is_locked: bool) -> Database:
     """The fleet's database. An SQLite file that is damaged is put aside."""
     path = start.database or directory.database
     if not is_postgres(path) and is_damaged(path):
-        with directory.locked(is_shared=False):
+        with nullcontext() if is_locked else directory.locked(is_shared=False):
             for suffix in ("-wal", "-shm", ""):
                 with suppress(FileNotFoundError):
                     os.rename(path + suffix, f"{path}.damaged{suffix}")

@@ -5,7 +5,7 @@ import resource
 import sys
 
 
-def suit_crowds() -> None:
+def tune_for_many_connections() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     # A query gives up the interpreter for each row, and would wait for 5 ms each time to have it back.
     sys.setswitchinterval(0.0002)

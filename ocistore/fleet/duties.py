@@ -6,8 +6,10 @@ from functools import partial
 import trio
 from sqlalchemy import Connection
 
-from ocistore.daemon.tasks import repeat
+from ocistore.daemon.periodic import start_periodic
+from ocistore.fleet.blob_gc import sweep_blobs
 from ocistore.fleet.building.queue import run_next
+from ocistore.fleet.certificates import Certificates
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links.hub import Hub
 from ocistore.fleet.records.jobs import Kind
@@ -16,7 +18,6 @@ from ocistore.fleet.records.progress import advance
 from ocistore.fleet.records.retention import expire
 from ocistore.fleet.records.rows import BATCH
 from ocistore.fleet.records.servers import PULSE, check_in
-from ocistore.fleet.upkeep import Certificates, clear_away
 
 
 def start_duties(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio.Nursery) -> None:
@@ -36,7 +37,7 @@ def start_duties(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio
 
     async def move_campaigns_on() -> None:
         began = trio.current_time()
-        await hub.ask_for_signs()
+        await hub.ping_due_units()
         if await database.write(lambda db: advance(db, time.time())):
             database.ring()
         await trio.sleep(min(2 * (trio.current_time() - began), 3))  # A large campaign must leave time for its units.
@@ -48,16 +49,18 @@ def start_duties(fleet: Fleet, hub: Hub, certificates: Certificates, tasks: trio
         while await database.write(lambda db: expire(db, start, time.time()), can_wait=True):
             pass
 
-    tasks.start_soon(repeat, "plan for the units", plan, 0.1, 0, 2)
-    tasks.start_soon(repeat, "tell the units", hub.deliver, 0, 0, 2)
-    tasks.start_soon(repeat, "move the campaigns on", move_campaigns_on, 0.5, 0, 2)
-    tasks.start_soon(repeat, "look after the links", hub.look_after, 1, 1, 2)
-    tasks.start_soon(repeat, "renew the units' certificates", hub.renew_those_due, 0.5)
-    tasks.start_soon(repeat, "tell the other servers", show_life, PULSE, PULSE, 0)
-    tasks.start_soon(repeat, "renew the server's certificates", certificates.renew_those_due, 1)
-    tasks.start_soon(repeat, "delete old data", forget_old_data, min(60, start.keep_monitoring, start.keep_alerts), 1)
-    tasks.start_soon(repeat, "clear away", partial(trio.to_thread.run_sync, clear_away, fleet), 3600, 60)
+    start_periodic(tasks, "plan for the units", plan, every=0.1, first=0, rest=2)
+    start_periodic(tasks, "tell the units", hub.deliver, every=0, first=0, rest=2)
+    start_periodic(tasks, "move the campaigns on", move_campaigns_on, every=0.5, first=0, rest=2)
+    start_periodic(tasks, "look after the links", hub.look_after, every=1, first=1, rest=2)
+    start_periodic(tasks, "renew the units' certificates", hub.renew_those_due, every=0.5)
+    start_periodic(tasks, "tell the other servers", show_life, every=PULSE, first=PULSE, rest=0)
+    start_periodic(tasks, "renew the server's certificates", certificates.renew_those_due, every=1)
+    start_periodic(
+        tasks, "delete old data", forget_old_data, every=min(60, start.keep_monitoring, start.keep_alerts), first=1
+    )
+    start_periodic(tasks, "clear away", partial(trio.to_thread.run_sync, sweep_blobs, fleet), every=3600, first=60)
     for kind in Kind:
-        tasks.start_soon(repeat, f"run a {kind}", partial(run_next, fleet, kind), 0.5, 0, 2)
+        start_periodic(tasks, f"run a {kind}", partial(run_next, fleet, kind), every=0.5, first=0, rest=2)
     if database.is_shared:
-        tasks.start_soon(repeat, "listen to the other servers", database.listen, 1, 0, 2)
+        start_periodic(tasks, "listen to the other servers", database.listen, every=1, first=0, rest=2)

@@ -8,7 +8,7 @@ from ocistore.crypto.requests import certificate_fingerprint
 from ocistore.errors import StateError
 from ocistore.fleet.authorities import Authorities
 from ocistore.fleet.blobs.base import OWNER, Blobs
-from ocistore.fleet.database.migrations import FLEET, fact, set_fact
+from ocistore.fleet.database.facts import FLEET, fact, set_fact
 from ocistore.fleet.directory import FleetDirectory, Start
 from ocistore.fleet.fleet import open_blobs, open_database
 

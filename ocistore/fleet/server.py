@@ -14,16 +14,16 @@ from typing import Any
 import trio
 
 from ocistore.fleet.application import Application
-from ocistore.fleet.crowds import suit_crowds
+from ocistore.fleet.certificates import Certificates
+from ocistore.fleet.crowds import tune_for_many_connections
 from ocistore.fleet.database.connection import UnavailableError
-from ocistore.fleet.database.migrations import RESTORED, fact
+from ocistore.fleet.database.facts import RESTORED, fact
 from ocistore.fleet.database.tables import servers
 from ocistore.fleet.directory import PORT, Address, FleetDirectory, Start, is_postgres
 from ocistore.fleet.duties import start_duties
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.founding import found_or_join
 from ocistore.fleet.records.servers import check_in, forget
-from ocistore.fleet.upkeep import Certificates
 from ocistore.fleet.web.listener import listening_socket, serve_port, server_context
 from ocistore.progress import Progress
 from ocistore.registry.proxies import is_loopback
@@ -41,7 +41,7 @@ def serve(directory: FleetDirectory, ready: Callable[[], None], **flags: Any) ->
     public = Address.parse(start.host, 0)
     usual = Address("127.0.0.1" if is_loopback(public.host) else "0.0.0.0", public.port or PORT)
     local = Address.parse(start.listen) if start.listen else usual
-    suit_crowds()
+    tune_for_many_connections()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # While it starts; `_serve` has its own way.
     with directory.locked(is_shared=is_postgres(start.database)), listening_socket(local) as listener:
         local = local._replace(port=listener.getsockname()[1])  # It may have been 0, for any.

@@ -368,3 +368,11 @@ def test_failures_that_differ_only_in_their_particulars_have_one_cause():
     ]
     assert set(map(cause_of, errors)) == {"no space: … bytes needed at …"}
     assert cause_of("app:1.10.0 exited with code 137") == "app:1.10.0 exited with code 137"
+
+
+def test_the_variables_of_a_subject_go_with_it(fleet):
+    fleet.call("POST", "subjects/", {"label": "driver"})
+    variables = [{"name": "A", "value": "1", "subject": "driver"}, {"name": "B", "value": "2"}]
+    fleet.call("PUT", "units/a/variables/", {"variables": variables})
+    fleet.call("DELETE", "subjects/driver/")
+    assert [each["name"] for each in fleet.call("GET", "units/a/variables/")["variables"]] == ["B"]

@@ -71,6 +71,15 @@ def test_a_nack_puts_a_message_off_and_no_other_status_overtakes_it(server, stoc
     assert "unitConfig" not in van.desired()  # A stock unit would fail one that is not new.
 
 
+def test_the_first_full_status_of_a_link_counts_although_a_newer_delta_has_overtaken_it(server, stock):
+    van = stock("van")
+    report, later = van.report, (datetime.now(UTC) + timedelta(seconds=5)).isoformat()
+    van.report = lambda: van.send("unitStatus", {"createdAt": later}, isDeltaInfo=True)
+    van.open()
+    report()
+    assert van.desired()["items"] == []
+
+
 def test_alerts_usage_logs_variables_and_states_travel(server, stock, tmp_path):
     van = stock("van").open()
     server.ship("app:1")

@@ -118,7 +118,9 @@ def test_a_backup_of_a_running_server_is_restored_under_it_and_on_another_machin
         assert "nothing to back up" in van.server.cli.fails(3, "backup", backup)
         for name in ("fleet.db", "keys/units.pem"):
             (van.server.directory / name).write_bytes(b"damage" * 1000)
+        (moved := tmp_path / "moved.db").write_bytes(b"damage" * 1000)
         van.server.cli("restore", backup)
+        van.server.cli("restore", backup, "--database", moved)
         van.server.start()
         status = van.open().desired("app:1")
         assert van.fetch(status, status["items"][0]["indexDigest"])

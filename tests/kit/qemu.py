@@ -37,6 +37,8 @@ _UNDER_SYSTEMD = f"""
 mkdir -p var disk/var disk/units run/etc run/work run/systemd/system/multi-user.target.wants
 mount -t overlay -o lowerdir=/host/etc,upperdir=/guest/run/etc,workdir=/guest/run/work etc etc
 mount --bind disk/var var; mount --bind disk/units etc/systemd/system; mount -t tmpfs tmpfs etc/init.d
+printf '#!/bin/sh\\nexec /sbin/modprobe -d {KERNEL.resolve()} "$@"\\n' >modprobe; chmod +x modprobe
+echo /modprobe >proc/sys/kernel/modprobe
 mount --bind run run; : >etc/fstab; : >etc/machine-id
 cat >run-script <<'END'
 {_RUN % "systemctl --no-block poweroff"}

@@ -19,7 +19,7 @@ from ocistore.fleet.records import bundles
 from ocistore.fleet.records.planning import replan
 from ocistore.fleet.records.progress import advance
 from ocistore.fleet.records.rows import add, change, find
-from ocistore.fleet.web.gate import Caller
+from ocistore.fleet.web.authentication import Caller
 from ocistore.fleet.web.routing import Call
 from ocistore.spec.names import ItemName
 from ocistore.spec.platform import Platform

@@ -32,9 +32,9 @@ def assign(session: Session, service: str, unit_set: str, as_json: bool) -> None
     Example:
       ocistore fleet assign app all
     """
-    from ocistore.fleet.client import uploading
+    from ocistore.fleet.client import assigning
 
-    report(uploading.assign(session, [service], unit_set), as_json, [f"Assigned {service} to {unit_set}"])
+    report(assigning.assign(session, [service], unit_set), as_json, [f"Assigned {service} to {unit_set}"])
 
 
 @click.command(short_help="Take a service from a set or a subject.")

@@ -42,9 +42,9 @@ def upload(
       ocistore fleet upload docker://ghcr.io/me/app:1.1.0 --assign all
       ocistore fleet upload batch.tar.gz
     """
-    from ocistore.fleet.client import uploading
+    from ocistore.fleet.client import assigning, uploading
 
-    uploading.require_assignable(session, sets)
+    assigning.require_assignable(session, sets)
     bundle = uploading.upload(session, source, item, **options)
     if bundle["build_info"]:
         session.progress.note(bundle["build_info"])
@@ -53,7 +53,7 @@ def upload(
     if sets and not services:
         session.progress.note("--assign has no effect, since only a service needs it")
     for title in sets if services else ():
-        uploading.assign(session, services, title)
+        assigning.assign(session, services, title)
         lines.append(f"Assigned {', '.join(services)} to {title}")
     report(bundle, as_json, lines)
 

@@ -46,7 +46,7 @@ def simulate(session: Session, /, as_json: bool, **options: Any) -> None:
     """
     from ocistore.fleet.simulation import simulation
 
-    found = simulation.simulate(session, simulation.Cast(**options))
+    found = simulation.simulate(session, simulation.SimulationOptions(**options))
     report(found._asdict(), as_json, [f"Simulated {plural(found.units, 'unit')}, of which {found.online} were online"])
 
 

@@ -14,7 +14,7 @@ from ocistore.aos.deployment.importer import import_bundle
 from ocistore.aos.deployment.signature import CONFIG
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.fleet.blobs.base import upload_name
-from ocistore.fleet.building.workshop import Workshop
+from ocistore.fleet.building.build_store import BuildStore
 from ocistore.fleet.database.tables import bundles as bundle_rows
 from ocistore.fleet.database.tables import items as item_rows
 from ocistore.fleet.documents import BuiltImage, Content, Need
@@ -25,7 +25,6 @@ from ocistore.fleet.records.versions import accepted_versions, versions_in
 from ocistore.fleet.rules.batches import Version, unmet_needs
 from ocistore.fleet.rules.states import BundleState, VersionState
 from ocistore.spec import components, oci
-from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.policy import AOS
@@ -41,36 +40,36 @@ from ocistore.transfer.sources.local import open_local
 from ocistore.transfer.sources.source import Source
 
 
-def build(shop: Workshop, bundle_id: str) -> None:
-    """It may have been begun before, and be cut off at any step."""
-    with shop.fleet.database.writing() as db:
+def build(work: BuildStore, bundle_id: str) -> None:
+    """Build an upload into sealed versions. It may have been begun before, and be cut off at any step."""
+    with work.fleet.database.writing() as db:
         _require_unfinished(db, bundle_id)
         bundle = find(db, bundle_rows.c.id, bundle_id, "bundle")
         change(db, bundle_rows, bundle_id, state=BundleState.BUILDING)
-    gate = Gate(shop.fleet.start.image_keys(), shop, gathers=True)
+    gate = Gate(work.fleet.start.image_keys(), work, gathers=True)
     options = ImportOptions(all_platforms=True, keep_blobs=True, type=bundle.item_type or None, gate=gate)
     # Its name may give an image's. Messages show it too, and should show no path of the server's.
     name = re.sub(r"[^\w.+-]", "_", bundle.file_name, flags=re.ASCII).lstrip(".-")[-100:] or "upload"
-    os.mkdir(inbox := f"{shop.directory}/inbox")
-    shop.fleet.blobs.fetch(upload_name(bundle_id), f"{inbox}/{name}")
-    with chdir(inbox), open_local(shop.store, Location("", name), options) as source:
+    os.mkdir(inbox := f"{work.directory}/inbox")
+    work.fleet.blobs.fetch(upload_name(bundle_id), f"{inbox}/{name}")
+    with chdir(inbox), open_local(work.store, Location("", name), options) as source:
         if isinstance(source, Source):
-            _build_images(shop, bundle, source, options)
+            _build_images(work, bundle, source, options)
         else:
-            _build_bundle(shop, bundle, source, options)
+            _build_bundle(work, bundle, source, options)
 
 
-def _build_images(shop: Workshop, bundle: Row, source: Source, options: ImportOptions) -> None:
+def _build_images(work: BuildStore, bundle: Row, source: Source, options: ImportOptions) -> None:
     item, own = bundle.item or None, source.name()
     if item is None and own and "/" in own.name and not source.further_images():
         item = own.name.rpartition("/")[2]
     try:
-        items = import_local(shop.store, source, item, options)
+        items = import_local(work.store, source, item, options)
     except (NotFoundError, StateError):  # It may be an increment or a delta, which needs its base.
         if not (name := ItemName.parse(item, own.version if own else "latest") if item else own):
             raise
-        _fetch_base(shop, name)
-        items = import_local(shop.store, source, item, options)
+        _fetch_base(work, name)
+        items = import_local(work.store, source, item, options)
     declared = [
         Declared(
             item.name,
@@ -79,13 +78,13 @@ def _build_images(shop: Workshop, bundle: Row, source: Source, options: ImportOp
         )
         for item in items
     ]
-    with shop.fleet.database.writing() as db:
+    with work.fleet.database.writing() as db:
         _require_unfinished(db, bundle.id)
         batch_id = bundles.declare(db, bundle.id, declared, time.time())
-    _seal_all(shop, bundle, batch_id, items)
+    _seal_all(work, bundle, batch_id, items)
 
 
-def _build_bundle(shop: Workshop, bundle: Row, files: Files, options: ImportOptions) -> None:
+def _build_bundle(work: BuildStore, bundle: Row, files: Files, options: ImportOptions) -> None:
     if bundle.item:
         raise UsageError("a deployment bundle names its own items")
     options.gate.admit_unsigned(AOS, "a deployment bundle")  # Before it can wait for what it depends on.
@@ -94,7 +93,7 @@ def _build_bundle(shop: Workshop, bundle: Row, files: Files, options: ImportOpti
     own = [
         Version(str(each.name), "", each.name.name, each.type, each.name.version, "", each.content) for each in declared
     ]
-    with shop.fleet.database.writing() as db:
+    with work.fleet.database.writing() as db:
         _require_unfinished(db, bundle.id)
         batch_id, accepted = bundles.declare(db, bundle.id, declared, time.time()), accepted_versions(db)
         if unmet := unmet_needs(own, accepted):
@@ -104,13 +103,13 @@ def _build_bundle(shop: Workshop, bundle: Row, files: Files, options: ImportOpti
     names = {each.name for each in own}
     for need in (need for each in own for need in each.content.needs):
         if meeting := [each for each in accepted if each.meets(need) and each.name not in names]:
-            shop.fetch(max(meeting, key=lambda each: version_key(each.version)))
+            work.fetch(max(meeting, key=lambda each: version_key(each.version)))
     for each in stated:
         if any(image.media_type == components.INCREMENT for image in each.images):
-            _fetch_base(shop, each.name)
-    items = import_bundle(shop.store, files, options)
-    shop.notes = [note for note in shop.notes if "--cert" not in note]  # Its uploader's certificate vouches for it.
-    _seal_all(shop, bundle, batch_id, items)
+            _fetch_base(work, each.name)
+    items = import_bundle(work.store, files, options)
+    work.notes = [note for note in work.notes if "--cert" not in note]  # Its uploader's certificate vouches for it.
+    _seal_all(work, bundle, batch_id, items)
 
 
 def _declared(item: BundleItem) -> Declared:
@@ -122,25 +121,25 @@ def _declared(item: BundleItem) -> Declared:
     return Declared(item.name, item.type, Content(images=images, needs=needs))
 
 
-def _fetch_base(shop: Workshop, name: ItemName) -> None:
-    with shop.fleet.database.reading() as db:
+def _fetch_base(work: BuildStore, name: ItemName) -> None:
+    with work.fleet.database.reading() as db:
         item_id = db.scalar(select(item_rows.c.id).where(item_rows.c.codename == name.name))
     if item_id:
-        shop.fetch_below(item_id, name.version)
+        work.fetch_below(item_id, name.version)
 
 
-def _seal_all(shop: Workshop, bundle: Row, batch_id: str, items: Sequence[Item]) -> None:
-    with shop.fleet.database.writing() as db:
+def _seal_all(work: BuildStore, bundle: Row, batch_id: str, items: Sequence[Item]) -> None:
+    with work.fleet.database.writing() as db:
         _require_unfinished(db, bundle.id)
         new = {each.name: each.content.needs for each in versions_in(db, batch_id)}
         for item in items:
             _require_unchanged(db, item, is_new=item.name in new)
         bundles.move_versions(db, batch_id, VersionState.PROCESSING)
-    built = {item.name: (_origin(item), _sealed(shop, item, new[item.name])) for item in items if item.name in new}
-    with shop.fleet.database.writing() as db:
+    built = {item.name: (_origin(item), _sealed(work, item, new[item.name])) for item in items if item.name in new}
+    with work.fleet.database.writing() as db:
         _require_unfinished(db, bundle.id)
-        bundles.add_blobs(db, shop.sealed)
-        notes = shop.notes + bundles.adopt(db, batch_id, [item.name for item in items])
+        bundles.add_blobs(db, work.sealed)
+        notes = work.notes + bundles.adopt(db, batch_id, [item.name for item in items])
         if versions_in(db, batch_id):
             bundles.complete(db, bundle.id, batch_id, built, "; ".join(notes), time.time())
         else:
@@ -165,14 +164,14 @@ def _origin(item: Item) -> str:
     return hashlib.sha256(" ".join(parts).encode()).hexdigest()
 
 
-def _sealed(shop: Workshop, item: Item, needs: tuple[Need, ...]) -> Content:
-    store, image = shop.store, item.record.image
+def _sealed(work: BuildStore, item: Item, needs: tuple[Need, ...]) -> Content:
+    store, image = work.store, item.record.image
     with store.using(item), ExportedImage(store, item, item.record.images, for_fleet=True) as exported:
         index = Blob.of(oci.index_bytes(exported.manifests), oci.INDEX)
         manifests = [Blob.of(each.data or b"", each.media_type) for each in exported.manifests]
-        shop.seal([index, *manifests, *exported.blobs.values()])
+        work.seal([index, *manifests, *exported.blobs.values()])
         images = tuple(_built_image(each, exported) for each in exported.manifests)
-    config = ItemConfig.parse(store.content.document(image.item_config) if image.item_config else b"{}")
+    config = store.content.item_config(image)
     types = {each.name.name: each.record.type for each in store.catalog.items()}
     return Content(
         images=images,

@@ -5,7 +5,7 @@ from functools import partial
 
 from ocistore.delta import wire
 from ocistore.delta.maker import counterpart, write_delta
-from ocistore.fleet.building.workshop import Workshop
+from ocistore.fleet.building.build_store import BuildStore
 from ocistore.fleet.database.tables import deltas, versions
 from ocistore.fleet.records import jobs
 from ocistore.fleet.records.bundles import add_blobs
@@ -15,24 +15,24 @@ from ocistore.formats.chunks import file_chunks
 from ocistore.transfer.export.image import Blob
 
 
-def make_delta(shop: Workshop, delta_id: str) -> None:
+def make_delta(work: BuildStore, delta_id: str) -> None:
     """One that is no smaller than the blobs which its base lacks is not kept."""
-    with shop.fleet.database.reading() as db:
+    with work.fleet.database.reading() as db:
         row = find(db, deltas.c.id, delta_id, "delta")
         (base,), (version,) = (load_versions(db, versions.c.id == each) for each in (row.base_id, row.version_id))
         needed = next(set(each.blobs) for each in version.content.images if each.manifest == row.manifest)
         lacking = needed.difference([row.manifest], *(each.blobs for each in base.content.images))
         whole = sum(each.plain_size for each in load_sealed(db, lacking).values())
-    old, new = shop.fetch(base), shop.fetch(version)
+    old, new = work.fetch(base), work.fetch(version)
     image = next(each for each in new.record.images if each.manifest == row.manifest)
-    with shop.store.using(old, new), tempfile.TemporaryFile(dir=shop.directory) as file:
-        write_delta(shop.store, old, new, image, file)
+    with work.store.using(old, new), tempfile.TemporaryFile(dir=work.directory) as file:
+        write_delta(work.store, old, new, image, file)
         file.flush()
         delta = Blob.measured(wire.MEDIA_TYPE, partial(file_chunks, file.fileno(), 0, file.tell()))
         if is_kept := delta.descriptor.size < whole:
-            shop.seal([delta])
-    with shop.fleet.database.writing() as db:
-        add_blobs(db, shop.sealed)
+            work.seal([delta])
+    with work.fleet.database.writing() as db:
+        add_blobs(db, work.sealed)
         if is_kept:
             change(
                 db,

@@ -28,9 +28,9 @@ HOPELESS = 65
 
 
 def main() -> None:
+    from ocistore.fleet.building.build_store import BuildStore
     from ocistore.fleet.building.builds import build
     from ocistore.fleet.building.deltas import make_delta
-    from ocistore.fleet.building.workshop import Workshop
 
     directory, scratch, kind, subject = sys.argv[1:]
     start = Start(**json.loads(sys.stdin.readline()))
@@ -38,7 +38,7 @@ def main() -> None:
     os.nice(10)
     try:
         with system_errors(), closing(Fleet.open(FleetDirectory(directory), start)) as fleet:
-            (build if kind == Kind.BUILD else make_delta)(Workshop(fleet, scratch), subject)
+            (build if kind == Kind.BUILD else make_delta)(BuildStore(fleet, scratch), subject)
     except OcistoreError as error:
         sys.stdout.buffer.write(str(error).replace(f"{scratch}/", "").encode(errors="backslashreplace"))
         sys.exit(

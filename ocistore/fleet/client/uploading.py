@@ -1,17 +1,17 @@
-"""Uploading whatever `import` takes, and giving its services to units."""
+"""Uploading whatever `import` takes."""
 
 import os
 import shutil
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from io import BufferedReader, FileIO
 from typing import Any, NamedTuple
 
 from ocistore.api.importing import import_items
-from ocistore.errors import IntegrityError, NotFoundError, OcistoreError, UsageError
+from ocistore.errors import IntegrityError, OcistoreError, UsageError
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Json, Session
 from ocistore.progress import Progress
@@ -54,25 +54,6 @@ def upload(session: Session, source: str, item: str | None, **options: Any) -> J
         failure = IntegrityError if REFUSAL in bundle["build_info"] else OcistoreError
         raise failure(f"the server cannot build it: {bundle['build_info']}")
     return bundle
-
-
-def require_assignable(session: Session, set_titles: Sequence[str]) -> None:
-    """So that a mistake shows before the upload, not after it."""
-    if set_titles and "subjects_create" not in session.get("users", "me")["effective_permissions"]:
-        raise OcistoreError("your role cannot assign services; an operator can, with `ocistore fleet assign`")
-    for title in set_titles:
-        session.get("unit-sets", title)
-
-
-def assign(session: Session, codenames: Sequence[str], set_title: str) -> Json:
-    """Give services to a set's units, through the subject that has the set's title. Returns that subject."""
-    title = session.get("unit-sets", set_title)["title"]
-    try:
-        session.get("subjects", title)
-    except NotFoundError:
-        session.post("subjects", label=title, is_group=True)
-    session.post("subjects", title, "units", unit_sets=[title])
-    return session.post("subjects", title, "services", service_ids=list(codenames))
 
 
 @contextmanager

@@ -2,19 +2,15 @@
 
 from collections.abc import Callable
 
-from sqlalchemy import Connection, delete, insert, inspect, select
+from sqlalchemy import Connection, insert, inspect
 
 from ocistore.errors import StateError
+from ocistore.fleet.database.facts import fact, set_fact
 from ocistore.fleet.database.tables import facts, metadata, unit_sets
 
 ALL = "all"
 """The title of the unit set that every unit is in."""
 
-FLEET = "fleet"
-"""The name of the fact that says which fleet this is."""
-
-RESTORED = "restored"
-"""The name of the fact that changes when a backup is restored."""
 
 MIGRATIONS: list[Callable[[Connection], None]] = []
 """The first leads from version 1 to 2. Each must be left as it is once it has been released."""
@@ -35,13 +31,3 @@ def migrate(db: Connection) -> None:
         for step in MIGRATIONS[found - 1 :]:
             step(db)
     set_fact(db, "schema", str(schema_version()))
-
-
-def fact(db: Connection, name: str) -> str:
-    return db.scalar(select(facts.c.value).where(facts.c.name == name)) or ""
-
-
-def set_fact(db: Connection, name: str, value: str) -> None:
-    if fact(db, name) != value:
-        db.execute(delete(facts).where(facts.c.name == name))
-        db.execute(insert(facts).values(name=name, value=value))

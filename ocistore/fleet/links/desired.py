@@ -35,7 +35,7 @@ _CAMPAIGN = select(campaigns.c.id).where(
 )
 
 
-class _Wish(NamedTuple):
+class _UrlRequest(NamedTuple):
     """All that decides the reply to a request for URLs. Most units of a campaign have the same."""
 
     planned: tuple[tuple[str, str | None], ...]
@@ -53,13 +53,13 @@ class _Reply(NamedTuple):
     deltas: list[tuple[str, Row]]
 
 
-class Desired:
+class StatusMaker:
     """The maker of desired statuses and of the replies with their URLs."""
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
         self._chain = chain_sections([fleet.authorities.signer.certificate])
-        self._replies: dict[_Wish, _Reply] = {}
+        self._replies: dict[_UrlRequest, _Reply] = {}
 
     def status(self, unit: Row) -> Json:
         """It is the same, to the byte, for as long as the unit's sequence is."""
@@ -79,7 +79,7 @@ class Desired:
         asked, lacking = (tuple(each[:100] for each in message.data.texts(key)) for key in ("digests", DELTAS))
         check(max(len(asked), len(lacking)), limits.DIGESTS, "the number of digests")
         planned = tuple((each.version_id, installed_version(each.id, report)) for each in plan.items)
-        wish = _Wish(planned, tuple(report.platforms), asked, lacking, message.data.flag(WHOLE))
+        wish = _UrlRequest(planned, tuple(report.platforms), asked, lacking, message.data.flag(WHOLE))
         reply = self._replies.get(wish) or _reply_to(self._fleet, db, wish, report, now)
         waited = [now - delta.created_at for _, delta in reply.deltas if not delta.is_done]
         if waited and min(waited) < _DELTA_PATIENCE:
@@ -123,7 +123,7 @@ def _unsigned(plan: Plan) -> Json:
     }
 
 
-def _reply_to(fleet: Fleet, db: Connection, wish: _Wish, report: Report, now: float) -> _Reply:
+def _reply_to(fleet: Fleet, db: Connection, wish: _UrlRequest, report: Report, now: float) -> _Reply:
     planned = load_versions(db, versions.c.id.in_([version_id for version_id, _ in wish.planned]))
     allowed = {
         digest for each in planned for image in each.content.images for digest in (each.content.index, *image.blobs)

@@ -15,28 +15,28 @@ from ocistore.fleet import limits
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.tables import units
 from ocistore.fleet.fleet import Fleet
-from ocistore.fleet.links.desired import Desired
+from ocistore.fleet.links.desired import StatusMaker
 from ocistore.fleet.links.link import Link
 from ocistore.fleet.links.news import News, due_for_renewal, take_news
 from ocistore.fleet.records.progress import awaiting_a_sign
 from ocistore.fleet.records.rows import BATCH, batched, change_each
 from ocistore.fleet.records.units import mark_offline
-from ocistore.fleet.web.gate import Gate
+from ocistore.fleet.web.authentication import Authenticator
 from ocistore.fleet.web.http import Hangup, Refusal, Request, Response
 from ocistore.fleet.web.rates import Rates
 from ocistore.spec.fields import Fields
 
-DISCOVERY, SOCKET = "/sd/v7/", "/ws/v7/"
+SOCKET = "/ws/v7/"
 _PING_AGAIN = 5
 
 
 class Hub:
     """The open links, by their units' ids. A unit has one: its newest."""
 
-    def __init__(self, fleet: Fleet, gate: Gate) -> None:
+    def __init__(self, fleet: Fleet, gate: Authenticator) -> None:
         self._fleet, self._gate = fleet, gate
         self._messages, self._bytes = Rates(*limits.MESSAGES), Rates(*limits.MESSAGE_BYTES)
-        self._desired, self._may_have_news = Desired(fleet), trio.Event()
+        self._desired, self._may_have_news = StatusMaker(fleet), trio.Event()
         self._signer = trio.CapacityLimiter(1)  # Downloads may have taken all of the usual threads.
         self._links: dict[str, Link] = {}
         self._pinged: dict[str, float] = {}
@@ -111,7 +111,7 @@ class Hub:
             if (link := self._links.get(unit_id)) and link.is_online:
                 link.renew()
 
-    async def ask_for_signs(self) -> None:
+    async def ping_due_units(self) -> None:
         """Ping the units whose success needs only a sign of life, and record those that have given one."""
         awaited = await self._fleet.database.read(lambda db: awaiting_a_sign(db, self._fleet.server_id, time.time()))
         links, now = {key: self._links[key] for key in awaited if key in self._links}, trio.current_time()

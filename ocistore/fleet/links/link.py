@@ -23,7 +23,7 @@ from ocistore.fleet.database.tables import states, units
 from ocistore.fleet.documents import Report
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links import telemetry
-from ocistore.fleet.links.desired import Desired
+from ocistore.fleet.links.desired import StatusMaker
 from ocistore.fleet.links.news import News
 from ocistore.fleet.links.renewal import Renewal
 from ocistore.fleet.links.statuses import merged
@@ -54,7 +54,7 @@ class Link:
     def __init__(
         self,
         fleet: Fleet,
-        desired: Desired,
+        desired: StatusMaker,
         unit: Row,
         certificate: x509.Certificate,
         socket: WebSocket,
@@ -113,7 +113,10 @@ class Link:
         return self._rates[0].delay() or self._rates[1].delay(cost)
 
     async def _handle(self, message: Envelope) -> None:
-        """One that cannot be taken is acknowledged all the same, or it would come for ever. It leaves an alert."""
+        """Take one message of the unit's.
+
+        One that cannot be taken is acknowledged all the same, or it would come for ever. It leaves an alert.
+        """
         if (handler := self._handler_of(message.type)) is None:
             return
         try:
@@ -154,14 +157,15 @@ class Link:
 
     def _take_status(self, db: Connection, unit: Row, message: Envelope, now: float) -> None:
         """A stock unit's queue outlives a link, and its threads may send an old status after a newer one."""
-        if 0 < self._status_time - (message.created_at or self._status_time) < _REORDERING:
+        is_first = not self.is_online and not message.data.flag("isDeltaInfo")
+        if not is_first and 0 < self._status_time - (message.created_at or self._status_time) < _REORDERING:
             return
         report = merged(Report.load(unit.report), message.data)
         self._status_time, self._node = message.created_at or 0, report.nodes[0].id if report.nodes else self._node
         if self._is_expired:
             return
         change(db, units, unit.id, report=report.dump(), last_seen=now, is_stale=True)
-        if not self.is_online and not message.data.flag("isDeltaInfo"):
+        if is_first:
             note_certificate(db, unit, self._certificate)
             self._sent["sequence"] = message.data.section(OWN_STATUS).integer("heldSequence", 2**53) or None
             change(db, units, unit.id, server_id=self._fleet.server_id, link_id=self.id, has_news=True)

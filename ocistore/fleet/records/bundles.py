@@ -117,7 +117,7 @@ def complete_as_repeat(db: Connection, bundle_id: str, batch_id: str, name: Item
 
 
 def fail(db: Connection, bundle_id: str, error: str, now: float) -> None:
-    """Its versions can be uploaded again."""
+    """Mark an upload as failed. Its versions can be uploaded again."""
     if batch := db.execute(select(batches).where(batches.c.bundle_id == bundle_id)).first():
         move_versions(db, batch.id, VersionState.BUILD_FAILED)
         change(

@@ -11,7 +11,7 @@ from ocistore.fleet import limits
 from ocistore.fleet.database.tables import items, subject_items, subject_sets, subject_units, subjects, unit_sets, units
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.groups import has_subject
-from ocistore.fleet.records.rows import Row, add_named, drop_rows, find, find_ids, put_rows
+from ocistore.fleet.records.rows import Row, add_named, change, drop_rows, find, find_ids, put_rows
 from ocistore.fleet.records.units import mark_stale
 from ocistore.fleet.routes.forms import Form, Json, Keys, Name, Paging, each, listed, page
 from ocistore.fleet.routes.items import show_items
@@ -66,9 +66,16 @@ def get_subject(call: Call, subject: str) -> Json:
 
 @routes.add("DELETE", "subjects/{subject}/", Right.OPERATE)
 def delete_subject(call: Call, subject: str) -> None:
-    """Delete a subject. Its instances are stopped."""
+    """Delete a subject. Its instances are stopped, and their variables dropped."""
     row = _find(call, subject)
     mark_stale(call.db, has_subject(call.db, row.id))
+    for unit_id, variables in call.db.execute(
+        select(units.c.id, units.c.variables).where(units.c.variables.is_not(None))
+    ).all():
+        if (kept := [each for each in variables or () if each["subject"] not in (row.id, row.label)]) != (
+            variables or []
+        ):
+            change(call.db, units, unit_id, variables=kept, has_news=True)
     call.db.execute(delete(subjects).where(subjects.c.id == row.id))
     call.record("deleted a subject", row.label)
 

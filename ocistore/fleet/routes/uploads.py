@@ -20,7 +20,7 @@ from ocistore.fleet.records.accounts import Right, record
 from ocistore.fleet.records.rows import Row, add, cut
 from ocistore.fleet.routes.items import show_bundle
 from ocistore.fleet.rules.states import BundleState
-from ocistore.fleet.web.gate import Gate
+from ocistore.fleet.web.authentication import Authenticator
 from ocistore.fleet.web.http import Refusal, Request, Response
 from ocistore.spec.names import ITEM_TYPES, ItemName
 
@@ -32,7 +32,7 @@ _BESIDE_THE_FILE = 16 * 1024
 class Uploads:
     """The route for uploads."""
 
-    def __init__(self, fleet: Fleet, gate: Gate) -> None:
+    def __init__(self, fleet: Fleet, gate: Authenticator) -> None:
         self._fleet, self._gate, self._threads = fleet, gate, trio.CapacityLimiter(limits.UPLOADS_AT_ONCE)
 
     async def answer(self, request: Request) -> Response:

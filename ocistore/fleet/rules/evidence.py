@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from ocistore.aos.protocol.own_keys import LOG_ENDS
 from ocistore.fleet.documents import Plan, Report
 from ocistore.fleet.rules.batches import Version
 from ocistore.fleet.rules.states import Health, Outcome, PendingStatus
@@ -92,7 +93,7 @@ def health_of(evidence: Collection[Evidence]) -> Health:
 
 def cause_of(error: str) -> str:
     """An error without what differs from unit to unit: the end of a log, ids, times and amounts."""
-    return _PARTICULARS.sub("…", error.partition(". Its log ends")[0])
+    return _PARTICULARS.sub("…", error.partition(LOG_ENDS)[0])
 
 
 def installed_version(item_id: str, report: Report) -> str | None:

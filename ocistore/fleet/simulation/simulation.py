@@ -16,17 +16,17 @@ from ocistore.crypto.requests import key_pem, request_for, without_root
 from ocistore.errors import NotFoundError, OcistoreError, StateError, UsageError
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Session
-from ocistore.fleet.crowds import suit_crowds
+from ocistore.fleet.crowds import tune_for_many_connections
 from ocistore.fleet.directory import Address
 from ocistore.fleet.simulation.dialling import Dialler
-from ocistore.fleet.simulation.unit import Tally, Temper, Unit, World
+from ocistore.fleet.simulation.unit import Behaviour, Tally, Unit, World
 from ocistore.registry.tls import load_identity
 
 SET = "simulated"
 _ENROLLERS = 8
 
 
-class Cast(NamedTuple):
+class SimulationOptions(NamedTuple):
     """The flags of `fleet simulate`."""
 
     units: int
@@ -42,15 +42,15 @@ class Cast(NamedTuple):
     duration: float | None
     keep: bool
 
-    def tempers(self) -> dict[str, Temper]:
+    def behaviours(self) -> dict[str, Behaviour]:
         """By the units' ids. The same seed gives the same."""
         if self.slow + self.offline + self.failing > 1 + 1e-9:
             raise UsageError("the shares of slow, offline and failing units are more than 1 together")
-        shares = {Temper.SLOW: self.slow, Temper.OFFLINE: self.offline, Temper.FAILING: self.failing}
-        drawn = [temper for temper, share in shares.items() for _ in range(round(share * self.units))]
-        drawn = (drawn + [Temper.WELL] * self.units)[: self.units]
+        shares = {Behaviour.SLOW: self.slow, Behaviour.OFFLINE: self.offline, Behaviour.FAILING: self.failing}
+        drawn = [behaviour for behaviour, share in shares.items() for _ in range(round(share * self.units))]
+        drawn = (drawn + [Behaviour.WELL] * self.units)[: self.units]
         random.Random(self.seed).shuffle(drawn)
-        return {f"{self.prefix}-{number:05}": temper for number, temper in enumerate(drawn, 1)}
+        return {f"{self.prefix}-{number:05}": behaviour for number, behaviour in enumerate(drawn, 1)}
 
 
 class Summary(NamedTuple):
@@ -61,26 +61,26 @@ class Summary(NamedTuple):
     told: dict[str, int]
 
 
-def simulate(session: Session, cast: Cast) -> Summary:
+def simulate(session: Session, options: SimulationOptions) -> Summary:
     """Until its duration has passed, or SIGTERM or SIGINT."""
-    tempers, most = cast.tempers(), resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    if cast.units + 100 > most:
+    behaviours, most = options.behaviours(), resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if options.units + 100 > most:
         raise UsageError(f"each unit needs a socket, and this process may have {most:,} files; raise `ulimit -n`")
-    if cast.period < 0.1:
+    if options.period < 0.1:
         raise UsageError("--period must be at least 100ms")
     dialler = Dialler(Address(session.url.host, session.url.port or 443))
-    world = World(dialler, cast.architecture, cast.period, cast.update_time, cast.slow_time, Tally())
-    suit_crowds()
-    _make_room(session, cast.prefix)
-    token = session.post("tokens", uses=cast.units, unit_sets=[SET])
+    world = World(dialler, options.architecture, options.period, options.update_time, options.slow_time, Tally())
+    tune_for_many_connections()
+    _make_room(session, options.prefix)
+    token = session.post("tokens", uses=options.units, unit_sets=[SET])
     try:
-        return trio.run(_run, session, world, tempers, token["token"], cast.duration)
+        return trio.run(_run, session, world, behaviours, token["token"], options.duration)
     finally:
         try:
             with suppress(NotFoundError):
                 session.delete("tokens", token["id"])
-            if not cast.keep:
-                _delete_units(session, cast.prefix)
+            if not options.keep:
+                _delete_units(session, options.prefix)
         except OcistoreError as error:
             session.progress.note(f"the simulated units are left, until the next simulation: {error}")
 
@@ -110,9 +110,9 @@ def _delete_units(session: Session, prefix: str) -> None:
 
 
 async def _run(
-    session: Session, world: World, tempers: dict[str, Temper], token: str, duration: float | None
+    session: Session, world: World, behaviours: dict[str, Behaviour], token: str, duration: float | None
 ) -> Summary:
-    waiting, failures, tally = iter(tempers.items()), list[LinkError](), world.tally
+    waiting, failures, tally = iter(behaviours.items()), list[LinkError](), world.tally
 
     async def enrol() -> None:
         try:
@@ -126,9 +126,9 @@ async def _run(
             with trio.move_on_after(float("inf") if duration is None else duration) as ending:
                 for _ in range(_ENROLLERS):
                     tasks.start_soon(enrol)
-                tasks.start_soon(_narrate, session, tally, len(tempers))
+                tasks.start_soon(_narrate, session, tally, len(behaviours))
                 await anext(signals)
-            summary = Summary(len(tempers), tally.online, dict(+tally.told))
+            summary = Summary(len(behaviours), tally.online, dict(+tally.told))
             tasks.cancel_scope.cancel()
     if failures:
         raise OcistoreError(f"cannot enrol the units: {failures[0]}")
@@ -136,16 +136,16 @@ async def _run(
 
 
 async def _enrol_and_start(
-    session: Session, world: World, waiting: Iterator[tuple[str, Temper]], token: str, tasks: trio.Nursery
+    session: Session, world: World, waiting: Iterator[tuple[str, Behaviour]], token: str, tasks: trio.Nursery
 ) -> None:
     """Their keys are on a curve, since making thousands of RSA keys would take many minutes."""
     async with world.dialler.dialled(_context(session)) as connection:
-        for system_id, temper in waiting:
+        for system_id, behaviour in waiting:
             request = request_for(key := ec.generate_private_key(ec.SECP256R1()), system_id)
             body = {"system_uid": system_id, "online_public_csr": request, "offline_public_csr": request}
             reply = await connection.post("/api/v11/units/provisioning/", body, {"Authorization": f"Token {token}"})
             load_identity(context := _context(session), key_pem(key) + without_root(reply["online_certificate"]))
-            tasks.start_soon(Unit(system_id, context, temper, world).live)
+            tasks.start_soon(Unit(system_id, context, behaviour, world).live)
 
 
 def _context(session: Session) -> ssl.SSLContext:

@@ -13,19 +13,19 @@ import trio
 
 from ocistore.aos.link.channel import Channel
 from ocistore.aos.link.contents import log_content
-from ocistore.aos.link.envelope import VERSION, Envelope, time_text
+from ocistore.aos.link.envelope import DISCOVERY, VERSION, Envelope, time_text
 from ocistore.aos.link.retries import Backoff
 from ocistore.aos.link.websocket import LinkError
-from ocistore.aos.protocol.own_keys import DELTAS, OWN_STATUS, SIGNATURE, WAIT, WHOLE
+from ocistore.aos.protocol.own_keys import DELTAS, LOG_ENDS, OWN_STATUS, SIGNATURE, WAIT, WHOLE
 from ocistore.fleet.client.session import Json
 from ocistore.fleet.simulation.dialling import Dialler
 
 _NODE = {"codename": "main"}
 _PATIENCE = 10
-_FAILURE = {"aosCode": 1, "exitCode": 1, "message": "it exited with code 1. Its log ends: this is a simulated failure"}
+_FAILURE = {"aosCode": 1, "exitCode": 1, "message": f"it exited with code 1{LOG_ENDS}this is a simulated failure"}
 
 
-class Temper(Enum):
+class Behaviour(Enum):
     """How a unit takes an update."""
 
     WELL = auto()
@@ -56,10 +56,10 @@ class Tally:
 
 
 class Unit:
-    """A unit that has at once what its first desired status says, and takes each later one by its temper."""
+    """A unit that has at once what its first desired status says, and takes each later one by its behaviour."""
 
-    def __init__(self, system_id: str, context: ssl.SSLContext, temper: Temper, world: World) -> None:
-        self._id, self._context, self._temper, self._world = system_id, context, temper, world
+    def __init__(self, system_id: str, context: ssl.SSLContext, behaviour: Behaviour, world: World) -> None:
+        self._id, self._context, self._temper, self._world = system_id, context, behaviour, world
         self._desired: Json = {}
         self._running: Json = {}
         """The desired status that it has reached."""
@@ -68,7 +68,7 @@ class Unit:
 
     async def live(self) -> None:
         backoff = Backoff()
-        while not (self._temper is Temper.OFFLINE and self._desired):
+        while not (self._temper is Behaviour.OFFLINE and self._desired):
             began = trio.current_time()
             try:
                 await self._hold_link()
@@ -79,7 +79,7 @@ class Unit:
     async def _hold_link(self) -> None:
         async with self._world.dialler.dialled(self._context) as connection:
             found = await connection.post(
-                "/sd/v7/", {"version": VERSION, "systemId": self._id, "supportedProtocols": ["wss"]}
+                DISCOVERY, {"version": VERSION, "systemId": self._id, "supportedProtocols": ["wss"]}
             )
             channel = Channel(await connection.upgrade("/ws/v7/", found["authToken"]), self._id, _PATIENCE)
             await channel.run(partial(self._handle, channel), partial(self._report, channel))
@@ -114,12 +114,12 @@ class Unit:
         with trio.CancelScope() as self._update:
             if new := self._new_items():
                 await self._download(channel, [each["indexDigest"] for each in new])
-            if new and self._temper is Temper.FAILING:
+            if new and self._temper is Behaviour.FAILING:
                 self._stage = "failed"
             else:
                 self._running, self._stage = self._desired, ""
             await channel.send(self._status())
-            if self._temper is Temper.OFFLINE:
+            if self._temper is Behaviour.OFFLINE:
                 raise LinkError("")
 
     async def _download(self, channel: Channel, indexes: list[str]) -> None:
@@ -128,7 +128,7 @@ class Unit:
         request: Json = {"messageType": "requestBlobUrls", "digests": indexes, WHOLE: True, DELTAS: indexes}
         while wait := reply.data.number(WAIT) if (reply := await channel.ask(request)) else 1:
             await trio.sleep(wait * random.uniform(0.5, 1.5))
-        usual = self._world.slow_time if self._temper is Temper.SLOW else self._world.update_time
+        usual = self._world.slow_time if self._temper is Behaviour.SLOW else self._world.update_time
         await trio.sleep(usual * random.uniform(0.5, 1.5))
 
     def _new_items(self) -> list[Json]:

@@ -6,7 +6,7 @@ from importlib import resources
 
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.sessions import SESSION_LIFE, open_link
-from ocistore.fleet.web.gate import cookie_name
+from ocistore.fleet.web.authentication import cookie_name
 from ocistore.fleet.web.http import Request, Response
 
 LOGIN = "/login/"

@@ -15,7 +15,7 @@ from sqlalchemy import Connection
 
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.accounts import Right, record
-from ocistore.fleet.web.gate import Caller, Gate
+from ocistore.fleet.web.authentication import Authenticator, Caller
 from ocistore.fleet.web.http import Refusal, Request, Response
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -58,7 +58,7 @@ class Route(NamedTuple):
         found = _pattern_of(self.path).fullmatch(path)
         return found.groupdict() if found else None
 
-    async def answer(self, request: Request, parameters: dict[str, Any], fleet: Fleet, gate: Gate) -> Response:
+    async def answer(self, request: Request, parameters: dict[str, Any], fleet: Fleet, gate: Authenticator) -> Response:
         caller = await (gate.user_or_token if self.takes_token else gate.user)(request, self.right)
         try:
             if "query" in self.inputs:

@@ -26,7 +26,7 @@ class Caller(NamedTuple):
     """The secret of the dashboard's session, if the user is known by that."""
 
 
-class Gate:
+class Authenticator:
     """The checks of identity, right and rate. Each CA vouches only for its own kind of client."""
 
     def __init__(self, fleet: Fleet) -> None:

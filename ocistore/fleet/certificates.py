@@ -1,4 +1,4 @@
-"""What a server keeps in order by itself: its own certificate, the admin's credential, and its files."""
+"""What a server renews by itself: its own certificate, and the admin's credential."""
 
 import logging
 import os
@@ -11,20 +11,15 @@ from sqlalchemy import Connection, select
 from ocistore.crypto.keys import fingerprint_of
 from ocistore.errors import OcistoreError
 from ocistore.fleet.authorities import admin_key, renewal_time
-from ocistore.fleet.blobs.base import upload_name
 from ocistore.fleet.credentials import Credential
-from ocistore.fleet.database.tables import batches, blobs, bundles, users
+from ocistore.fleet.database.tables import users
 from ocistore.fleet.directory import Address
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.records.accounts import ADMIN, SERVER, Role, certify_user, record
 from ocistore.fleet.records.rows import add
-from ocistore.fleet.rules.states import BatchState, BundleState
 from ocistore.registry.tls import load_identity
 
 log = logging.getLogger("ocistore")
-
-_UNCLAIMED = 6 * 3600
-"""How old a file must be before it is deleted for having no row. Until then a job or a backup may need it."""
 
 
 class Certificates:
@@ -66,24 +61,3 @@ class Certificates:
         record(db, now, SERVER, "wrote a credential", ADMIN)
         certificate = certify_user(db, fleet, user, key.public_key(), now)
         return Credential(key, certificate, [authorities.users.certificate, authorities.root.certificate])
-
-
-def needed_files(db: Connection) -> set[str]:
-    """The names of the sealed blobs, and of the uploads that are yet to be built."""
-    waiting = select(batches.c.bundle_id).where(batches.c.state == BatchState.WAITING_DEPENDENCIES)
-    unbuilt = select(bundles.c.id).where(
-        bundles.c.state.in_((BundleState.UPLOADED, BundleState.BUILDING)) | bundles.c.id.in_(waiting)
-    )
-    return {
-        *map(upload_name, db.scalars(unbuilt)),
-        *(f"sealed/{each['name']}" for each in db.scalars(select(blobs.c.sealed))),
-    }
-
-
-def clear_away(fleet: Fleet) -> None:
-    """Delete uploads that have been built, and what a killed job has left."""
-    with fleet.database.reading() as db:
-        needed = needed_files(db)
-    for name, written_at in list(fleet.blobs.names()):
-        if name not in needed and time.time() > written_at + _UNCLAIMED:
-            fleet.blobs.delete(name)

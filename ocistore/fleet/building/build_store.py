@@ -26,13 +26,14 @@ from ocistore.spec.versions import version_key
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import Blob
+from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
 from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import install
 from ocistore.transfer.options import ImportOptions
 from ocistore.transfer.sources.source import Source
 
 
-class Workshop(Progress):
+class BuildStore(Progress):
     """A store in a directory that is deleted after the job. What the store remarks on gathers in `notes`."""
 
     def __init__(self, fleet: Fleet, directory: str) -> None:
@@ -53,7 +54,7 @@ class Workshop(Progress):
             return item
         if version.content.is_increment:
             self.fetch_below(version.item_id, version.version)
-        options = ImportOptions(all_platforms=True, type=version.type)
+        options = ImportOptions(ALREADY_ADMITTED, all_platforms=True, type=version.type)
         return install(
             self.store,
             [PendingImage(self.store, _SealedVersion(self.fleet, version, self.directory), version.name, options)],
@@ -116,7 +117,7 @@ class _SealedVersion(Source):
         sealed = self._sealed[descriptor.digest]
         key, iv = base64.b64decode(sealed.key), base64.b64decode(sealed.iv)
         self._blobs.fetch(f"sealed/{sealed.name}", path := f"{self._directory}/{os.urandom(8).hex()}")
-        with closing(FileRange(os.open(path, os.O_RDONLY), 0, sealed.size)) as reader:
+        with closing(FileRange(os.open(path, os.O_RDONLY), sealed.size)) as reader:
             os.unlink(path)
             yield from all_chunks(Plaintext(reader, key, iv, sealed.plain_size))
 
