@@ -7,15 +7,12 @@ Notes go to standard error. A job outlives an agent that is killed, so that it l
 import os
 import pickle
 import sys
-from collections.abc import Callable
 from contextlib import closing, nullcontext, suppress
 from enum import StrEnum, auto
-from typing import Any
+from pkgutil import resolve_name
 
-from ocistore.aos.update.request import ApplyOptions, Request
 from ocistore.errors import OcistoreError, escaped, system_errors
 from ocistore.progress import Progress
-from ocistore.spec.names import ItemName
 from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
 
@@ -32,6 +29,20 @@ class Job(StrEnum):
     STATUS_NAMES = auto()
     REQUEST_CERTIFICATES = auto()
     INSTALL_CERTIFICATES = auto()
+
+
+_FUNCTIONS = {
+    Job.START: "launcher:start",
+    Job.STOP: "launcher:stop",
+    Job.REMOVE: "launcher:remove",
+    Job.VERIFY: "store_jobs:verify_item",
+    Job.HAND_OVER: "components.handlers:hand_over",
+    Job.APPLY: "store_jobs:apply_request",
+    Job.STATUS_NAMES: "store_jobs:status_names",
+    Job.REQUEST_CERTIFICATES: "link.certificates:requests_for",
+    Job.INSTALL_CERTIFICATES: "link.certificates:install",
+}
+"""They are named, so that only the one that is needed is imported. Each takes the store first."""
 
 
 class _Printing(Progress):
@@ -51,77 +62,12 @@ def main() -> None:
             named_lock(store.layout, lock) if lock else nullcontext(),
         ):
             # The next agent has waited for the lock, and has found things as they were without us.
-            result = _function(job)(store, *arguments) if os.getppid() == agent else None
+            result = (
+                resolve_name(f"ocistore.agent.{_FUNCTIONS[job]}")(store, *arguments) if os.getppid() == agent else None
+            )
     except OcistoreError as error:
         result = error
     sys.stdout.buffer.write(pickle.dumps(result))
-
-
-def _function(job: Job) -> Callable[..., Any]:
-    """Each is imported only when it is needed."""
-    if job in (Job.START, Job.STOP, Job.REMOVE):
-        from ocistore.agent import launcher
-
-        return launcher.start if job == Job.START else launcher.stop if job == Job.STOP else launcher.remove
-    if job == Job.HAND_OVER:
-        from ocistore.agent.components.handlers import hand_over
-
-        return hand_over
-    if job in (Job.REQUEST_CERTIFICATES, Job.INSTALL_CERTIFICATES):
-        from ocistore.agent.link import certificates
-
-        return certificates.requests_for if job == Job.REQUEST_CERTIFICATES else certificates.install
-    return _verify if job == Job.VERIFY else _apply if job == Job.APPLY else _status_names
-
-
-def _verify(store: Store, name: ItemName) -> bool:
-    """Returns whether the item is whole. Its instances' volumes are repaired, if they are damaged and not in use."""
-    from ocistore.runtime.volume_check import check_volumes
-    from ocistore.store.health.verify import verify
-
-    os.nice(5)
-    items = list(filter(None, [store.catalog.by_name(name)]))
-    is_whole = not verify(store, items)
-    for damage in check_volumes(store, items, repair=True):
-        store.progress.note(damage.problem)
-    return is_whole
-
-
-def _apply(store: Store, request: Request) -> str:
-    """Returns what has come of it, for the log."""
-    from ocistore.aos.update.apply import SupersededError, apply
-    from ocistore.aos.update.codec import load_state
-
-    store.catalog.check(afresh=True)
-    before = load_state(store.catalog).reached
-    try:
-        outcome = apply(store, request)
-    except SupersededError:
-        return ""
-    parts = {
-        "installed": [name for name in outcome.install if name not in outcome.postponed],
-        "retired": [name for name in outcome.retire if name not in outcome.postponed],
-        "left out, as rolled back,": list(outcome.refused),
-    }
-    state = load_state(store.catalog)
-    labels = {each.name: each.label for each in (*before, *state.reached, *(each.item for each in state.failures))}
-    said = [
-        f"{verb} {', '.join(labels.get(each, str(each)) for each in names)}" for verb, names in parts.items() if names
-    ]
-    return "; ".join([*said, *([f"waiting for {outcome.waiting}"] if outcome.waiting else ())])
-
-
-def _status_names(store: Store, options: ApplyOptions) -> list[str]:
-    """What this unit may be called in the name of a published status. Reading its keys shows that they are there."""
-    from ocistore.crypto.keys import common_name_of, load_certificates, load_key
-
-    if options.key:
-        load_key(options.key)
-    if options.ca:
-        load_certificates(options.ca)
-    certified = [common_name_of(load_certificates(options.cert)[0])] if options.cert else []
-    stems = [os.path.splitext(os.path.basename(path))[0] for path in (options.cert or options.key,) if path]
-    return list(dict.fromkeys(filter(None, (store.settings.system_id, *certified, *stems))))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import os
 import signal
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -102,7 +102,7 @@ class _Agent:
     def start(self) -> None:
         tasks, period = self._tasks, self._store.settings.agent.poll_period
         start_periodic(tasks, "keep the shim running", self._keep_shim, every=0.1, first=0, rest=1)
-        tasks.start_soon(serve_requests, listen(self._store, CONTROL), self._answer)
+        tasks.start_soon(serve_requests, listen(self._store, CONTROL), self._current_usages, self._restart)
         self._supervisor.start()
         start_periodic(tasks, "measure the usage", self._measure, every=period, first=0)
         start_periodic(tasks, "look after the network", self._maintain_network, every=period)
@@ -120,6 +120,7 @@ class _Agent:
                 uplink.mend()
 
         uplink = Uplink(self._store, self._tasks, self._alerts, self._supervisor, self._offline, lambda: self._usages)
+        self._supervisor.on_change = uplink.tell
         start_periodic(self._tasks, "keep the link", uplink.keep, every=0)
         start_periodic(self._tasks, "ask for what is damaged", mend, every=_MEND_PERIOD)
 
@@ -167,10 +168,8 @@ class _Agent:
             self._limited, self._network_due = limited, uptime() + _NETWORK_PERIOD
             await trio.to_thread.run_sync(maintain, self._store)
 
-    async def _answer(self, request: dict[str, Any]) -> object:
-        if "restart" in request:
-            await self._restart(request["restart"])
-        elif any(each.container and key not in self._usages for key, each in self._supervisor.runners.items()):
+    async def _current_usages(self) -> dict[str, Usage]:
+        if any(each.container and key not in self._usages for key, each in self._supervisor.runners.items()):
             await self._measure()
         return self._usages
 

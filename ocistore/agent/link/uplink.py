@@ -9,8 +9,8 @@ from functools import partial
 import trio
 
 from ocistore.agent.alerts import AlertLog
-from ocistore.agent.jobs import Job
 from ocistore.agent.link.connecting import PutOffError, connected
+from ocistore.agent.link.renewal import renewal_reply
 from ocistore.agent.link.reporting import alerts_message, monitoring_message, status_message
 from ocistore.agent.link.requests import log_parts, override_variables
 from ocistore.agent.link.states import States
@@ -18,7 +18,6 @@ from ocistore.agent.link.updates import Updates
 from ocistore.agent.offline import OfflineClock
 from ocistore.agent.supervisor import Supervisor
 from ocistore.agent.usage import NODE, Usage
-from ocistore.agent.workers import work
 from ocistore.aos.link.channel import Channel
 from ocistore.aos.link.envelope import Envelope, Json, error_info
 from ocistore.aos.link.retries import Backoff
@@ -51,8 +50,15 @@ class Uplink:
         self._damage_checks = supervisor.damage_checks
         self._channel: Channel | None = None
         self._is_up, self._has_changed, self._problem = trio.Event(), trio.Event(), ""
-        self._states, self._updates = States(supervisor.runners), Updates(store, tasks, alerts, self._ask, self._tell)
-        self.mend, supervisor.on_change = self._updates.mend, self._tell
+        self._states, self._updates = States(supervisor.runners), Updates(store, tasks, alerts, self._ask, self.tell)
+
+    def tell(self) -> None:
+        """Say that the unit status may have changed."""
+        self._has_changed.set()
+
+    def mend(self) -> None:
+        """Ask the cloud for the items that are damaged."""
+        self._updates.mend()
 
     async def keep(self) -> None:
         if not is_believable(time.time()):
@@ -78,9 +84,6 @@ class Uplink:
                 if self._channel:
                     self._channel, self._is_up = None, trio.Event()
                     self._offline.note(is_online=False, ago=trio.current_time() - socket.heard_at)
-
-    def _tell(self) -> None:
-        self._has_changed.set()
 
     async def _ask(self, request: Json) -> Envelope:
         """On this link or a later one, until it is answered."""
@@ -166,31 +169,9 @@ class Uplink:
             if message.type == "requestLog":
                 replies = await trio.to_thread.run_sync(log_parts, self._store, message, abandon_on_cancel=True)
             else:
-                replies = [await self._renew(message)]
+                replies = [await renewal_reply(self._store, message)]
         except (OcistoreError, OSError) as error:
             self._alerts.tell("coreAlert", f"a {message.type} of the cloud's cannot be answered: {error}")
             return
         for reply in replies:
             await channel.send(reply)
-
-    async def _renew(self, message: Envelope) -> Json:
-        node = {"node": {"codename": self._store.settings.node.id}}
-        chains = {each.text("type"): each.text("certificateChain") for each in message.data.sections("certificates")}
-        if message.type == "renewCertificatesNotification":
-            requests = await work(self._store, Job.REQUEST_CERTIFICATES, list(chains))
-            return message.reply(
-                "issueUnitCertificates",
-                requests=[{"type": kind, **node, "csr": text} for kind, text in requests.items()],
-            )
-        results = await work(self._store, Job.INSTALL_CERTIFICATES, chains)
-        entries = [
-            {"type": kind, **node, "serial": serial, **error_info(error)} for kind, (serial, error) in results.items()
-        ]
-        for kind, (_, error) in results.items():
-            log.log(
-                logging.WARNING if error else logging.INFO,
-                "the %s certificate %s",
-                kind,
-                f"is not renewed: {error}" if error else "is renewed",
-            )
-        return message.reply("installUnitCertificatesConfirmation", certificates=entries)
