@@ -23,7 +23,7 @@ from ocistore.fleet.authorities import Authorities
 from ocistore.fleet.database.tables import units
 from ocistore.fleet.directory import FleetDirectory
 from ocistore.fleet.documents import Plan
-from ocistore.fleet.links.desired import StatusMaker
+from ocistore.fleet.links.blob_urls import BlobUrls
 from ocistore.fleet.links.link import Link
 from ocistore.fleet.records.planning import replan
 from ocistore.fleet.records.progress import advance
@@ -122,9 +122,7 @@ class ToServer:
     def __call__(self, data):
         message, fleet, now = Envelope.parse(data), self._fleet.fleet, self._fleet.now
         with suppress(_Undo), fleet.database.writing() as db:
-            link = Link(
-                fleet, StatusMaker(fleet), unit := self._unit(db), fleet.authorities.signer.certificate, None, ()
-            )
+            link = Link(fleet, BlobUrls(fleet), unit := self._unit(db), fleet.authorities.signer.certificate, None, ())
             link._renewal.notification(db, unit, "main", now)
             if handler := link._handler_of(message.type):
                 dump_json(handler(db, unit, message, now))

@@ -135,3 +135,8 @@ def one_of(value: str, choices: tuple[str, ...]) -> str:
     if value not in choices:
         raise UsageError(f"{quoted(value)} is not one of {', '.join(choices)}")
     return value
+
+
+def may_pass(error: OcistoreError) -> bool:
+    """Whether a failure is of no kind that says otherwise, as that of a link is. Trying again may then help."""
+    return type(error) is OcistoreError

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 import trio
 
-from ocistore.daemon.tasks import repeat
+from ocistore.daemon.periodic import start_periodic
 from ocistore.fleet.database.connection import Database
 from ocistore.fleet.database.tables import jobs, servers, units
 from ocistore.fleet.records.rows import add, find
@@ -121,7 +121,7 @@ def test_a_commit_on_one_server_rings_another(database):
         with trio.move_on_after(30) as patience:
             async with trio.open_nursery() as tasks:
                 tasks.start_soon(hearer.listen)
-                tasks.start_soon(repeat, "ring", partial(ringer.write, ringer.ring_all), 0.1)
+                start_periodic(tasks, "ring", partial(ringer.write, ringer.ring_all), every=0.1)
                 await hearer.until_rung(math.inf)
                 tasks.cancel_scope.cancel()
         return not patience.cancelled_caught

@@ -1,8 +1,9 @@
 """The signature of a whole desired status. It stands under a key of our own, which a stock unit ignores."""
 
+import base64
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -62,3 +63,16 @@ def _time(text: str) -> datetime:
         return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         raise IntegrityError(f"a signature's trustedTimestamp must be a time, not {quoted(text, 40)}") from None
+
+
+def about_signature(chain_name: str, time: str) -> dict[str, object]:
+    """The fields of a signature that ocistore makes, but for its `value`."""
+    return {"chainName": chain_name, "alg": "RSA/SHA256", "trustedTimestamp": time}
+
+
+def signed_status(
+    status: Mapping[str, object], stated: dict[str, object], sign: Callable[[bytes], bytes]
+) -> dict[str, object]:
+    """A desired status with a signature that also covers what is `stated` in it. `sign` takes a SHA-256."""
+    value = sign(digest_of({**status, SIGNATURE: stated}))
+    return {**status, SIGNATURE: stated | {"value": base64.b64encode(value).decode()}}

@@ -9,8 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 
-from ocistore.aos.protocol.own_keys import SIGNATURE
-from ocistore.aos.protocol.signature import digest_of
+from ocistore.aos.protocol.signature import about_signature, signed_status
 from ocistore.crypto.cipher import BLOCK, encrypted
 from ocistore.crypto.keys import common_name_of, fingerprint_of, rsa_key_of
 from ocistore.crypto.signing import SigningKey, chain_name, chain_sections
@@ -62,11 +61,12 @@ class Sealer:
                 size += file.write(chunk)
                 for checksum in checksums.values():
                     checksum.update(chunk)
+        signature = _base64(self._signing_key.sign(plain.digest.raw))
         fields: Json = {
             "urls": [self._url + name],
             **{field: _base64(checksum.finalize()) for field, checksum in checksums.items()},
             "size": size,
-            "signs": self._about_signature() | {"value": self._sign(plain.digest.raw), "ocspValues": []},
+            "signs": self._about_signature() | {"value": signature, "ocspValues": []},
         }
         return SealedPackage(plain.digest, plain.size, fields, key, iv)
 
@@ -78,15 +78,10 @@ class Sealer:
             "unitKey": key,
             "sequence": sequence,
         } | self._about_signature()
-        status = status | chain_sections(self._signing_key.chain) | {SIGNATURE: stated}
-        return status | {SIGNATURE: stated | {"value": self._sign(digest_of(status))}}
+        return signed_status(status | chain_sections(self._signing_key.chain), stated, self._signing_key.sign)
 
     def _about_signature(self) -> Json:
-        time = f"{self._signing_key.time:%Y-%m-%dT%H:%M:%SZ}"
-        return {"chainName": chain_name(self._signing_key.chain), "alg": "RSA/SHA256", "trustedTimestamp": time}
-
-    def _sign(self, sha256: bytes) -> str:
-        return _base64(self._signing_key.sign(sha256))
+        return about_signature(chain_name(self._signing_key.chain), f"{self._signing_key.time:%Y-%m-%dT%H:%M:%SZ}")
 
 
 def _base64(data: bytes) -> str:

@@ -15,7 +15,7 @@ from ocistore.aos.update.message import Message
 from ocistore.aos.update.packages import SharedLayers, open_delta, open_package
 from ocistore.aos.update.plan import Plan
 from ocistore.cancellation import Cancellation
-from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, is_about, system_errors
+from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, is_about, may_pass, system_errors
 from ocistore.formats.chunks import all_chunks
 from ocistore.registry.http import Http
 from ocistore.registry.registries import Registries
@@ -169,7 +169,7 @@ class Resolver:
                 if registry and not image.deltas:
                     registry.complete(choose_deltas(store, registry, image))
             except OcistoreError as error:
-                if type(error) is OcistoreError and item.name in self._offers:
+                if may_pass(error) and item.name in self._offers:
                     raise  # The link has given out, and the rest of the delta will cost less than the layers.
                 self._give_up_delta(item.name, error)
                 image.deltas.clear()

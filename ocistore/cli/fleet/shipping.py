@@ -45,7 +45,7 @@ def upload(
     from ocistore.fleet.client import assigning, uploading
 
     assigning.require_assignable(session, sets)
-    bundle = uploading.upload(session, source, item, **options)
+    bundle = uploading.upload(session, source, item, uploading.UploadOptions(**options))
     if bundle["build_info"]:
         session.progress.note(bundle["build_info"])
     lines = [f"Uploaded {each['codename']}:{each['version']}" for each in bundle["items"]]

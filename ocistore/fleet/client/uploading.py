@@ -5,10 +5,10 @@ import shutil
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from io import BufferedReader, FileIO
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ocistore.api.importing import import_items
 from ocistore.errors import IntegrityError, OcistoreError, UsageError
@@ -30,6 +30,20 @@ from ocistore.transfer.location import Location
 from ocistore.transfer.options import ImportOptions
 
 
+class UploadOptions(NamedTuple):
+    """The flags that `upload` shares with `import`."""
+
+    type: str | None
+    platform: str | None
+    layer_order: str
+    verify_keys: Sequence[str]
+    policy: str | None
+    decryption_keys: Sequence[str]
+    tls_verify: bool
+    cert_dir: str | None
+    authfile: str | None
+
+
 class _Upload(NamedTuple):
     """A file that the server takes as it is, with the name of its item if it has none of its own."""
 
@@ -38,8 +52,8 @@ class _Upload(NamedTuple):
     type: str | None
 
 
-def upload(session: Session, source: str, item: str | None, **options: Any) -> Json:
-    """Returns the bundle once it is built. `options` are those of `import`."""
+def upload(session: Session, source: str, item: str | None, options: UploadOptions) -> Json:
+    """Returns the bundle once it is built."""
     with _as_file(source, item, options, session.progress) as (path, name, kind):
         check(size := os.path.getsize(path), limits.UPLOAD_SIZE, "the size of the upload")
         fields = {key: value for key, value in (("item", name), ("type", kind)) if value}
@@ -57,18 +71,18 @@ def upload(session: Session, source: str, item: str | None, **options: Any) -> J
 
 
 @contextmanager
-def _as_file(source: str, item: str | None, options: dict[str, Any], progress: Progress) -> Iterator[_Upload]:
+def _as_file(source: str, item: str | None, options: UploadOptions, progress: Progress) -> Iterator[_Upload]:
     """A file goes as it is. Anything else is imported into a temporary store, and goes as an OCI archive."""
     location = Location.parse(source)
-    keys = ImageKeys.given(options["verify_keys"], options["policy"], options["decryption_keys"]).over(ImageKeys())
-    is_as_it_is = options["layer_order"] == "oci" and not options["platform"] and keys == ImageKeys()
+    keys = ImageKeys.given(options.verify_keys, options.policy, options.decryption_keys).over(ImageKeys())
+    is_as_it_is = options.layer_order == "oci" and not options.platform and keys == ImageKeys()
     needs_import = location.transport or location.reference or not is_as_it_is
     if not needs_import and os.path.isfile(location.path):
-        yield _Upload(location.path, item, options["type"])
+        yield _Upload(location.path, item, options.type)
         return
     with tempfile.TemporaryDirectory(prefix="ocistore-upload-", dir=os.environ.get("TMPDIR") or "/var/tmp") as scratch:
         if not needs_import and (source == "-" or _is_unpacked_bundle(location.path)):
-            yield _Upload(_packed(source, f"{scratch}/upload"), item, options["type"])
+            yield _Upload(_packed(source, f"{scratch}/upload"), item, options.type)
             return
         with open(settings := f"{scratch}/settings.json", "w") as file:
             file.write('{"runtimeDir": "run"}')  # A device's own settings have no say here.
@@ -81,17 +95,17 @@ def _as_file(source: str, item: str | None, options: dict[str, Any], progress: P
         yield _Upload(f"{scratch}/image.tar", f"{name}:{imported.name.version}", imported.record.type)
 
 
-def _import(store: Store, location: Location, item: str | None, keys: ImageKeys, options: dict[str, Any]) -> Item:
+def _import(store: Store, location: Location, item: str | None, keys: ImageKeys, options: UploadOptions) -> Item:
     """The layers stay as they came, so that signatures hold; but those that are decrypted are rebuilt."""
     choices = ImportOptions(
-        platform=Platform.parse(options["platform"]) if options["platform"] else None,
-        all_platforms=not options["platform"],
+        platform=Platform.parse(options.platform) if options.platform else None,
+        all_platforms=not options.platform,
         keep_blobs=not keys.decryption_keys,
-        type=options["type"],
-        first_layer_on_top=options["layer_order"] == "aos",
+        type=options.type,
+        first_layer_on_top=options.layer_order == "aos",
         gate=Gate(keys, store.progress, gathers=True),
     )
-    access = Access(options["tls_verify"], options["cert_dir"], options["authfile"])
+    access = Access(options.tls_verify, options.cert_dir, options.authfile)
     imported, *others = import_items(store, location, item, choices, access)
     if others:
         raise UsageError("the source has several items; upload it as a plain file, or name one of them")

@@ -15,6 +15,7 @@ from ocistore.fleet import limits
 from ocistore.fleet.database.connection import UnavailableError
 from ocistore.fleet.database.tables import units
 from ocistore.fleet.fleet import Fleet
+from ocistore.fleet.links.blob_urls import BlobUrls
 from ocistore.fleet.links.desired import StatusMaker
 from ocistore.fleet.links.link import Link
 from ocistore.fleet.links.news import News, due_for_renewal, take_news
@@ -36,7 +37,7 @@ class Hub:
     def __init__(self, fleet: Fleet, gate: Authenticator) -> None:
         self._fleet, self._gate = fleet, gate
         self._messages, self._bytes = Rates(*limits.MESSAGES), Rates(*limits.MESSAGE_BYTES)
-        self._desired, self._may_have_news = StatusMaker(fleet), trio.Event()
+        self._desired, self._blob_urls, self._may_have_news = StatusMaker(fleet), BlobUrls(fleet), trio.Event()
         self._signer = trio.CapacityLimiter(1)  # Downloads may have taken all of the usual threads.
         self._links: dict[str, Link] = {}
         self._pinged: dict[str, float] = {}
@@ -68,7 +69,7 @@ class Hub:
         if earlier := self._links.get(unit.id):
             earlier.channel.end(RefusedError("the unit has opened another link"))
         link = self._links[unit.id] = Link(
-            self._fleet, self._desired, unit, certificate, socket, (self._messages[unit.id], self._bytes[unit.id])
+            self._fleet, self._blob_urls, unit, certificate, socket, (self._messages[unit.id], self._bytes[unit.id])
         )
         try:
             await link.run()

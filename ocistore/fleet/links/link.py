@@ -23,7 +23,7 @@ from ocistore.fleet.database.tables import states, units
 from ocistore.fleet.documents import Report
 from ocistore.fleet.fleet import Fleet
 from ocistore.fleet.links import telemetry
-from ocistore.fleet.links.desired import StatusMaker
+from ocistore.fleet.links.blob_urls import BlobUrls
 from ocistore.fleet.links.news import News
 from ocistore.fleet.links.renewal import Renewal
 from ocistore.fleet.links.statuses import merged
@@ -54,7 +54,7 @@ class Link:
     def __init__(
         self,
         fleet: Fleet,
-        desired: StatusMaker,
+        blob_urls: BlobUrls,
         unit: Row,
         certificate: x509.Certificate,
         socket: WebSocket,
@@ -68,7 +68,7 @@ class Link:
             False,
         )
         self._is_expired = certificate.not_valid_after_utc.timestamp() < time.time()
-        self._desired, self._renewal, self._node, self._status_time = desired, Renewal(fleet), "", 0.0
+        self._blob_urls, self._renewal, self._node, self._status_time = blob_urls, Renewal(fleet), "", 0.0
         self._news: News | None = None
         self._is_sending = self._is_renewing = False
         self._sent: dict[str, object] = {}
@@ -145,7 +145,7 @@ class Link:
             "installUnitCertificatesConfirmation": self._renewal.confirm,
         }
         others: dict[str, Handler] = {
-            "requestBlobUrls": self._desired.blob_urls,
+            "requestBlobUrls": self._blob_urls.reply,
             "alerts": telemetry.take_alerts,
             "monitoringData": partial(telemetry.take_monitoring, self._fleet.start.keep_monitoring),
             "pushLog": telemetry.take_log,

@@ -1,31 +1,15 @@
-"""Making the plan of each stale unit anew. Here a unit is told of a campaign, and here its report becomes evidence."""
+"""Making the plan of each stale unit anew. It reads and writes the rows, and `planner.py` decides."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
 
 from sqlalchemy import ColumnElement, Connection, Table, select
 
 from ocistore.fleet.database.tables import grants, members, unit_items, unit_models, units
-from ocistore.fleet.documents import Plan, Report
-from ocistore.fleet.records.campaigns import candidate_of
-from ocistore.fleet.records.groups import Belonging, belongings
-from ocistore.fleet.records.offerings import Offerings, Running
-from ocistore.fleet.records.rows import BATCH, Row, change_each, drop_rows, put_rows
-from ocistore.fleet.rules.choices import Choice, Offer, Profile, choose, make_plan
-from ocistore.fleet.rules.evidence import (
-    Evidence,
-    Standing,
-    cause_of,
-    evidence_of,
-    health_of,
-    installed_version,
-    standing_after,
-)
-from ocistore.fleet.rules.phases import late_phase
-from ocistore.fleet.rules.states import Health, Outcome, PendingStatus, Strategy
-
-Values = dict[str, Any]
+from ocistore.fleet.records.groups import belongings
+from ocistore.fleet.records.offerings import Offerings
+from ocistore.fleet.records.planner import Planner, Values
+from ocistore.fleet.records.rows import BATCH, change_each, drop_rows, put_rows
 
 
 def replan(db: Connection, now: float) -> int:
@@ -41,7 +25,7 @@ def replan(db: Connection, now: float) -> int:
     granted, shown = _Rows(db, grants, "item_id", ids), _Rows(db, unit_items, "item_id", ids)
     planned, judged = [], []
     for unit in stale:
-        planner = _Planner(unit, groups[unit.id], offerings, now)
+        planner = Planner(unit, groups[unit.id], offerings, now)
         planner.take_grants(granted.of(unit.id))
         planner.take_part(memberships.of(unit.id))
         planner.decide(configs.get(unit.model))
@@ -57,13 +41,6 @@ def replan(db: Connection, now: float) -> int:
     change_each(db, units, planned)
     change_each(db, units, judged)
     return len(stale)
-
-
-def _withheld(memberships: Mapping[str, Values]) -> set[str]:
-    """The campaigns whose failure on a unit has taken another's version back. That then gets a trial without them."""
-    if any(each["error"] and not each["outcome"] for each in memberships.values()):
-        return {key for key, each in memberships.items() if each["outcome"] == Outcome.FAILED}
-    return set()
 
 
 class _Rows:
@@ -91,145 +68,3 @@ class _Rows:
     def save(self) -> None:
         drop_rows(self._db, self._table, self._dropped)
         put_rows(self._db, self._table, self._put)
-
-
-class _Planner:
-    """The planning of one unit. Its methods are called in their order here."""
-
-    def __init__(self, unit: Row, belonging: Belonging, offerings: Offerings, now: float) -> None:
-        self._unit, self._belonging, self._offerings, self._now = unit, belonging, offerings, now
-        self._profile = Profile(Report.load(unit.report), belonging.subjects)
-        self._offers = offerings.standing_offers(belonging)
-        self._parts: list[tuple[Running, Values, list[Offer]]] = []
-        """Each campaign that it is in, with its row there, and what that has for it."""
-        self._choices: dict[str, Choice] = {}
-        self._withheld = set[str]()
-        self.plan, self.sequence, self.is_new = Plan.load(unit.plan), unit.sequence, False
-
-    def take_grants(self, rows: Mapping[str, Values]) -> None:
-        versions = self._offerings.versions
-        offers = (Offer(versions[each["version_id"]], each["since"], each["campaign_id"]) for each in rows.values())
-        self._offers += filter(self._may_have, offers)
-
-    def take_part(self, rows: Mapping[str, Values]) -> None:
-        """It joins a campaign with one of its sets, and is told once it is online and its phase has begun."""
-        self._withheld = _withheld(rows)
-        for campaign in self._offerings.running:  # The newest first, since that overrides the others.
-            row, member = campaign.row, rows.get(campaign.row.id)
-            if self._belonging.set_ids.isdisjoint(row.set_ids) and not (member and member["told_at"]):
-                continue
-            member, offers = member or self._new_member(row), list(filter(self._may_have, campaign.offers))
-            suited = [each for each in offers if self._profile.suits(each.version)]
-            if not member["outcome"]:
-                self._put_off_validation(suited)
-            own = [each for each in suited if not self._is_overridden(each)]
-            member = member | {"is_eligible": bool(own or (suited and member["outcome"]))}
-            if own and campaign.is_telling and member["phase"] <= row.passed and self._unit.server_id:
-                member["told_at"] = member["told_at"] or self._now
-            self._offers += offers if member["told_at"] and row.id not in self._withheld else ()
-            self._parts.append((campaign, member, own))
-
-    def decide(self, unit_config: Values | None) -> None:
-        """The sequence follows the clock, so that it also rises after a restore."""
-        report = self._profile.report
-        self._choices = choose(self._offers, self._profile, {each.version_id for each in self.plan.items})
-        plan = make_plan(self._choices, self._profile, unit_config)
-        self.is_new = plan != self.plan or self._unit.planned_at is None or report.sequence > self.sequence
-        if self.is_new:
-            self.plan, self.sequence = plan, max(round(1000 * self._now), self.sequence + 1, report.sequence + 1)
-
-    def memberships(self) -> dict[str, Values]:
-        found = {}
-        for campaign, member, own in self._parts:
-            standing = Standing(Outcome(member["outcome"]), member["healthy_since"], member["error"])
-            if member["told_at"] and own:
-                standing = standing_after(standing, [self._evidence(each) for each in own], self._now)
-            found[campaign.row.id] = member | standing._asdict() | {"cause": cause_of(standing.error)}
-        return found
-
-    def grants(self, before: Mapping[str, Values]) -> dict[str, Values]:
-        """What a finished campaign has given stays the unit's, even if it leaves that campaign's sets."""
-        running = {each.row.id for each in self._offerings.running}
-        given = (each.given for each in self._choices.values() if each.given)
-        return dict(before) | {
-            each.version.item_id: {"version_id": each.version.id, "campaign_id": each.campaign_id, "since": each.since}
-            for each in given
-            if each.campaign_id and each.campaign_id not in running
-        }
-
-    def items(self) -> Iterator[tuple[str, Values]]:
-        """What the API shows of each item that the unit has, or is to get."""
-        report = self._profile.report
-        queued = {
-            each.version.item_id: each
-            for _, member, own in reversed(self._parts)
-            if not member["told_at"]
-            for each in own
-        }
-        wanted = {item_id: choice.wanted for item_id, choice in self._choices.items()} | queued
-        for item_id in wanted.keys() | {each.id for each in report.items if each.id in self._offerings.item_ids}:
-            offer = wanted.get(item_id)
-            evidence = offer and self._evidence(offer)
-            yield (
-                item_id,
-                {
-                    "version": installed_version(item_id, report),
-                    "pending_version": offer and offer.version.version,
-                    "pending_item_status": evidence and evidence.status,
-                    "pending_campaign_id": (offer and offer.campaign_id) or None,
-                    "pending_verification_batch_id": offer and offer.version.batch_id,
-                    "error": (evidence and evidence.error) or None,
-                },
-            )
-
-    def health(self) -> Health:
-        return health_of([self._evidence(each.given) for each in self._choices.values() if each.given])
-
-    def _evidence(self, offer: Offer) -> Evidence:
-        version, choice = offer.version, self._choices.get(offer.version.item_id)
-        if not (choice and choice.given and choice.given.version.id == version.id):
-            is_held = choice and choice.wanted.version.id == version.id
-            return (
-                Evidence(PendingStatus.PENDING, choice.waits_for)
-                if choice and is_held
-                else Evidence(PendingStatus.TO_BE_INSTALLED)
-            )
-        evidence = evidence_of(version, self.plan, self.sequence, self._profile.report)
-        if (
-            evidence.status is PendingStatus.INSTALLED
-            and version.batch_id not in self._offerings.approved
-            and not offer.campaign_id
-        ):
-            return evidence._replace(status=PendingStatus.WAITING_VALIDATION)
-        return evidence
-
-    def is_unsettled(self, memberships: Mapping[str, Values]) -> bool:
-        """Whether what its report has shown calls for yet another plan."""
-        return _withheld(memberships) != self._withheld
-
-    def _may_have(self, offer: Offer) -> bool:
-        return not (self._belonging.is_validating and self._offerings.is_rejected(offer))
-
-    def _put_off_validation(self, offers: Collection[Offer]) -> None:
-        """A later upload waits until the unit has given its evidence. It would otherwise leave a canary empty."""
-        since = {each.version.item_id: each.since for each in offers}
-        self._offers = [
-            each
-            for each in self._offers
-            if each.campaign_id or each.since <= since.get(each.version.item_id, each.since)
-        ]
-
-    def _is_overridden(self, offer: Offer) -> bool:
-        return any(
-            other.since > offer.since
-            and other.version.item_id == offer.version.item_id
-            and other.version.id != offer.version.id
-            and self._profile.suits(other.version)
-            for other in self._offers
-        )
-
-    def _new_member(self, campaign: Row) -> Values:
-        phase = late_phase(
-            Strategy(campaign.strategy), candidate_of(campaign, self._unit, self._belonging, is_eligible=True)
-        )
-        return {"phase": phase, "told_at": None, **Standing()._asdict()}

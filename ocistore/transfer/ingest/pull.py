@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from ocistore.delta import wire
-from ocistore.errors import IntegrityError, NoSpaceError, NotFoundError, OcistoreError
+from ocistore.errors import IntegrityError, NoSpaceError, NotFoundError, OcistoreError, may_pass
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.oci import Descriptor
@@ -60,7 +60,7 @@ def _by_deltas(store: Store, source: RegistrySource, image: PendingImage) -> Ite
     try:
         return _fetch_and_install(store, image) if choose_deltas(store, source, image) else None
     except OcistoreError as error:
-        if type(error) is OcistoreError and source.downloads.have_grown():
+        if may_pass(error) and source.downloads.have_grown():
             raise  # The link has given out, and the rest of the delta will cost less than the layers.
         store.progress.note(f"fetching the layers, since no delta could be used ({error})")
     source.downloads.discard()
