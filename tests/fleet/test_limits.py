@@ -1,6 +1,7 @@
 """The server's limits, and units that send what they should not."""
 
 import copy
+import json
 import random
 import socket
 import struct
@@ -52,6 +53,28 @@ def test_a_request_past_a_limit_is_refused_before_it_has_come(server):
         assert (response.status_code, words in response.json()["message"]) == (422, True), response.text
     assert server.api("POST", "unit-sets/", {"title": "'; DROP TABLE units; --%"})["units_count"] == 0
     assert server.get("unit-sets/?search=%25")["total"] == 1 and not server.blob_names()
+
+
+def test_what_is_just_at_a_limit_is_taken(server, stock):
+    def padded(document, size):
+        return document[:-1].ljust(size - 1) + b"}"
+
+    assert server.get(f"units/?limit={limits.PAGE_SIZE}")["total"] == 0
+    body = padded(json.dumps({"title": "x" * limits.NAME_LENGTH}).encode(), limits.BODY_SIZE)
+    fields = f"Host: x\r\nContent-Type: application/json\r\nContent-Length: {len(body)}"
+    head = f"POST /api/v11/unit-sets/ HTTP/1.1\r\n{fields}"
+    assert "201" in answer_to(server, f"{head}\r\nX: ".encode().ljust(limits.HEAD_SIZE - 4, b"x") + b"\r\n\r\n" + body)
+
+    van = stock("van").open()
+    server.api("POST", f"unit-sets/{'x' * limits.NAME_LENGTH}/units/", {"system_uids": ["van"] * limits.LIST_LENGTH})
+    van.report(
+        nodes=[van.node | {"identity": {"codename": str(n)}} for n in range(limits.REPORTED_NODES)],
+        items=[{"item": {"id": str(n)}, "version": "1", "state": "installed"} for n in range(limits.REPORTED_ITEMS)],
+        instances=[{"instances": [{"instance": n, "state": "active"} for n in range(limits.REPORTED_INSTANCES)]}],
+    )
+    van.ask("requestBlobUrls", "blobUrls", digests=[str(n) for n in range(limits.DIGESTS)])
+    van.socket.send(padded(van.frame({"messageType": "novelty"}, txn="largest"), limits.MESSAGE_SIZE))
+    assert van.next("largest") == {"messageType": "ack"} and server.get("units/van/alerts/")["total"] == 0
 
 
 def test_callers_that_ask_too_often_are_told_to_wait(server, stock):

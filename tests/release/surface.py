@@ -8,6 +8,9 @@ import click
 import ocistore
 from ocistore.cli import ocistore as command_line
 from ocistore.cli.group import ALIASES
+from ocistore.fleet.application import ROUTES
+from ocistore.fleet.routes import uploads
+from ocistore.fleet.web.openapi import describe
 
 
 def python_names():
@@ -41,8 +44,20 @@ def flags(command=command_line, path="ocistore"):
         yield from flags(command.get_command(None, name), f"{path} {name}")
 
 
+def routes():
+    """Those of a fleet's API, each with its status, and with the names that its query and its body may have."""
+    for path, operations in describe(ROUTES, uploads.PATH)["paths"].items():
+        for method, operation in operations.items():
+            route = f"{method.upper()} {path}"
+            yield f"{route} answers {min(operation['responses'])}"
+            yield from (f"{route} ?{each['name']}" for each in operation.get("parameters", ()) if each["in"] == "query")
+            for body in operation.get("requestBody", {}).get("content", {}).values():
+                yield from (f"{route} {name}" for name in body["schema"].get("properties", ()))
+
+
 def surface():
-    return [*python_names(), *flags(), *(f"ocistore {alias} is {name}" for alias, name in ALIASES.items())]
+    aliases = (f"ocistore {alias} is {name}" for alias, name in ALIASES.items())
+    return [*python_names(), *flags(), *aliases, *routes()]
 
 
 if __name__ == "__main__":

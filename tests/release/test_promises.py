@@ -16,7 +16,7 @@ from tests.release.surface import surface
 HERE = Path(__file__).parent
 
 
-def test_no_promised_name_or_flag_has_gone_and_each_new_one_is_promised():
+def test_no_promised_name_flag_or_route_has_gone_and_each_new_one_is_promised():
     promised, present = set((HERE / "surface.txt").read_text().splitlines()), set(surface())
     assert promised - present == set(), "these were promised, and must stay"
     assert present - promised == set(), "add these to surface.txt, if they are meant to be kept for good"
