@@ -16,8 +16,11 @@ from tests.kit.releases import TOP
 SERVERS = {
     "containerd": (("containerd", "serve", "--socket", "socket"), "serving snapshots"),
     "fleet": (("fleet", "--dir", "fleet", "serve"), "serving"),
-    "fleet,postgres": (("fleet", "--dir", "pg", "serve", "--database", "postgresql://localhost/none"), "cannot"),
-    "fleet,s3": (("fleet", "--dir", "s3", "serve", "--blobs", "s3://none"), "cannot"),
+    "fleet,postgres": (
+        ("fleet", "--dir", "pg", "serve", "--database", "postgresql://localhost/none"),
+        "the database has",
+    ),
+    "fleet,s3": (("fleet", "--dir", "s3", "serve", "--blobs", "s3://none"), "not connect"),
 }
 """For each extra, a command that needs it, and what that says first. The last two have no server to reach here."""
 
@@ -82,7 +85,7 @@ def installs(_rounds):
     with scratch() as built:
         run("git", "clone", "--quiet", TOP, built / "clone")
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", built, built / "clone")
-        sources = {"the wheel": next(built.glob("*.whl")).as_uri(), "git": f"git+{(built / 'clone').as_uri()}"}
+        sources = {"the wheel": next(built.glob("*.whl")).as_uri(), "git": f"git+file://localhost{built}/clone"}
         for python, (label, source), extra in itertools.product(_pythons(), sources.items(), ("", *SERVERS)):
             with scratch() as work:
                 run(python, "-m", "venv", work / "venv")
