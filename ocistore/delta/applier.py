@@ -145,7 +145,8 @@ class Applier:
 
     def _metadata(self, most: int) -> Iterator[bytes]:
         old, old_size = self._base.metadata(read_number(self._stream, limits.LAYERS))
-        return read_patch(self._stream, old, old_size, read_number(self._stream, most))
+        limits.check(size := read_number(self._stream), most, "the size of a layer's headers")
+        return read_patch(self._stream, old, old_size, size)
 
 
 class _Framing:

@@ -13,7 +13,7 @@ from ocistore.delta.wire import Payload, Sink, number
 from ocistore.errors import UsageError
 from ocistore.formats.chunks import counted, verified
 from ocistore.formats.pax import Extents
-from ocistore.spec import oci
+from ocistore.spec import limits, oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.digest import Digest
 from ocistore.spec.signatures import carried
@@ -94,12 +94,14 @@ class _Maker:
     def tar(self, index: LayerIndex) -> None:
         paths = {entry.path for entry in index.entries()}
         overlaps = [sum(entry.path in paths for entry in entries) for entries in self._base.entries]
-        self._metadata(overlaps.index(max(overlaps)) if overlaps else 0, index.framing, sum(map(len, index.framing())))
+        limits.check(size := sum(map(len, index.framing())), limits.DELTA_FRAMING, "the size of a layer's headers")
+        self._metadata(overlaps.index(max(overlaps)) if overlaps else 0, index.framing, size)
         for _, entry, extents in index.splices():
             self._file(entry, extents)
 
     def tree(self, entries: list[Entry]) -> None:
         listing = encode_listing(entries)
+        limits.check(len(listing), limits.LAYER_METADATA, "the size of a layer's headers")
         self._metadata(0, lambda: [listing], len(listing))
         files = [self._file(entry, None) for entry in entries if entry.size]
         self._sink.write(tree_digest(listing + self._steps, (digest for digest, kept in files if not kept)))

@@ -138,7 +138,7 @@ def number(value: int) -> bytes:
     return _NUMBER.pack(value)
 
 
-def read_number(stream: ChunkReader, most: int, least: int = 0) -> int:
+def read_number(stream: ChunkReader, most: int = 2**64, least: int = 0) -> int:
     value: int = _NUMBER.unpack(stream.exactly(_NUMBER.size))[0]
     if not least <= value <= most:
         raise damaged("a number in it is out of range")

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import ocistore
 from ocistore.delta import patch
 from ocistore.formats.chunks import Bytes, ChunkReader
+from ocistore.spec import limits
 from ocistore.store.content.layer_index import LayerIndex
 from ocistore.transfer.ingest.deltas import PendingDelta
 from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
@@ -270,3 +271,16 @@ def test_two_deltas_of_large_files_go_into_one_install(store, tmp_path):
     options = ImportOptions(ALREADY_ADMITTED)
     install(store._store, [PendingDelta(store._store, each, each.name(), options) for each in sources.values()])
     assert list(map(str, store.items())) == ["a:1", "a:2", "b:1", "b:2"] and store.verify() == []
+
+
+def test_a_delta_with_more_headers_than_the_limit_is_neither_made_nor_applied(store, image, tmp_path, monkeypatch):
+    for version in "12":
+        store.import_image(image(tar(file("a", version))), f"app:{version}")
+    store.delta("app:1", "app:2", tmp_path / "delta")
+    monkeypatch.setattr(limits, "DELTA_FRAMING", 511)
+    with pytest.raises(ocistore.LimitError, match="headers"):
+        store.delta("app:1", "app:2", tmp_path / "another")
+    store.remove("app:2")
+    with pytest.raises(ocistore.LimitError, match="headers"):
+        store.import_image(tmp_path / "delta")
+    assert not (tmp_path / "another").exists() and len(store.items()) == 1

@@ -245,6 +245,9 @@ def _framing(work, cli, size):
     for each in (cli, builder):
         each("import", old, "old:1")
     builder(*_streamed(work / "new", chunks()))
+    if size > 4 * GIB:
+        cli.root = builder.root
+        return "delta", "old", "app", work / "delta"
     subprocess.run(
         builder.command("delta", "old", "app", work / "delta"), capture_output=True, timeout=3600, check=True
     )
