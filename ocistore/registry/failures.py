@@ -26,7 +26,7 @@ def why_unreachable(url: httpx.URL, error: BaseException, proxy: httpx.URL | Non
     if isinstance(error, httpx.TimeoutException):
         return f"{where} does not answer"
     if isinstance(error, httpx.ConnectError | httpx.ProxyError):
-        return f"cannot connect to {where}: {error or cause}"
+        return f"cannot connect to {where}: {str(error) or str(cause) or 'it has closed the connection'}"
     return f"the connection to {where} broke; it may not know our certificate"
 
 

@@ -1,18 +1,24 @@
 """What flash does to a file. Each harm takes the file's path, and a `random.Random`."""
 
+import os
+
 from tests.kit.commands import overwrite
 
 
 def flip_bit(path, bit):
-    data = bytearray(path.read_bytes())
-    data[bit // 8] ^= 1 << bit % 8
-    overwrite(path, data)
+    _change(path, bit // 8, 1, lambda old: bytes([old[0] ^ 1 << bit % 8]))
 
 
 def zero_page(path, page):
-    data = bytearray(path.read_bytes())
-    data[page * 4096 : (page + 1) * 4096] = bytes(len(data[page * 4096 : (page + 1) * 4096]))
-    overwrite(path, data)
+    _change(path, page * 4096, 4096, lambda old: bytes(len(old)))
+
+
+def _change(path, start, length, change):
+    """In place, so that it takes no room on a full disk."""
+    path.chmod(0o600)
+    start += path.stat().st_size if start < 0 else 0
+    with open(path, "r+b") as file:
+        os.pwrite(file.fileno(), change(os.pread(file.fileno(), length, start)), start)
 
 
 def _flip(path, choose):
