@@ -4,6 +4,7 @@ import ctypes
 import os
 
 _libc = ctypes.CDLL(None, use_errno=True)
+_CLOSE_ON_EXEC = 1
 
 
 def call(function: str, *arguments: object, path: str | None = None) -> int:
@@ -13,3 +14,8 @@ def call(function: str, *arguments: object, path: str | None = None) -> int:
         number = ctypes.get_errno()
         raise OSError(number, os.strerror(number), path)
     return result
+
+
+def memory_file(name: bytes) -> int:
+    """A descriptor of a new file that is only in memory. Some builds of Python have no `os.memfd_create`."""
+    return call("memfd_create", name, _CLOSE_ON_EXEC)

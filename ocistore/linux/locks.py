@@ -12,7 +12,6 @@ from typing import Self
 from ocistore.linux.files import opened
 
 _FLOCK = struct.Struct("hhqqi4x")
-_CLOSE_ON_EXEC = 1
 
 
 class LockFile:
@@ -90,9 +89,9 @@ class LockFile:
 
 
 def _nameless_file() -> int:
-    from ocistore.linux import libc  # Some builds of Python have no os.memfd_create.
+    from ocistore.linux import libc
 
-    return libc.call("memfd_create", b"locks", _CLOSE_ON_EXEC)
+    return libc.memory_file(b"locks")
 
 
 def _is_on_read_only(path: str) -> bool:

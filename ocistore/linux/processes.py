@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+_PIDFD_SEND_SIGNAL, _PIDFD_OPEN = 424, 434
+
 
 class Process(NamedTuple):
     """A process, by its id and the time of its start. The kernel gives an id out again, but not the two together."""
@@ -27,7 +29,7 @@ class Process(NamedTuple):
     def handle(self) -> Iterator[int | None]:
         """A descriptor that becomes readable when the process ends; None if it has gone already."""
         try:
-            fd = os.pidfd_open(self.pid)
+            fd = _open_pidfd(self.pid)
         except ProcessLookupError:
             yield None
             return
@@ -43,7 +45,7 @@ class Process(NamedTuple):
         """Send a signal, and wait up to so many seconds for the process to end."""
         with self.handle() as handle, suppress(ProcessLookupError):
             if handle is not None:
-                signal.pidfd_send_signal(handle, number)
+                _send_signal(handle, number)
                 _has_ended(handle, wait)
 
     def shares_pids_with(self, other: "Process") -> bool:
@@ -70,6 +72,24 @@ class Process(NamedTuple):
 def uptime() -> float:
     """The seconds since the boot, which every process reads alike."""
     return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def _open_pidfd(pid: int) -> int:
+    """A Python that was built with old headers, as conda-forge's is, lacks this call and the next."""
+    return os.pidfd_open(pid) if hasattr(os, "pidfd_open") else _system_call(_PIDFD_OPEN, pid, 0)
+
+
+def _send_signal(handle: int, number: int) -> None:
+    if hasattr(signal, "pidfd_send_signal"):
+        signal.pidfd_send_signal(handle, number)
+    else:
+        _system_call(_PIDFD_SEND_SIGNAL, handle, int(number), None, 0)
+
+
+def _system_call(number: int, *arguments: int | None) -> int:
+    from ocistore.linux import libc
+
+    return libc.call("syscall", number, *arguments)
 
 
 def _has_ended(handle: int, wait: float) -> bool:

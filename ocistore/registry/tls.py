@@ -50,7 +50,9 @@ def trust_also(context: ssl.SSLContext, path: str) -> None:
 
 def load_identity(context: ssl.SSLContext, pem: bytes) -> None:
     """Give a context its own key and chain. The library reads only files, so it gets one that is in memory."""
-    with open(os.memfd_create("identity"), "wb", buffering=0) as file:
+    from ocistore.linux import libc
+
+    with open(libc.memory_file(b"identity"), "wb", buffering=0) as file:
         file.write(pem)
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password="")
 
