@@ -7,9 +7,9 @@ Notes go to standard error. A job outlives an agent that is killed, so that it l
 import os
 import pickle
 import sys
+from collections.abc import Callable
 from contextlib import closing, nullcontext, suppress
 from enum import StrEnum, auto
-from pkgutil import resolve_name
 
 from ocistore.errors import OcistoreError, escaped, system_errors
 from ocistore.progress import Progress
@@ -31,20 +31,6 @@ class Job(StrEnum):
     INSTALL_CERTIFICATES = auto()
 
 
-_FUNCTIONS = {
-    Job.START: "launcher:start",
-    Job.STOP: "launcher:stop",
-    Job.REMOVE: "launcher:remove",
-    Job.VERIFY: "store_jobs:verify_item",
-    Job.HAND_OVER: "components.handlers:hand_over",
-    Job.APPLY: "store_jobs:apply_request",
-    Job.STATUS_NAMES: "store_jobs:status_names",
-    Job.REQUEST_CERTIFICATES: "link.certificates:requests_for",
-    Job.INSTALL_CERTIFICATES: "link.certificates:install",
-}
-"""They are named, so that only the one that is needed is imported. Each takes the store first."""
-
-
 class _Printing(Progress):
     """The progress of a job, whose notes go to the agent's log."""
 
@@ -62,12 +48,32 @@ def main() -> None:
             named_lock(store.layout, lock) if lock else nullcontext(),
         ):
             # The next agent has waited for the lock, and has found things as they were without us.
-            result = (
-                resolve_name(f"ocistore.agent.{_FUNCTIONS[job]}")(store, *arguments) if os.getppid() == agent else None
-            )
+            result = _function(job)(store, *arguments) if os.getppid() == agent else None
     except OcistoreError as error:
         result = error
     sys.stdout.buffer.write(pickle.dumps(result))
+
+
+def _function(job: Job) -> Callable[..., object]:
+    """Each is imported only when it is needed, and takes the store first."""
+    functions: dict[Job, Callable[..., object]]
+    if job in (Job.START, Job.STOP, Job.REMOVE):
+        from ocistore.agent.launcher import remove, start, stop
+
+        functions = {Job.START: start, Job.STOP: stop, Job.REMOVE: remove}
+    elif job == Job.HAND_OVER:
+        from ocistore.agent.components.handlers import hand_over
+
+        functions = {Job.HAND_OVER: hand_over}
+    elif job in (Job.REQUEST_CERTIFICATES, Job.INSTALL_CERTIFICATES):
+        from ocistore.agent.link.certificates import install, requests_for
+
+        functions = {Job.REQUEST_CERTIFICATES: requests_for, Job.INSTALL_CERTIFICATES: install}
+    else:
+        from ocistore.agent.store_jobs import apply_request, status_names, verify_item
+
+        functions = {Job.VERIFY: verify_item, Job.APPLY: apply_request, Job.STATUS_NAMES: status_names}
+    return functions[job]
 
 
 if __name__ == "__main__":
