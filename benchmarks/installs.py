@@ -82,6 +82,7 @@ def _surprises(program, extra, work):
 def installs(_rounds):
     """From a wheel and from a git URL, with no extra and with each, on the oldest and the newest Python."""
     surprises = []
+    os.environ.pop("PYTHONPATH", None)  # It would hide what is installed.
     with scratch() as built:
         run("git", "clone", "--quiet", TOP, built / "clone")
         run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", built, built / "clone")

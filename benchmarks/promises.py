@@ -67,9 +67,9 @@ def _failures(work, *arguments, **variables):
     said = subprocess.run(
         command, cwd=work, env=environment, capture_output=True, text=True, timeout=3600, check=False
     ).stdout
-    return re.findall(r"^(?:FAILED|ERROR) (.*?)(?: - .*)?$", said, re.MULTILINE), int(
-        re.search(r"(\d+) passed", said)[1]
-    )
+    passed = re.search(r"(\d+) passed", said)
+    assert passed, f"pytest has run no test: {said}"
+    return re.findall(r"^(?:FAILED|ERROR) (.*?)(?: - .*)?$", said, re.MULTILINE), int(passed[1])
 
 
 def first_release(_rounds):
