@@ -93,6 +93,7 @@ def test_kubernetes_finds_an_added_image_also_after_a_restart(ctr, cli, image):
     name = ctr.add("Registry.Example:5000/My App", "--namespace", "k8s.io")
     assert name == "ocistore.local/registry.example-5000/my-app:1.0_b"
     eventually(lambda: name.encode() in ctr.cri("ImageStatus", name))
+    ctr.collect()
     ctr.stop()
     ctr.start()
     assert name.encode() in ctr.cri("ImageStatus", name) and ctr("images", "ls", "--quiet") == ""

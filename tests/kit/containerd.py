@@ -71,6 +71,11 @@ class Containerd:
     def stop(self):
         self.daemon = _end(self.daemon, signal.SIGTERM)
 
+    def collect(self):
+        """Wait for its gc. Only then does it pass a snapshot's removal on, and a restart forgets that it has to."""
+        self("leases", "create", "--id", "last")
+        self("leases", "rm", "--sync", "last")
+
     def start_snapshotter(self):
         with open(self.log_file, "ab") as log:
             starts = self.log_file.read_text().count("serving")
@@ -134,8 +139,7 @@ class Containerd:
                 for name in self("--namespace", namespace, kind, "ls", "--quiet").split():
                     self("--namespace", namespace, kind, "rm", *flags, name)
         eventually(lambda: not any(" Active" in each for each in self.snapshots()))
-        self("leases", "create", "--id", "last")
-        self("leases", "rm", "--sync", "last")  # That waits for its gc.
+        self.collect()
 
 
 def _end(process, number):
