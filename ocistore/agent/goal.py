@@ -116,7 +116,7 @@ def _service(store: Store, state: UpdateState, desired: ItemState, resources: Ma
     if item is None:
         blocker = Blocker("failed", "its item is no longer installed; apply the desired status again")
     elif desired.type == "component":
-        blocker = _component_bar(store, state, desired)
+        blocker = _component_blocker(store, state, desired)
     elif choose_runtime(store.settings.node, config.runtimes) is None:
         blocker = Blocker(
             "failed", f"this node has no runtime {', '.join(map(quoted, config.runtimes)) or 'runc or crun'}"
@@ -125,7 +125,7 @@ def _service(store: Store, state: UpdateState, desired: ItemState, resources: Ma
     return Service(desired.name, codename, _fingerprint(desired.name, item, *granted), config, blocker)
 
 
-def _component_bar(store: Store, state: UpdateState, desired: ItemState) -> Blocker:
+def _component_blocker(store: Store, state: UpdateState, desired: ItemState) -> Blocker:
     """A component's instance has no container, and so stands for what has come of the component."""
     if failure := next((each for each in state.failures if each.item.name == desired.name), None):
         return Blocker("failed", failure.item.error or "")

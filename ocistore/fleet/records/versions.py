@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from sqlalchemy import ColumnElement, Connection, select
+from sqlalchemy import ColumnElement, Connection, Select, select
 
 from ocistore.fleet.database.tables import batches, blobs, items, versions
 from ocistore.fleet.documents import Content, Sealed
@@ -36,3 +36,8 @@ def accepted_versions(db: Connection) -> list[Version]:
 def load_sealed(db: Connection, digests: Iterable[str]) -> dict[str, Sealed]:
     rows = (row for part in batched(digests) for row in db.execute(select(blobs).where(blobs.c.digest.in_(part))))
     return {row.digest: Sealed.load(row.sealed) for row in rows}
+
+
+def batches_naming(text: str) -> Select[str]:
+    """The ids of the batches that have a version with this text in its `CODENAME:VERSION`."""
+    return select(versions.c.batch_id).join(items).where(ITEM_NAME.icontains(text, autoescape=True))

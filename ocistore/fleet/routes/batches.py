@@ -11,7 +11,7 @@ from ocistore.fleet.database.tables import batches, items, versions
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.batches import decide
 from ocistore.fleet.records.rows import Row, find
-from ocistore.fleet.records.versions import ITEM_NAME, accepted_versions, versions_in
+from ocistore.fleet.records.versions import accepted_versions, batches_naming, versions_in
 from ocistore.fleet.routes.forms import Form, Json, Name, Paging, Text, each, listed, page, stamp
 from ocistore.fleet.rules.batches import architectures_of, unmet_needs
 from ocistore.fleet.rules.states import BatchState
@@ -39,7 +39,7 @@ class Approval(Form):
 @routes.add("GET", "verification-batch/", Right.VIEW)
 def list_batches(call: Call, query: BatchQuery) -> Json:
     """List the verification batches, the latest first."""
-    having = select(versions.c.batch_id).join(items).where(ITEM_NAME.icontains(query.search, autoescape=True))
+    having = batches_naming(query.search)
     if query.service:
         having = having.where((items.c.codename == query.service) | (items.c.id == query.service))
     if query.version:

@@ -12,7 +12,7 @@ from ocistore.fleet.documents import Content
 from ocistore.fleet.records.accounts import Right
 from ocistore.fleet.records.bundles import remove
 from ocistore.fleet.records.rows import Row, find
-from ocistore.fleet.records.versions import ITEM_NAME
+from ocistore.fleet.records.versions import batches_naming
 from ocistore.fleet.routes.forms import Json, Paging, each, has_text, page, stamp
 from ocistore.fleet.rules.batches import architectures_of
 from ocistore.fleet.web.routing import Call, Routes
@@ -27,7 +27,7 @@ def list_bundles(call: Call, query: Paging) -> Json:
     """List the uploads, the latest first."""
     chosen = select(bundles).order_by(bundles.c.created_at.desc())
     if query.search:
-        having = select(versions.c.batch_id).join(items).where(ITEM_NAME.icontains(query.search, autoescape=True))
+        having = batches_naming(query.search)
         texts = bundles.c["file_name", "item", "build_info", "state", "uploaded_by"]
         chosen = chosen.where(bundles.c.batch_id.in_(having) | has_text(query.search, *texts))
     return page(call.db, chosen, query, each(show_bundle))

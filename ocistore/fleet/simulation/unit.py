@@ -59,7 +59,7 @@ class Unit:
     """A unit that has at once what its first desired status says, and takes each later one by its behaviour."""
 
     def __init__(self, system_id: str, context: ssl.SSLContext, behaviour: Behaviour, world: World) -> None:
-        self._id, self._context, self._temper, self._world = system_id, context, behaviour, world
+        self._id, self._context, self._behaviour, self._world = system_id, context, behaviour, world
         self._desired: Json = {}
         self._running: Json = {}
         """The desired status that it has reached."""
@@ -68,7 +68,7 @@ class Unit:
 
     async def live(self) -> None:
         backoff = Backoff()
-        while not (self._temper is Behaviour.OFFLINE and self._desired):
+        while not (self._behaviour is Behaviour.OFFLINE and self._desired):
             began = trio.current_time()
             try:
                 await self._hold_link()
@@ -114,12 +114,12 @@ class Unit:
         with trio.CancelScope() as self._update:
             if new := self._new_items():
                 await self._download(channel, [each["indexDigest"] for each in new])
-            if new and self._temper is Behaviour.FAILING:
+            if new and self._behaviour is Behaviour.FAILING:
                 self._stage = "failed"
             else:
                 self._running, self._stage = self._desired, ""
             await channel.send(self._status())
-            if self._temper is Behaviour.OFFLINE:
+            if self._behaviour is Behaviour.OFFLINE:
                 raise LinkError("")
 
     async def _download(self, channel: Channel, indexes: list[str]) -> None:
@@ -128,7 +128,7 @@ class Unit:
         request: Json = {"messageType": "requestBlobUrls", "digests": indexes, WHOLE: True, DELTAS: indexes}
         while wait := reply.data.number(WAIT) if (reply := await channel.ask(request)) else 1:
             await trio.sleep(wait * random.uniform(0.5, 1.5))
-        usual = self._world.slow_time if self._temper is Behaviour.SLOW else self._world.update_time
+        usual = self._world.slow_time if self._behaviour is Behaviour.SLOW else self._world.update_time
         await trio.sleep(usual * random.uniform(0.5, 1.5))
 
     def _new_items(self) -> list[Json]:
