@@ -23,7 +23,7 @@ from ocistore.spec.instances import DesiredInstances
 from ocistore.spec.item_config import ItemConfig
 from ocistore.spec.names import ItemName
 from ocistore.spec.resources import Resource, parse_resources
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 
@@ -93,7 +93,7 @@ def read_goal(store: Store, offline_for: float, given_up: tuple[ItemState, ...] 
         frozenset(key for key, each in previous.items() if not each.blocker),
         components,
         handovers,
-        frozenset(item.name for item in map(store.catalog.by_id, load_marks(store.catalog)) if item),
+        frozenset(item.name for item in map(store.catalog.by_id, known_damage(store.catalog)) if item),
         node.config.alert_rules,
         min((each.expires_at for each in variables if each.expires_at is not None), default=math.inf),
     )

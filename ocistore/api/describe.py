@@ -28,7 +28,7 @@ def details(store: Store, item: Item) -> values.ItemDetails:
             with suppress(IntegrityError), checking(store, [item]):
                 images.append(_image(store, image))
     (summary,) = summaries(store, [item])
-    if len(images) < len(item.record.images):  # On a read-only filesystem it has no mark.
+    if len(images) < len(item.record.images):  # A read-only filesystem cannot record that.
         summary = replace(summary, damaged=True)
     return values.ItemDetails(
         **vars(summary), path="/".join(["items", *map(path_name, item.name)]), images=tuple(images)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from ocistore.store import records
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.store import Store
 
 
@@ -42,7 +42,7 @@ class Imported(Item):
 
 
 def summaries(store: Store, items: list[records.Item]) -> list[Item]:
-    marks = load_marks(store.catalog)
+    damaged = known_damage(store.catalog)
     return [
         Item(
             name=item.name.name,
@@ -55,7 +55,7 @@ def summaries(store: Store, items: list[records.Item]) -> list[Item]:
             installed_at=_time(item.installed_at),
             last_used=_time(item.last_used),
             holds=tuple(map(str, retention.holds)),
-            damaged=item.id in marks,
+            damaged=item.id in damaged,
         )
         for item, retention in zip(items, store.lifecycle.retentions(items), strict=True)
     ]

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from ocistore.errors import NotFoundError, OcistoreError, UsageError
 from ocistore.spec.names import ItemName
-from ocistore.store.health.marks import load_marks, save_marks
+from ocistore.store.health.damage import known_damage, record_damage
 from ocistore.store.lookup import find_item
 from ocistore.store.records import Item
 from ocistore.store.store import Store
@@ -49,7 +49,7 @@ def tag(store: Store, item: Item, text: str) -> Item:
     name = as_written if store.catalog.by_name(as_written) else ItemName.from_reference(text)
     with store.using(item):
         (tagged,) = store.catalog.commit({name: item.record})
-        if damage := load_marks(store.catalog).get(item.id):
-            save_marks(store.catalog, {tagged.id: damage})
+        if damage := known_damage(store.catalog).get(item.id):
+            record_damage(store.catalog, {tagged.id: damage})
     store.tidy()
     return tagged

@@ -11,7 +11,7 @@ from ocistore.errors import OcistoreError, StateError, UsageError, explained
 from ocistore.spec.digest import Digest
 from ocistore.spec.oci import Descriptor
 from ocistore.store.content.standard import reference_for, standard_image
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Item, chain_digests
 from ocistore.store.store import Store
@@ -26,7 +26,7 @@ def add(store: Store, item: Item, containerd: Containerd, snapshotter: str) -> t
     image = item.record.image
     if not image.has_tree or not image.stack:
         raise UsageError(f"{item.name} has no files, and so cannot be a container's image")
-    if item.id in load_marks(store.catalog):
+    if item.id in known_damage(store.catalog):
         require_intact(store, item, hashing=False)
     standard, chains = standard_image(store.content, image), chain_digests(image.stack)
     name, manifest = reference_for(item.name, "ocistore.local"), standard.manifest

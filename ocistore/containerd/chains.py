@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ocistore.spec.digest import Digest
 from ocistore.store.catalog import SNAPSHOTS
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.records import Changes, Item, Stack, chain_digests
 from ocistore.store.store import Store
 
@@ -75,11 +75,11 @@ class Chains:
         return self._found
 
     def _read(self) -> Iterator[tuple[Digest, Chain]]:
-        marks = load_marks(self._catalog)
+        damaged = known_damage(self._catalog)
         for item in self._catalog.everything():
             for stack in (image.stack for image in item.record.images if image.has_tree):
                 for depth, digest in enumerate(chain_digests(stack), 1):
-                    yield digest, Chain(item, stack[:depth], item.id in marks)
+                    yield digest, Chain(item, stack[:depth], item.id in damaged)
 
 
 def _preference(chain: Chain, held: set[int]) -> tuple[bool, bool, bool, int]:

@@ -13,7 +13,7 @@ from ocistore.daemon.periodic import start_periodic
 from ocistore.daemon.tasks import run_job
 from ocistore.linux.files import file_state
 from ocistore.store.health.cursor import PARTS, Cursor
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.marker import open_store
 from ocistore.store.store import Store
 from ocistore.teardown.reaper import has_leftovers
@@ -101,11 +101,11 @@ class Mender:
 
     def _has_damaged_desired_items(self) -> bool:
         """This also logs each item's damage, once."""
-        catalog, marks = self._store.catalog, load_marks(self._store.catalog)
-        for item in filter(None, map(catalog.by_id, marks.keys() - self._logged)):
-            log.warning("%s is damaged (%s)", item.name, marks[item.id])
-        self._logged = set(marks)
-        return bool(marks and damaged_items(catalog))
+        catalog, damaged = self._store.catalog, known_damage(self._store.catalog)
+        for item in filter(None, map(catalog.by_id, damaged.keys() - self._logged)):
+            log.warning("%s is damaged (%s)", item.name, damaged[item.id])
+        self._logged = set(damaged)
+        return bool(damaged and damaged_items(catalog))
 
 
 def is_scrub_due(store: Store) -> bool:

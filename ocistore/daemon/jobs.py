@@ -85,11 +85,11 @@ def _scrub(store: Store, first: str = "") -> None:
 
 
 def _verify(store: Store, *item_ids: str) -> None:
-    from ocistore.store.health.marks import load_marks
+    from ocistore.store.health.damage import known_damage
     from ocistore.store.health.verify import verify
 
     os.nice(10)
-    unmarked = set(map(int, item_ids)).difference(load_marks(store.catalog))
+    unmarked = set(map(int, item_ids)).difference(known_damage(store.catalog))
     verify(store, [item for item in store.catalog.items() if item.id in unmarked])
 
 

@@ -20,7 +20,7 @@ from ocistore.aos.update.verdicts import decide, is_supervised
 from ocistore.cancellation import Cancelled
 from ocistore.errors import NotFoundError, OcistoreError, StateError
 from ocistore.spec.names import ItemName
-from ocistore.store.health.verify import review_marks
+from ocistore.store.health.verify import review_damage
 from ocistore.store.records import Changes, WriteConflict
 from ocistore.store.store import Store
 
@@ -58,7 +58,7 @@ def apply(
                 admit(store, message)
                 turn.announce(message.request.document)
             turn.wait()
-            review_marks(store)
+            review_damage(store)
             if message:
                 admit(store, message)  # A newer one may have been ahead in the queue.
             outcome = None
@@ -93,7 +93,7 @@ def mend_damaged(store: Store) -> list[ItemName]:
     """Fetch the damaged desired items again, and leave any update under way alone."""
     with suppress(Cancelled), Turn(store) as turn:
         turn.wait()
-        review_marks(store)
+        review_damage(store)
         return mend(store, turn, b"", ApplyOptions())
     return []
 

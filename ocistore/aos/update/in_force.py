@@ -10,7 +10,7 @@ from ocistore.aos.update.request import Request
 from ocistore.aos.update.state import ItemState, UpdateState
 from ocistore.spec.names import ItemName
 from ocistore.store.catalog import Catalog
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 
 _NOTE, _PREVIOUS, _ABANDONED = "requests in force", "previous requests", "abandoned requests"
 
@@ -45,8 +45,8 @@ def after_rollback(catalog: Catalog) -> Notes:
 
 
 def damaged_items(catalog: Catalog) -> list[ItemState]:
-    """The items in force that are marked as damaged. Shared layers come first, since services are built on them."""
-    names = {item.name for item in map(catalog.by_id, load_marks(catalog)) if item}
+    """The items in force that are known to be damaged. Shared layers come first, since services are built on them."""
+    names = {item.name for item in map(catalog.by_id, known_damage(catalog)) if item}
     found = [item for item in load_state(catalog).reached if item.name in names] if names else []
     return sorted(found, key=lambda item: item.type != "layer")
 

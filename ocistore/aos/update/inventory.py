@@ -14,7 +14,7 @@ from ocistore.aos.update.message import Message
 from ocistore.crypto.trust import Trust
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.layout import Kind
 from ocistore.store.partials import downloaded
 from ocistore.store.records import Item, Record
@@ -40,7 +40,7 @@ def take_inventory(
     store: Store, message: Message, installed: Mapping[ItemName, Item], *, only: ItemName | None = None
 ) -> Inventory:
     """With `only`, every other item is taken to be present."""
-    content, items, marks = store.content, message.desired.items, load_marks(store.catalog)
+    content, items, known = store.content, message.desired.items, known_damage(store.catalog)
     is_complete = cache(content.is_complete)
 
     in_force, adopted = {item.name for item in load_state(store.catalog).reached}, {}
@@ -64,13 +64,13 @@ def take_inventory(
         item = installed.get(desired.name)
         if only not in (None, desired.name):
             present.add(desired.name)
-        elif item and item.id in marks:
+        elif item and item.id in known:
             damaged.add(desired.name)
         elif item and is_it(desired, item.record):
             (present if is_whole(item.record) else damaged).add(desired.name)
 
     packages = [*message.blobs.values(), *(package for item in items for package in item.packages)]
-    bases = (item for item in installed.values() if item.id not in marks)
+    bases = (item for item in installed.values() if item.id not in known)
     return Inventory(
         present=frozenset(present),
         contents=frozenset(image.content_digest for item in bases for image in item.record.images),

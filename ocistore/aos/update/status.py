@@ -14,7 +14,7 @@ from ocistore.node.unit_config import load_unit_config
 from ocistore.spec.fields import Fields
 from ocistore.spec.instances import instance_id
 from ocistore.spec.names import ITEM_TYPES, ItemName
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.store import Store
 
 _DAMAGED = "it is damaged"
@@ -58,8 +58,8 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
         if item.stage not in (Stage.TRIAL, Stage.INSTALLED):
             return item
         found = store.catalog.by_name(item.name)
-        if found and found.id in marks:
-            problem = f"{_DAMAGED} ({marks[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
+        if found and found.id in damaged:
+            problem = f"{_DAMAGED} ({damaged[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
             return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM)
         if found and is_the_item(store.content, found.record, item.type, item.digest):
             return item._replace(stage=Stage.INSTALLING) if item.stage is Stage.TRIAL else item
@@ -68,7 +68,7 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
             stage=Stage.ERROR, error=f"{problem}; apply the desired status again", error_code=NOT_FOUND
         )
 
-    marks = load_marks(store.catalog)
+    damaged = known_damage(store.catalog)
     with store.leases() as leases:
         items = *state.reached, *state.pending, *(failure.item for failure in state.failures)
         return list(map(as_it_is, {item.name: item for item in items}.values()))

@@ -48,7 +48,7 @@ class Base:
 
     @contextmanager
     def _reading(self, *items: records.Item) -> Iterator[None]:
-        """Keep the items in use, and mark them if a read shows that they are damaged."""
+        """Keep the items in use, and record their damage if a read shows any."""
         from ocistore.store.health.verify import checking
 
         with self._store.using(*items), checking(self._store, list(items)):

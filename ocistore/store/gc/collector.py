@@ -13,7 +13,7 @@ from ocistore.store.gc.lifecycle import Lifecycle
 from ocistore.store.gc.mark import GARBAGE, KEPT, Reachability
 from ocistore.store.gc.readers import Readers
 from ocistore.store.gc.sweep import Sweeper
-from ocistore.store.health.marks import damage_to, load_marks, save_marks
+from ocistore.store.health.damage import damage_to, known_damage, record_damage
 from ocistore.store.layout import Layout, Ref
 from ocistore.store.locks import Leasable, Leases, sweeping
 from ocistore.store.records import Item
@@ -123,7 +123,7 @@ class Collector:
     def _report(self, unreadable: set[Ref]) -> None:
         items = self._catalog.items() if unreadable else []
         found = {item: damage_to(ref) for item in items for ref in unreadable.intersection(item.record.refs())}
-        save_marks(self._catalog, {item.id: damage for item, damage in found.items()} | load_marks(self._catalog))
+        record_damage(self._catalog, {item.id: damage for item, damage in found.items()} | known_damage(self._catalog))
         for item in found:
             self._progress.note(
                 f"{item.name} is damaged, and until it is mended or removed only eviction frees content"

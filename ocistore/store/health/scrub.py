@@ -5,7 +5,8 @@ from contextlib import closing, suppress
 
 from ocistore.errors import IntegrityError
 from ocistore.store.health.cursor import PARTS, Cursor
-from ocistore.store.health.verify import mark_items_having, review_marks
+from ocistore.store.health.findings import record_damage_to
+from ocistore.store.health.verify import review_damage
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.locks import named_lock
 from ocistore.store.store import Store
@@ -16,15 +17,15 @@ _LARGE, _MOST_TRIES = 32 << 20, 3
 
 
 def scrub(store: Store, *, at_least_one: bool = False) -> None:
-    """Look for files that are missing or of the wrong size, and then hash the parts that are due. Damage is marked.
+    """Look for files that are missing or of the wrong size, and then hash the parts that are due. Damage is recorded.
 
     `at_least_one` is for a device whose clock does not count the time for which it is off.
     """
     with named_lock(store.layout, "scrub"):
         store.content.forget()
-        review_marks(store)
+        review_damage(store)
         sizes = _expected_files(store)
-        _mark(store, _not_there(store, sizes))
+        _record(store, _not_there(store, sizes))
         parts: dict[int, list[Ref]] = {}
         for ref in sorted(sizes, key=lambda ref: ref[1]):
             parts.setdefault(ref[1][0], []).append(ref)
@@ -63,7 +64,7 @@ class _Walk:
             self.save()
 
     def save(self) -> None:
-        _mark(self._store, self._damaged)
+        _record(self._store, self._damaged)
         if self.cursor != self._saved:
             self.cursor.save(self._store.catalog)
         self._damaged, self._saved, self._saved_at = [], self.cursor, time.monotonic()
@@ -82,7 +83,7 @@ def _expected_files(store: Store) -> dict[Ref, int | None]:
         try:
             objects = store.content.layer(layer.digest).object_sizes()
         except IntegrityError:
-            _mark(store, [layer.ref])
+            _record(store, [layer.ref])
         else:
             sizes |= {(Kind.OBJECT, raw): size for raw, size in objects.items()}
     return sizes
@@ -107,8 +108,8 @@ def _is_intact_on_disk(store: Store, ref: Ref) -> bool:
     return False
 
 
-def _mark(store: Store, suspects: list[Ref]) -> None:
+def _record(store: Store, suspects: list[Ref]) -> None:
     """Each is looked at again, since an import may have replaced it. One whose item has gone concerns nobody."""
     if suspects:
         store.content.forget()
-    mark_items_having(store, {ref for ref in suspects if not store.content.is_intact(*ref)})
+    record_damage_to(store, {ref for ref in suspects if not store.content.is_intact(*ref)})

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
-from ocistore.store.health.verify import mark_items_having
+from ocistore.store.health.findings import record_damage_to
 from ocistore.store.ingest import Ingest
 from ocistore.store.layout import Kind
 from ocistore.store.locks import named_lock
@@ -33,7 +33,7 @@ def room(store: Store, spare: int) -> int:
 def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], None] = lambda _raw: None) -> None:
     """Copy objects into one new pack, and then sweep.
 
-    It evicts nothing. A damaged object stays where it is, and its items are marked.
+    It evicts nothing. A damaged object stays where it is, and is recorded for its items.
     """
     damaged = set()
     with Ingest(store, repacking=True).transaction() as transaction:
@@ -43,7 +43,7 @@ def repack(store: Store, raws: Iterable[bytes], copied: Callable[[bytes], None] 
             copied(raw)
         transaction.commit({})
     store.content.forget()
-    found = mark_items_having(store, {ref for ref in damaged if not store.content.is_intact(*ref)})
+    found = record_damage_to(store, {ref for ref in damaged if not store.content.is_intact(*ref)})
     for name in dict.fromkeys(item.name for item, _ in found):
         store.progress.note(f"{name} is damaged; import or pull it again to repair it")
     store.collector.sweep()

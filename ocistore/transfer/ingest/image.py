@@ -8,7 +8,7 @@ from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
 from ocistore.spec.oci import Descriptor
 from ocistore.spec.platform import Platform
-from ocistore.store.health.marks import load_marks
+from ocistore.store.health.damage import known_damage
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import Form, Image, Item, Record, Stack
 from ocistore.store.store import Store
@@ -35,7 +35,7 @@ class PendingImage(PendingItem):
         earlier = installed.record.images if installed and installed.record.digest == self.digest else ()
         self._earlier = {image.manifest: image for image in earlier}
         """What an earlier install made of the same image."""
-        to_mend = self._earlier.keys() if installed and installed.id in load_marks(store.catalog) else ()
+        to_mend = self._earlier.keys() if installed and installed.id in known_damage(store.catalog) else ()
         platform = options.platform or Platform.host()
         selection = select(source, platform, all_platforms=options.all_platforms, also=to_mend)
         self.selection = options.gate.admit(source, selection)

@@ -8,8 +8,8 @@ from ocistore.cancellation import NEVER, Cancellation
 from ocistore.errors import NoSpaceError, OcistoreError, about
 from ocistore.spec.digest import Digest
 from ocistore.spec.names import ItemName
-from ocistore.store.health.marks import load_marks
-from ocistore.store.health.verify import checking, repair, review_marks
+from ocistore.store.health.damage import known_damage
+from ocistore.store.health.verify import checking, repair, review_damage
 from ocistore.store.ingest import Ingest
 from ocistore.store.layout import Kind, Ref
 from ocistore.store.records import NO_CHANGES, Changes, Item, Record
@@ -49,9 +49,9 @@ def install(
     names = {item.name for item in pending}
     bases = [base for item in pending for base in item.bases()]
     # Installing what is already there is how it is repaired. Then, and while anything is damaged, no file is trusted.
-    marks = load_marks(store.catalog)
-    verify_stored = bool(earlier or marks)
-    if wrong := [item for item in earlier if item.id in marks and _passes_for_intact(store, marks[item.id].ref)]:
+    damaged = known_damage(store.catalog)
+    verify_stored = bool(earlier or damaged)
+    if wrong := [item for item in earlier if item.id in damaged and _passes_for_intact(store, damaged[item.id].ref)]:
         repair(store, wrong)
     with store.using(*bases, if_present=[item for item in earlier if item.name in names]), checking(store, bases):
         ingest = Ingest(store, verify_stored=verify_stored, cancellation=cancellation)
@@ -73,9 +73,9 @@ def install(
 
 
 def tidy(store: Store) -> None:
-    """Clear the marks of what a commit has mended, and free what it has replaced. It stands, so this never fails."""
+    """Forget the damage that a commit has mended, and free what it has replaced. It stands, so this never fails."""
     with store.after_commit():
-        review_marks(store)
+        review_damage(store)
     store.tidy()
 
 

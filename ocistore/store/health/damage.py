@@ -1,4 +1,4 @@
-"""Which items are known to be damaged. A mark is kept in the catalog until a check finds its item whole."""
+"""Which items are known to be damaged. The catalog remembers that until a check finds the item whole."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -34,30 +34,30 @@ def damage_to(ref: Ref) -> Damage:
     return Damage(ref, b"", f"{what} {Digest.from_raw(ref[1])} is missing or damaged")
 
 
-def load_marks(catalog: Catalog) -> dict[int, Damage]:
+def known_damage(catalog: Catalog) -> dict[int, Damage]:
     """For each damaged item, by its id, the first damage that was found."""
     lost = {item.id: RECORD_IS_LOST for item in catalog.mentioning(LOST_RECORD.digest) if not item.removed}
-    marks = _decode(catalog.note(_NOTE))
-    return {key: mark for key, mark in marks.items() if (item := catalog.by_id(key)) and not item.removed} | lost
+    known = _decode(catalog.note(_NOTE))
+    return {key: damage for key, damage in known.items() if (item := catalog.by_id(key)) and not item.removed} | lost
 
 
-def save_marks(catalog: Catalog, found: Mapping[int, Damage | None]) -> None:
-    """Mark items, or with None clear their marks. Where nothing can be written, a check must find it again."""
+def record_damage(catalog: Catalog, found: Mapping[int, Damage | None]) -> None:
+    """Record damage by item, or with None forget it. Where nothing can be written, a check must find it again."""
 
     def merged() -> dict[int, Damage]:
-        return {key: mark for key, mark in {**load_marks(catalog), **found}.items() if mark}
+        return {key: damage for key, damage in {**known_damage(catalog), **found}.items() if damage}
 
     def change() -> None:
         catalog.commit({}, Changes(notes={_NOTE: _encode(merged()) or None}))
 
-    if merged() != load_marks(catalog):
+    if merged() != known_damage(catalog):
         with suppress(OcistoreError, OSError):
             catalog.atomically(change)
 
 
-def _encode(marks: Mapping[int, Damage]) -> list[list[object]]:
+def _encode(known: Mapping[int, Damage]) -> list[list[object]]:
     return [
-        [item_id, int(kind), raw.hex(), path.hex(), problem] for item_id, ((kind, raw), path, problem) in marks.items()
+        [item_id, int(kind), raw.hex(), path.hex(), problem] for item_id, ((kind, raw), path, problem) in known.items()
     ]
 
 
