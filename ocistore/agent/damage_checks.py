@@ -7,7 +7,7 @@ from collections.abc import Callable, Container
 import trio
 
 from ocistore.agent.jobs import Job
-from ocistore.agent.workers import work
+from ocistore.daemon.tasks import work
 from ocistore.errors import OcistoreError
 from ocistore.linux.processes import uptime
 from ocistore.spec.names import ItemName

@@ -12,9 +12,9 @@ import trio
 from ocistore.agent.alerts import AlertLog
 from ocistore.agent.jobs import Job
 from ocistore.agent.offline import OfflineClock
-from ocistore.agent.workers import work
 from ocistore.aos.update.request import ApplyOptions, Request
 from ocistore.aos.update.status_download import download_status, is_url, status_client
+from ocistore.daemon.tasks import work
 from ocistore.errors import FormatError, IntegrityError, NotFoundError, OcistoreError, UsageError, system_errors
 from ocistore.linux.processes import uptime
 from ocistore.registry.http import Http, parse_url

@@ -1,20 +1,10 @@
-"""The program in which the agent's heavier work runs, so that the agent itself stays small and keeps watching.
+"""The program in which the agent's heavier work runs, so that the agent itself stays small and keeps watching."""
 
-The settings and the job come on standard input, and the result or the error goes to standard output, both pickled.
-Notes go to standard error. A job outlives an agent that is killed, so that it leaves nothing half done.
-"""
-
-import os
-import pickle
 import sys
 from collections.abc import Callable
-from contextlib import closing, nullcontext, suppress
 from enum import StrEnum, auto
 
-from ocistore.errors import OcistoreError, escaped, system_errors
-from ocistore.progress import Progress
-from ocistore.store.locks import named_lock
-from ocistore.store.store import Store
+from ocistore.daemon.job_process import carry_out
 
 
 class Job(StrEnum):
@@ -29,29 +19,6 @@ class Job(StrEnum):
     STATUS_NAMES = auto()
     REQUEST_CERTIFICATES = auto()
     INSTALL_CERTIFICATES = auto()
-
-
-class _Printing(Progress):
-    """The progress of a job, whose notes go to the agent's log."""
-
-    def note(self, message: str) -> None:
-        with suppress(OSError):  # The agent has gone.
-            os.write(2, f"{escaped(message)}\n".encode())
-
-
-def main() -> None:
-    settings, agent, lock, job, arguments = pickle.load(sys.stdin.buffer)
-    try:
-        with (
-            system_errors(),
-            closing(Store(settings, _Printing())) as store,
-            named_lock(store.layout, lock) if lock else nullcontext(),
-        ):
-            # The next agent has waited for the lock, and has found things as they were without us.
-            result = _function(job)(store, *arguments) if os.getppid() == agent else None
-    except OcistoreError as error:
-        result = error
-    sys.stdout.buffer.write(pickle.dumps(result))
 
 
 def _function(job: Job) -> Callable[..., object]:
@@ -77,4 +44,4 @@ def _function(job: Job) -> Callable[..., object]:
 
 
 if __name__ == "__main__":
-    main()
+    carry_out(_function(Job(sys.argv[1])))

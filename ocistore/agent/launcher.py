@@ -13,6 +13,7 @@ from ocistore.agent.containers import Container
 from ocistore.agent.files import InstanceFiles
 from ocistore.agent.logs import read_log
 from ocistore.agent.placement import Assignment
+from ocistore.agent.program_error import ProgramError
 from ocistore.errors import NotFoundError, OcistoreError, quoted
 from ocistore.linux.processes import Process, uptime
 from ocistore.network.cni import what_is_missing
@@ -32,12 +33,6 @@ from ocistore.teardown.container import delete_container
 from ocistore.teardown.layout import SCRATCH
 
 _PATIENCE = 30
-
-
-class CannotStart(OcistoreError):
-    """The failure of a command that is not there, or cannot be run. Its `code` is the one that a shell would give."""
-
-    code = 0
 
 
 def start(store: Store, assignment: Assignment) -> Container:
@@ -65,9 +60,7 @@ def start(store: Store, assignment: Assignment) -> Container:
         try:
             prepared = prepare(store, item, files.bundle, launch.checked(), to_run=True)
             if obstacle := obstacle_to(item, prepared):
-                error = CannotStart(obstacle.message)
-                error.code = obstacle.code
-                raise error
+                raise ProgramError(obstacle.message, obstacle.code)
             return _run(store, files, assignment, prepared)
         except BaseException:
             stop(store, files)

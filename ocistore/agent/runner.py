@@ -15,10 +15,11 @@ from ocistore.agent.health import follow_health, wait_for_exit
 from ocistore.agent.jobs import Job
 from ocistore.agent.logs import read_log
 from ocistore.agent.placement import Assignment, Blocker
+from ocistore.agent.program_error import exit_code_of
 from ocistore.agent.reports import Report
 from ocistore.agent.restarts import Ending, RestartPolicy
-from ocistore.agent.workers import work
 from ocistore.aos.protocol.own_keys import LOG_ENDS
+from ocistore.daemon.tasks import work
 from ocistore.errors import OcistoreError
 from ocistore.linux.processes import uptime
 from ocistore.store.locks import named_lock
@@ -166,7 +167,7 @@ class Runner:
         try:
             await self._work(Job.START, assignment)
         except OcistoreError as error:
-            return Ending(f"it cannot be started: {error}", getattr(error, "code", None))
+            return Ending(f"it cannot be started: {error}", exit_code_of(error))
         log.info("started %s", self.report.label)
         self._update(restarts=self.report.restarts + bool(self.report.failures))
         return None

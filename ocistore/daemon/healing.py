@@ -62,7 +62,7 @@ class Healing:
 
     async def _scrub(self) -> None:
         if not self._has_scrubbed:
-            await run_job(self._store, Job.SCRUB, "first")
+            await run_job(self._store, Job.SCRUB, True)
             self._has_scrubbed = True
         elif await trio.to_thread.run_sync(is_scrub_due, self._store):
             await run_job(self._store, Job.SCRUB)
@@ -73,7 +73,7 @@ class Healing:
         if suspects := self._suspects.copy().difference(self._verified):
             self._suspects -= suspects
             self._verified |= dict.fromkeys(suspects, now)
-            await run_job(self._store, Job.VERIFY, *map(str, suspects))
+            await run_job(self._store, Job.VERIFY, suspects)
 
     async def _reap(self) -> None:
         if await trio.to_thread.run_sync(has_leftovers, self._store):

@@ -1,17 +1,12 @@
-"""The program in which the daemon's longer jobs run, so that they take neither the interpreter nor memory from it.
-
-Its arguments are the job and what that takes. The settings come on standard input, and its output goes to the log.
-"""
+"""The program in which the longer jobs that keep a store run. One that returns a text has that logged."""
 
 import os
-import pickle
 import sys
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import suppress
 from enum import StrEnum, auto
 
-from ocistore.errors import OcistoreError, system_errors
-from ocistore.progress import Progress
+from ocistore.daemon.job_process import carry_out
 from ocistore.store.store import Store
 
 
@@ -27,52 +22,36 @@ class Job(StrEnum):
     REAP = auto()
 
 
-class _Printing(Progress):
-    """The progress of a job, whose notes go to the daemon's log."""
-
-    def note(self, message: str) -> None:
-        print(message, flush=True)
-
-
-def main() -> None:
-    job, arguments = _JOBS[Job(sys.argv[1])], sys.argv[2:]
-    try:
-        with system_errors(), closing(Store(pickle.load(sys.stdin.buffer), _Printing())) as store:
-            job(store, *arguments)
-    except OcistoreError as error:
-        sys.exit(str(error))
-
-
-def _gc(store: Store) -> None:
+def _gc(store: Store) -> str:
     from ocistore.node.unit_config import write_staged_unit_config
     from ocistore.store.repack.collect import collect_and_compact
 
     os.nice(10)
     items, freed = collect_and_compact(store)
     write_staged_unit_config(store)
-    if items or freed:
-        print(f"gc deleted {', '.join(str(item.name) for item in items) or 'no item'}, and freed {freed:,} bytes")
+    names = ", ".join(str(item.name) for item in items)
+    return f"gc deleted {names or 'no item'}, and freed {freed:,} bytes" if items or freed else ""
 
 
 def _tidy(store: Store) -> None:
-    os.nice(10)
     from ocistore.store.repack.collect import tidy_and_pack
 
+    os.nice(10)
     tidy_and_pack(store)
 
 
-def _update(store: Store) -> None:
+def _update(store: Store) -> str:
     from ocistore.aos.update.apply import NoUpdateError, SupersededError, apply
 
     try:
         outcome = apply(store)
     except (NoUpdateError, SupersededError):  # Another process has ended it, or has taken over.
-        return
-    if not outcome.waiting:
-        print(f"the update is complete; it installed {', '.join(map(str, outcome.install)) or 'nothing'}")
+        return ""
+    names = ", ".join(map(str, outcome.install))
+    return "" if outcome.waiting else f"the update is complete; it installed {names or 'nothing'}"
 
 
-def _scrub(store: Store, first: str = "") -> None:
+def _scrub(store: Store, is_first: bool = False) -> None:
     from ocistore.node.unit_config import restore_unit_config
     from ocistore.store.health.scrub import scrub
 
@@ -81,23 +60,22 @@ def _scrub(store: Store, first: str = "") -> None:
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     store.catalog.replenish()
     restore_unit_config(store)
-    scrub(store, at_least_one=bool(first))
+    scrub(store, at_least_one=is_first)
 
 
-def _verify(store: Store, *item_ids: str) -> None:
+def _verify(store: Store, item_ids: set[int]) -> None:
     from ocistore.store.health.damage import known_damage
     from ocistore.store.health.verify import verify
 
     os.nice(10)
-    unmarked = set(map(int, item_ids)).difference(known_damage(store.catalog))
-    verify(store, [item for item in store.catalog.items() if item.id in unmarked])
+    suspects = item_ids.difference(known_damage(store.catalog))
+    verify(store, [item for item in store.catalog.items() if item.id in suspects])
 
 
-def _mend(store: Store) -> None:
+def _mend(store: Store) -> str:
     from ocistore.aos.update.apply import mend_damaged
 
-    for name in mend_damaged(store):
-        print(f"{name} has been fetched again, and is whole")
+    return "; ".join(f"{name} has been fetched again, and is whole" for name in mend_damaged(store))
 
 
 def _reap(store: Store) -> None:
@@ -106,7 +84,7 @@ def _reap(store: Store) -> None:
     reap(store)
 
 
-_JOBS: dict[Job, Callable[..., None]] = {
+_JOBS: dict[Job, Callable[..., str | None]] = {
     Job.GC: _gc,
     Job.TIDY: _tidy,
     Job.UPDATE: _update,
@@ -117,4 +95,4 @@ _JOBS: dict[Job, Callable[..., None]] = {
 }
 
 if __name__ == "__main__":
-    main()
+    carry_out(_JOBS[Job(sys.argv[1])])

@@ -1,29 +1,48 @@
-"""Running one of the daemon's jobs in a process of its own."""
+"""Running a job in a process of its own, so that it takes neither the interpreter nor memory from its caller."""
 
 import logging
+import os
 import pickle
 import sys
+from enum import StrEnum
+from typing import Any
 
 import trio
 
-from ocistore.daemon import jobs
+from ocistore.daemon.jobs import Job
 from ocistore.errors import OcistoreError
 from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")
 
 
-async def run_job(store: Store, job: jobs.Job, *arguments: str) -> None:
-    if job is not jobs.Job.REAP:
+async def work(store: Store, job: StrEnum, *arguments: object, lock: str = "", about: str = "") -> Any:
+    """Run a job in the program that defines it, and return its result or raise its error.
+
+    Cancelling this ends the job, unless that has a named `lock`.
+    """
+    with trio.CancelScope(shield=bool(lock)):
+        result = await trio.run_process(
+            [sys.executable, "-P", "-m", job.__module__, job],
+            stdin=pickle.dumps((store.settings, os.getpid(), lock, arguments)),
+            capture_stdout=True,
+            capture_stderr=True,
+            start_new_session=True,
+            check=False,
+        )
+    said = result.stderr.decode(errors="replace").splitlines()
+    for line in said:
+        log.warning("%s%s", about and f"{about}: ", line)
+    if result.returncode or not result.stdout:
+        raise OcistoreError(f"the job's process failed: {said[-1] if said else f'exit status {result.returncode}'}")
+    if isinstance(outcome := pickle.loads(result.stdout), OcistoreError):
+        raise outcome
+    return outcome
+
+
+async def run_job(store: Store, job: Job, *arguments: object) -> None:
+    """Run one of the jobs that keep the store, and log what it has done."""
+    if job is not Job.REAP:
         store.layout.require_writable()
-    result = await trio.run_process(
-        [sys.executable, "-P", "-m", jobs.__name__, job, *arguments],
-        stdin=pickle.dumps(store.settings),
-        capture_stdout=True,
-        capture_stderr=True,
-        check=False,
-    )
-    for line in result.stdout.decode(errors="replace").splitlines():
-        log.info("%s", line)
-    if result.returncode:
-        raise OcistoreError(result.stderr.decode(errors="replace").strip() or f"exit status {result.returncode}")
+    if done := await work(store, job, *arguments):
+        log.info("%s", done)

@@ -12,24 +12,6 @@ from ocistore.errors import NotFoundError, OcistoreError, quoted
 from ocistore.registry.proxies import proxy_for
 
 
-def why_unreachable(url: httpx.URL, error: BaseException, proxy: httpx.URL | None) -> str:
-    host, cause = url.netloc.decode(), error
-    while not isinstance(cause, OSError) and (deeper := cause.__cause__ or cause.__context__):
-        cause = deeper
-    if isinstance(cause, ssl.SSLCertVerificationError):
-        is_of_dates = "expired" in cause.verify_message or "not yet valid" in cause.verify_message
-        hint = f"; this machine's clock says {time.strftime('%F', time.gmtime())}" if is_of_dates else ""
-        return f"the certificate of {host} is not trusted ({cause.verify_message}){hint}"
-    if isinstance(cause, ssl.SSLError) and cause.reason and "EOF" not in cause.reason:
-        return f"{host} has refused the TLS connection ({cause.reason}); it may not know our certificate"
-    where = f"{host} through the proxy {proxy.netloc.decode()}" if proxy else host
-    if isinstance(error, httpx.TimeoutException):
-        return f"{where} does not answer"
-    if isinstance(error, httpx.ConnectError | httpx.ProxyError):
-        return f"cannot connect to {where}: {str(error) or str(cause) or 'it has closed the connection'}"
-    return f"the connection to {where} broke; it may not know our certificate"
-
-
 class Transient(OcistoreError):
     """A failure that may pass, so that trying again may help."""
 
@@ -67,9 +49,7 @@ def transient_refusal(response: httpx.Response, reason: str) -> Transient:
 
 
 def connection_failure(url: httpx.URL, error: Exception) -> OcistoreError:
-    host, cause = url.netloc.decode(), error.__cause__ or error.__context__
-    while cause and not isinstance(cause, OSError):
-        cause = cause.__cause__ or cause.__context__
+    host, cause = url.netloc.decode(), _cause_of(error)
     if isinstance(cause, ssl.SSLCertVerificationError):
         remedy = "put its CA in --cert-dir as a .crt file, or pass --tls-verify=false"
         return OcistoreError(f"the certificate of {host} is not trusted ({cause.verify_message}); {remedy}")
@@ -88,3 +68,27 @@ def connection_failure(url: httpx.URL, error: Exception) -> OcistoreError:
         why = "it does not speak TLS; --tls-verify=false allows that" if isinstance(cause, ssl.SSLError) else error
         return NotTls(f"cannot connect to {host.removesuffix(',')}: {why}")
     return Transient(f"the connection to {host} broke")  # The library's own words may quote a header.
+
+
+def why_unreachable(url: httpx.URL, error: BaseException, proxy: httpx.URL | None) -> str:
+    """Why a fleet's server or a cloud cannot be reached. `connection_failure` has the remedies for a registry."""
+    host, cause = url.netloc.decode(), _cause_of(error)
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        is_of_dates = "expired" in cause.verify_message or "not yet valid" in cause.verify_message
+        hint = f"; this machine's clock says {time.strftime('%F', time.gmtime())}" if is_of_dates else ""
+        return f"the certificate of {host} is not trusted ({cause.verify_message}){hint}"
+    if isinstance(cause, ssl.SSLError) and cause.reason and "EOF" not in cause.reason:
+        return f"{host} has refused the TLS connection ({cause.reason}); it may not know our certificate"
+    where = f"{host} through the proxy {proxy.netloc.decode()}" if proxy else host
+    if isinstance(error, httpx.TimeoutException):
+        return f"{where} does not answer"
+    if isinstance(error, httpx.ConnectError | httpx.ProxyError):
+        return f"cannot connect to {where}: {str(error) or str(cause) or 'it has closed the connection'}"
+    return f"the connection to {where} broke; it may not know our certificate"
+
+
+def _cause_of(error: BaseException) -> BaseException:
+    """The system's own error, under those that the libraries have wrapped it in."""
+    while not isinstance(error, OSError) and (deeper := error.__cause__ or error.__context__):
+        error = deeper
+    return error

@@ -28,9 +28,8 @@ def proxy_for(url: httpx.URL) -> httpx.URL | None:
         proxy = httpx.URL(text if "://" in text else f"http://{text}")
         if proxy.scheme in _SCHEMES and proxy.host and (proxy.port or 0) < 1 << 16:
             return proxy
-    raise UsageError(
-        f"{name} must be an http://, https:// or socks5:// URL"
-    )  # It is not shown: it may have a password.
+    # It is not shown: it may have a password.
+    raise UsageError(f"{name} must be an http://, https:// or socks5:// URL")
 
 
 def is_loopback(host: str) -> bool:

@@ -1,8 +1,8 @@
 """Uploading a blob over a link that may drop.
 
-It is first sent in one piece. After a failure the rest goes in chunks, from where the
-registry says that it has got to. Some registries end an upload whose chunk was cut short, so each failure also makes
-the chunks smaller, and each chunk gets a connection of its own.
+It is first sent in one piece. After a failure the rest goes in chunks, from where the registry says that it has got to.
+Some registries end an upload whose chunk was cut short, so each failure also makes the chunks smaller, and each chunk
+gets a connection of its own.
 """
 
 import re

@@ -38,35 +38,50 @@ def build(
 
     rootfs, directories = Rootfs(store, instance, bundle), [*declared, config.process.working_dir]
     if launch.read_only:
-        binds = [each for each in table if each.type == "bind" and each not in (*own_volumes, *temporary)]
-        files = [each.destination for each in binds if os.path.exists(each.source) and not os.path.isdir(each.source)]
-        rootfs.make_read_only([each.destination for each in table if each.destination not in files], files)
+        rootfs.make_read_only(*_mount_points(table, unfilled=[*own_volumes, *temporary]))
         rootfs.add_directories(directories, user)
-    engine = rootfs.mount(launch.engine)
+    engine, root = rootfs.mount(launch.engine), f"{bundle.directory}/{ROOTFS}"
     if not launch.read_only:
         rootfs.add_directories(directories, user)
-    merge_with_image(config.host_binds, f"{bundle.directory}/{ROOTFS}", scratch, read_only=launch.read_only)
+
+    merge_with_image(config.host_binds, root, scratch, read_only=launch.read_only)
     for volume in own_volumes:
-        in_image = f"{bundle.directory}/{ROOTFS}{volume.destination}"
-        try:
-            fill_volume(volume, in_image, storage)
-        except NoSpaceError as error:
-            fill_volume(volume, in_image, None)
-            store.progress.note(f"{error}, so it is not kept between runs; give the item a higher storageLimit")
+        _fill_kept(store, volume, root + volume.destination, storage)
     for volume in temporary:
-        fill_volume(volume, f"{bundle.directory}/{ROOTFS}{instance.real_path(volume.destination)}", None)
+        fill_volume(volume, root + instance.real_path(volume.destination), None)
         os.chmod(volume.source, 0o1777)
 
-    notes = {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes}
-    network = launch.network
-    if network == "bridge":
-        from ocistore.network.membership import join
-
-        member = join(store, config.member(scratch))
-        network, notes["io.ocistore.address"] = member.namespace, member.peer.address
+    network, notes = _connect(store, config, launch, scratch)
+    notes |= {f"io.ocistore.{volume.kind}Reserved": str(volume.reserved) for volume in volumes} | {ENGINE: engine}
     with replacing(f"{bundle.directory}/{CONFIG}", 0o600) as file:  # Its variables may hold passwords.
-        file.write(json.dumps(config.document(table, notes | {ENGINE: engine}, network), indent=2).encode())
+        file.write(json.dumps(config.document(table, notes, network), indent=2).encode())
     return engine, table
+
+
+def _mount_points(table: list[Mount], unfilled: list[Mount]) -> tuple[list[str], list[str]]:
+    """The directories and the files that the mounts need. Those that are `unfilled` have no source yet."""
+    binds = [each for each in table if each.type == "bind" and each not in unfilled]
+    files = [each.destination for each in binds if os.path.exists(each.source) and not os.path.isdir(each.source)]
+    return [each.destination for each in table if each.destination not in files], files
+
+
+def _fill_kept(store: Store, volume: Mount, in_image: str, storage: str | None) -> None:
+    """Fill one of the image's volumes, in the instance's storage if it fits there."""
+    try:
+        fill_volume(volume, in_image, storage)
+    except NoSpaceError as error:
+        fill_volume(volume, in_image, None)
+        store.progress.note(f"{error}, so it is not kept between runs; give the item a higher storageLimit")
+
+
+def _connect(store: Store, config: Config, launch: Launch, scratch: str) -> tuple[str, dict[str, str]]:
+    """Join the store's network, if that is asked for. Returns the network for config.json, and its annotations."""
+    if launch.network != "bridge":
+        return launch.network, {}
+    from ocistore.network.membership import join
+
+    member = join(store, config.member(scratch))
+    return member.namespace, {"io.ocistore.address": member.peer.address}
 
 
 def _write_files(files: dict[str, bytes], scratch: str, launch: Launch) -> list[Mount]:

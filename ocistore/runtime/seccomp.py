@@ -72,9 +72,8 @@ def _rule(fields: Fields, allows_the_rest: bool) -> Json:
     names = fields.texts(key) if key == "names" else (fields.text(key),)
     action = fields.choice("action", _ACTIONS)
     for name in names if action != "SCMP_ACT_ALLOW" and allows_the_rest else ():
-        if "\0" in name or not _is_system_call(
-            name
-        ):  # A runtime passes over it, and would allow the call that was meant.
+        # A runtime passes over a name that it does not know, and would allow the call that was meant.
+        if "\0" in name or not _is_system_call(name):
             fields.remark("names", f"has {quoted(name)}, which is no system call")
     rule: Json = {"names": names, "action": action, "errnoRet": fields.integer("errnoRet", 4095)}
     rule["args"] = [_argument(each) for each in fields.sections("args")] or None

@@ -146,10 +146,8 @@ class ItemConfig(NamedTuple):
             each for each in found if each.meant in ("quotas", *_QUOTA_KEYS) or each.path.lower().startswith("quotas.")
         ]
         lost += [Remark(key, "has no effect outside quotas") for key in places if not key.lower().startswith("quotas.")]
-        slips = list(map(remarks.text, lost[:1]))
-        return config._replace(
-            warnings=remarks.texts(found), mistake="" if config.skip_resource_limits else next(iter(slips), "")
-        )
+        mistake = remarks.text(lost[0]) if lost and not config.skip_resource_limits else ""
+        return config._replace(warnings=remarks.texts(found), mistake=mistake)
 
     def check_limits(self) -> None:
         """Refuse what no instance could be started with."""

@@ -7,18 +7,13 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from ocistore.agent.program_error import ProgramError
 from ocistore.errors import OcistoreError, quoted
 from ocistore.linux.programs import find_program
 
 REBOOT = 100
 """The exit code with which a handler says that it has succeeded, and asks for a reboot."""
 _OUTPUT = 500
-
-
-class ProgramError(OcistoreError):
-    """The failure of such a program. Its `code` is the exit code."""
-
-    code = 0
 
 
 class Answer(NamedTuple):
@@ -54,9 +49,8 @@ def call(command: Sequence[str], variables: Mapping[str, str], timeout: float, *
         printed, complained = (_end_of(each.fileno()) for each in (output, errors))
     if status not in (0, also):
         said = " | ".join((complained or printed).splitlines())
-        error = ProgramError(f"{name} exited with code {status}{said and f': {said}'}")
-        error.code = status if status > 0 else 128 - status
-        raise error
+        code = status if status > 0 else 128 - status
+        raise ProgramError(f"{name} exited with code {status}{said and f': {said}'}", code)
     return Answer(status, printed)
 
 

@@ -10,8 +10,9 @@ from ocistore.agent.components.programs import call
 from ocistore.agent.components.records import Candidate, Component, Handover, Phase, save_handovers
 from ocistore.agent.goal import Goal
 from ocistore.agent.jobs import Job
-from ocistore.agent.workers import work
+from ocistore.agent.program_error import exit_code_of
 from ocistore.aos.update.state import Failure, Stage, failure_of
+from ocistore.daemon.tasks import work
 from ocistore.errors import OcistoreError
 from ocistore.linux.processes import uptime
 from ocistore.store.clock import system_clock
@@ -120,4 +121,4 @@ def next_to_install(goal: Goal) -> Component | None:
 
 
 def _failure(component: Component, error: OcistoreError) -> Failure:
-    return failure_of(component.item, str(error), getattr(error, "code", 0))
+    return failure_of(component.item, str(error), exit_code_of(error))

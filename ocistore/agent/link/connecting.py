@@ -117,9 +117,8 @@ async def _open_socket(client: _Client, url: httpx.URL, token: str) -> WebSocket
         "Sec-WebSocket-Key": base64.b64encode(os.urandom(16)).decode(),
         **({"Authorization": f"Bearer {token}"} if token else {}),
     }
-    stream: httpcore.AsyncNetworkStream = (await client.request("GET", url, 101, headers=headers))[0].extensions[
-        "network_stream"
-    ]
+    response, _ = await client.request("GET", url, 101, headers=headers)
+    stream: httpcore.AsyncNetworkStream = response.extensions["network_stream"]
 
     async def read() -> bytes:
         with suppress(*_BROKEN):
@@ -138,7 +137,10 @@ async def _open_socket(client: _Client, url: httpx.URL, token: str) -> WebSocket
 def _context(settings: LinkSettings) -> ssl.SSLContext:
     """With a CA of its own the unit trusts no other. While its clock is not set, it cannot judge any dates."""
     context, (certificate, key) = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), settings.online
-    trust_also(context, settings.ca) if settings.ca else context.load_default_certs()
+    if settings.ca:
+        trust_also(context, settings.ca)
+    else:
+        context.load_default_certs()
     if not is_believable(time.time()):
         context.verify_flags |= NO_CHECK_TIME
     try:

@@ -3,8 +3,8 @@
 import logging
 
 from ocistore.agent.jobs import Job
-from ocistore.agent.workers import work
 from ocistore.aos.link.envelope import Envelope, Json, error_info
+from ocistore.daemon.tasks import work
 from ocistore.store.store import Store
 
 log = logging.getLogger("ocistore")

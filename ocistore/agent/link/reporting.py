@@ -14,7 +14,7 @@ from ocistore.aos.link.envelope import InstanceFilter, Json, time_text
 from ocistore.aos.protocol.own_keys import OWN_STATUS
 from ocistore.aos.update.codec import SEQUENCE, load_state
 from ocistore.aos.update.state import FAILED, NOT_FOUND, Stage
-from ocistore.aos.update.status import is_damaged, item_states
+from ocistore.aos.update.status import item_states
 from ocistore.spec.names import ItemName
 from ocistore.spec.node import NodeSettings
 from ocistore.store.clock import is_believable
@@ -43,7 +43,7 @@ def status_message(store: Store, refusal: Refusal, held_sequence: int, suspects:
         "refusedSequence": refusal.sequence,
         "refusal": refusal.reason,
         "takenBack": [each.item.name.name for each in state.failures if not each.is_culprit],
-        "damaged": sorted({each.name for each in (*suspects, *(item.name for item in items if is_damaged(item)))}),
+        "damaged": sorted({each.name for each in (*suspects, *(item.name for item in items if item.is_damaged))}),
         "hasWrongClock": not is_believable(time.time()),
     }
     return status | {"subjects": [{"codename": each} for each in store.settings.agent.subjects], OWN_STATUS: own}

@@ -11,11 +11,11 @@ import trio
 from ocistore.agent.alerts import AlertLog
 from ocistore.agent.jobs import Job
 from ocistore.agent.overrides import set_paused
-from ocistore.agent.workers import work
 from ocistore.aos.link.envelope import Envelope, InstanceFilter, Json
 from ocistore.aos.protocol.own_keys import DELTAS, SIGNATURE, WAIT, WHOLE
 from ocistore.aos.update.codec import load_request
 from ocistore.aos.update.request import ApplyOptions, LackingBlobsError, Request
+from ocistore.daemon.tasks import work
 from ocistore.errors import FormatError, IntegrityError, NoSpaceError, OcistoreError, StateError, UsageError
 from ocistore.spec.fields import Fields, dump_json
 from ocistore.spec.names import ItemName

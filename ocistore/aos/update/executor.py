@@ -117,12 +117,10 @@ class Executor:
         self._move([item.name for item in items], Stage.DOWNLOADING)
         pending: dict[ItemName, PendingItem] = {}
         try:
-            with self._store.leases() as flags, self._store.using(if_present=resolver.bases(items)):
-                resolver.start_downloads(items)
-                for item in items:
-                    with about(item.name):
-                        pending[item.name] = resolver.resolve(item)
-                    flags.set_flag(downloaded_flag(item.name), True)
+            with self._store.leases() as flags:
+                for name, item in resolver.fetch(items):
+                    pending[name] = item
+                    flags.set_flag(downloaded_flag(name), True)
         finally:
             self._state = self._state.moved(pending, Stage.DOWNLOADED)
         return pending

@@ -52,9 +52,7 @@ def _fetch_again(store: Store, message: Message, name: ItemName, turn: Turn) -> 
         for item in plan.missing:
             resolver.check(item)
             while True:
-                with store.using(if_present=resolver.bases([item])):
-                    resolver.start_downloads([item])
-                    pending = resolver.resolve(item)
+                ((_, pending),) = resolver.fetch([item])
                 try:
                     install(store, [pending], cancellation=turn)
                     break

@@ -1,7 +1,7 @@
 """Turning the missing items of a plan into pending ones: from a delta where one serves, and else whole."""
 
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property, partial
 from typing import Self
@@ -15,7 +15,7 @@ from ocistore.aos.update.message import Message
 from ocistore.aos.update.packages import SharedLayers, open_delta, open_package
 from ocistore.aos.update.plan import Plan
 from ocistore.cancellation import Cancellation
-from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, is_about, may_pass, system_errors
+from ocistore.errors import IntegrityError, NoSpaceError, OcistoreError, about, is_about, may_pass, system_errors
 from ocistore.formats.chunks import all_chunks
 from ocistore.registry.http import Http
 from ocistore.registry.registries import Registries
@@ -85,35 +85,14 @@ class Resolver:
             except OcistoreError as error:
                 self._give_up_delta(item.name, error)
 
-    def bases(self, items: Sequence[DesiredItem]) -> list[Item]:
-        """The installed items that these will be built on, which their downloads must not evict."""
-        digests = {self._offers[item.name].base for item in items if item.name in self._offers}
-        increments = (BaseQuery(None, Lineage(), item.name, None) for item in items if item.is_increment)
-        return [
-            *(base for digest in digests for base in self._store.catalog.by_content(digest)),
-            *(base for query in increments for base in installed_base(self._store, query)),
-        ]
-
-    def start_downloads(self, items: Sequence[DesiredItem]) -> None:
-        """Start each item's delta or package. Protocol 7's blobs wait, since only documents tell which are needed."""
-        offers = self._offers
-        chosen = (offers[item.name].package if item.name in offers else item.package for item in items)
-        self._fetcher.start(filter(None, chosen))
-
-    def resolve(self, item: DesiredItem) -> PendingItem:
-        """Wait for the item's downloads, verify them, and read its documents."""
-        if item.package is None:
-            return self._from_blobs(item)
-        expected = origins_of(item.package, self._message.trust)
-        if item.name in self._offers:
-            try:
-                with system_errors():
-                    return self._from_delta(item, expected)
-            except OcistoreError as error:
-                self._give_up_delta(item.name, error)
-        pending = open_package(self._store, item, self._fetcher.fetch(item.package), self._shared)
-        pending.origins = expected
-        return pending
+    def fetch(self, items: Sequence[DesiredItem]) -> Iterator[tuple[ItemName, PendingItem]]:
+        """Download the items side by side, and give each once it is verified and its documents are read."""
+        with self._store.using(if_present=self._bases(items)):
+            self._start_downloads(items)
+            for item in items:
+                with about(item.name):
+                    pending = self._resolve(item)
+                yield item.name, pending
 
     def give_up_deltas(self, error: OcistoreError) -> list[DesiredItem]:
         """After an install has failed: the items to resolve again, whole, if a delta was to blame.
@@ -139,6 +118,35 @@ class Resolver:
             keys = [package.key for item in self._plan.missing if item.type in types for package in item.packages]
         self._downloads.discard(None if types is None else keys)
         delete_partials(self._store.settings, keys)
+
+    def _bases(self, items: Sequence[DesiredItem]) -> list[Item]:
+        """The installed items that these will be built on, which their downloads must not evict."""
+        digests = {self._offers[item.name].base for item in items if item.name in self._offers}
+        increments = (BaseQuery(None, Lineage(), item.name, None) for item in items if item.is_increment)
+        return [
+            *(base for digest in digests for base in self._store.catalog.by_content(digest)),
+            *(base for query in increments for base in installed_base(self._store, query)),
+        ]
+
+    def _start_downloads(self, items: Sequence[DesiredItem]) -> None:
+        """Start each item's delta or package. Protocol 7's blobs wait, since only documents tell which are needed."""
+        offers = self._offers
+        chosen = (offers[item.name].package if item.name in offers else item.package for item in items)
+        self._fetcher.start(filter(None, chosen))
+
+    def _resolve(self, item: DesiredItem) -> PendingItem:
+        if item.package is None:
+            return self._from_blobs(item)
+        expected = origins_of(item.package, self._message.trust)
+        if item.name in self._offers:
+            try:
+                with system_errors():
+                    return self._from_delta(item, expected)
+            except OcistoreError as error:
+                self._give_up_delta(item.name, error)
+        pending = open_package(self._store, item, self._fetcher.fetch(item.package), self._shared)
+        pending.origins = expected
+        return pending
 
     def _check(self, package: Package | None) -> None:
         if not (package and package.signature) and not self._options.allow_unsigned:

@@ -31,13 +31,13 @@ class UpdateTimeoutError(errors.StateError):
     """The error of an update whose ttl has run out."""
 
 
-FAILED, NO_SPACE, NOT_FOUND, TIMEOUT, BAD_CHECKSUM = 1, 3, 5, 7, 10
+FAILED, NO_SPACE, NOT_FOUND, INVALID, TIMEOUT, WRONG_STATE, BAD_CHECKSUM = 1, 3, 5, 6, 7, 9, 10
 _AOS_CODES = {
     errors.NoSpaceError: NO_SPACE,
     errors.NotFoundError: NOT_FOUND,
-    errors.FormatError: 6,
+    errors.FormatError: INVALID,
     UpdateTimeoutError: TIMEOUT,
-    errors.StateError: 9,
+    errors.StateError: WRONG_STATE,
     errors.IntegrityError: BAD_CHECKSUM,
 }
 
@@ -54,6 +54,8 @@ class ItemState(NamedTuple):
     error: str | None = None
     error_code: int = 0
     """AosCore's."""
+    is_damaged: bool = False
+    """Whether its error is damage in the store. That is looked up for each unit status, and is not kept here."""
 
     @property
     def codename(self) -> str | None:
@@ -132,7 +134,8 @@ class UpdateState(NamedTuple):
 
     def failed(self, error: errors.OcistoreError, culprits: Iterable[ItemName]) -> "UpdateState":
         """This state, with the error on the items that it concerns, and nothing under way for the others."""
-        code, chosen = next((code for kind, code in _AOS_CODES.items() if isinstance(error, kind)), 1), set(culprits)
+        code = next((code for kind, code in _AOS_CODES.items() if isinstance(error, kind)), FAILED)
+        chosen = set(culprits)
         stopped = self.moved(self.at(Stage.DOWNLOADING, Stage.INSTALLING), Stage.PENDING)
         pending = (
             item._replace(stage=Stage.ERROR, error=str(error), error_code=code) if item.name in chosen else item
@@ -153,4 +156,4 @@ def newest_of(items: Iterable[ItemState]) -> dict[str, ItemState]:
 
 
 def failure_of(item: ItemState, error: str, exit_code: int | None = None) -> Failure:
-    return Failure(item._replace(stage=Stage.ERROR, error=error, error_code=1), exit_code or 0)
+    return Failure(item._replace(stage=Stage.ERROR, error=error, error_code=FAILED), exit_code or 0)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ocistore.aos.protocol.own_keys import COMPLETED
 from ocistore.aos.update.identity import is_the_item
 from ocistore.aos.update.node_status import Json, node_status
-from ocistore.aos.update.state import BAD_CHECKSUM, NOT_FOUND, ItemState, Stage, UpdateState, newest_of
+from ocistore.aos.update.state import BAD_CHECKSUM, FAILED, INVALID, NOT_FOUND, ItemState, Stage, UpdateState, newest_of
 from ocistore.errors import OcistoreError
 from ocistore.node.runtimes import choose_runtime
 from ocistore.node.unit_config import load_unit_config
@@ -17,7 +17,6 @@ from ocistore.spec.names import ITEM_TYPES, ItemName
 from ocistore.store.health.damage import known_damage
 from ocistore.store.store import Store
 
-_DAMAGED = "it is damaged"
 _IN_PROTOCOL_7 = {Stage.ERROR: "failed", Stage.DOWNLOADED: "pending"}
 
 
@@ -59,8 +58,10 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
             return item
         found = store.catalog.by_name(item.name)
         if found and found.id in damaged:
-            problem = f"{_DAMAGED} ({damaged[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
-            return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM)
+            problem = (
+                f"it is damaged ({damaged[found.id]}); the mount daemon fetches it again, as does `ocistore apply`"
+            )
+            return item._replace(stage=Stage.ERROR, error=problem, error_code=BAD_CHECKSUM, is_damaged=True)
         if found and is_the_item(store.content, found.record, item.type, item.digest):
             return item._replace(stage=Stage.INSTALLING) if item.stage is Stage.TRIAL else item
         problem = "another image has been imported under its name" if found else "it is no longer installed"
@@ -72,11 +73,6 @@ def item_states(store: Store, state: UpdateState) -> list[ItemState]:
     with store.leases() as leases:
         items = *state.reached, *state.pending, *(failure.item for failure in state.failures)
         return list(map(as_it_is, {item.name: item for item in items}.values()))
-
-
-def is_damaged(item: ItemState) -> bool:
-    """Whether that is why one of `item_states` has failed."""
-    return item.stage is Stage.ERROR and (item.error or "").startswith(_DAMAGED)
 
 
 def unit_status(
@@ -94,7 +90,7 @@ def unit_status(
         **({"messageType": "unitStatus", "isDeltaInfo": False} if state.protocol >= 6 else {}),
         **lists,
         "nodes": [node_status(store.settings.node, state.protocol, store.settings.agent.handlers)],
-        **({} if any(item.error for item in items) else _error_info(state.error, 1)),
+        **({} if any(item.error for item in items) else _error_info(state.error, FAILED)),
     }
 
 
@@ -195,7 +191,7 @@ def _instances(
             version = desired if desired in versions or not versions else versions[0]
             found = supervised.get(key) or Supervised(version, "active" if versions else "inactive", "", None)
             reported = known.get(ItemName(name, found.version)) or (_restated(item, found.version) if item else {})
-            error_info = _error_info(found.error, 1, found.exit_code)
+            error_info = _error_info(found.error, FAILED, found.exit_code)
             has_completed = (found.state, found.exit_code) == ("inactive", 0)
             yield InstanceState(
                 name, entry.subject, number, found.state, found.version, reported, error_info, has_completed
@@ -222,10 +218,10 @@ def _unit_config(store: Store, state: UpdateState, version_key: str, state_key: 
         version = str(installed.config.version) if installed.config else ""
         entries.append(
             {version_key: version, state_key: failed if installed.error else "installed"}
-            | _error_info(installed.error, 1)
+            | _error_info(installed.error, FAILED)
         )
     if state.unit_config_error:
         sent = Fields(state.unit_config if isinstance(state.unit_config, dict) else {}, "unitConfig")
         stated = sent.raw(sent.first("version", "vendorVersion")) or ""
-        entries.append({version_key: stated, state_key: failed} | _error_info(state.unit_config_error, 6))
+        entries.append({version_key: stated, state_key: failed} | _error_info(state.unit_config_error, INVALID))
     return entries

@@ -1,15 +1,13 @@
 """Taking turns to update a store. Updates queue in the order of their coming, and a newer one cancels older ones."""
 
 import hashlib
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from typing import Self
 
 from ocistore.aos.update.request import Request
-from ocistore.cancellation import POLL, Cancellation, Cancelled
+from ocistore.cancellation import POLL, Cancellation
 from ocistore.store.locks import Ticket
 from ocistore.store.store import Store
 
@@ -35,22 +33,7 @@ class Turn(Cancellation):
 
     def read(self, get_request: Callable[[], Request]) -> Request:
         """Wait for a desired status to be read or downloaded, unless a newer one comes meanwhile."""
-        future: Future[Request] = Future()
-
-        def get() -> None:
-            try:
-                future.set_result(get_request())
-            except BaseException as error:
-                future.set_exception(error)
-
-        threading.Thread(target=get, name="desired status", daemon=True).start()  # It may be on a dead link.
-        alone_until = time.monotonic()
-        while not wait([future], POLL).done:
-            if not self._ticket.tags_behind() - {_UNKNOWN}:
-                alone_until = time.monotonic()
-            elif time.monotonic() - alone_until > _GRACE:
-                raise Cancelled
-        return future.result()
+        return _Overtaken(self._ticket).call(get_request)
 
     def announce(self, document: bytes) -> None:
         """Show the others which desired status is ours. Those ahead give up unless they have the same."""
@@ -73,6 +56,18 @@ class Turn(Cancellation):
 
     def is_set(self) -> bool:
         return self._tag != _UNKNOWN and bool(self._ticket.tags_behind() - {self._tag, _UNKNOWN})
+
+
+class _Overtaken(Cancellation):
+    """The end of one that is still reading its desired status when a newer has waited behind it for the grace."""
+
+    def __init__(self, ticket: Ticket) -> None:
+        self._ticket, self._alone_until = ticket, time.monotonic()
+
+    def is_set(self) -> bool:
+        if not self._ticket.tags_behind() - {_UNKNOWN}:
+            self._alone_until = time.monotonic()
+        return time.monotonic() - self._alone_until > _GRACE
 
 
 def _tag_of(document: bytes) -> int:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from ocistore.delta import wire
-from ocistore.errors import IntegrityError, NoSpaceError, NotFoundError, OcistoreError, may_pass
+from ocistore.errors import NoSpaceError, NotFoundError, OcistoreError, may_pass
 from ocistore.spec import oci
 from ocistore.spec.components import Lineage
 from ocistore.spec.oci import Descriptor
@@ -18,7 +18,7 @@ from ocistore.transfer.ingest.image import PendingImage
 from ocistore.transfer.ingest.install import install
 from ocistore.transfer.ingest.selection import Documents
 from ocistore.transfer.sources.delta import DeltaSource
-from ocistore.transfer.sources.registry import RegistrySource
+from ocistore.transfer.sources.registry import BadResumeError, RegistrySource
 
 
 def pull(store: Store, source: RegistrySource, image: PendingImage) -> Item:
@@ -73,10 +73,8 @@ def _by_layers(store: Store, source: RegistrySource, image: PendingImage) -> Ite
     while True:
         try:
             return _fetch_and_install(store, image)
-        except IntegrityError:
-            if not source.had_bad_partial:  # A power cut can spoil what an earlier try left.
-                raise
-            source.had_bad_partial = False
+        except BadResumeError:
+            continue
         except NoSpaceError as error:
             if source.streams or not source.downloads.would_cover(error):
                 raise

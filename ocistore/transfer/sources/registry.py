@@ -22,6 +22,10 @@ from ocistore.transfer.downloads import DownloadRequest, Downloads
 from ocistore.transfer.sources.source import Source
 
 
+class BadResumeError(IntegrityError):
+    """A bad download that an earlier try began. A power cut can spoil one, so fetching it afresh may help."""
+
+
 class RegistrySource(Source):
     """An image in a registry. No request to it keeps the command from being cancelled."""
 
@@ -32,8 +36,6 @@ class RegistrySource(Source):
         self.origin = Origin("docker", reference=reference)
         self.streams = False
         """Whether layers go straight into the store, for want of room to keep them meanwhile."""
-        self.had_bad_partial = False
-        """Whether a download that an earlier try began has been found bad. Fetching it afresh may then help."""
 
     def name(self) -> ItemName:
         return ItemName.from_reference(str(self._reference))
@@ -55,10 +57,7 @@ class RegistrySource(Source):
                 try:
                     deque(self.read(blob), maxlen=0)
                     break
-                except IntegrityError:
-                    if not self.had_bad_partial:
-                        raise
-                    self.had_bad_partial = False
+                except BadResumeError:
                     self.expect([blob], [])
 
     def referrers(self, subject: Digest, artifact_type: str = "") -> list[Descriptor]:
@@ -80,10 +79,11 @@ class RegistrySource(Source):
     def read(self, descriptor: Descriptor) -> Iterator[bytes]:
         try:
             yield from super().read(descriptor)
-        except IntegrityError:
+        except IntegrityError as error:
             download = self.downloads.get(descriptor.digest.hex)
-            self.had_bad_partial |= bool(download and download.resumed_at)
             self.downloads.discard([descriptor.digest.hex])
+            if download and download.resumed_at:
+                raise BadResumeError(str(error)) from None
             raise
 
     def _chunks(self, descriptor: Descriptor) -> Iterable[bytes]:
