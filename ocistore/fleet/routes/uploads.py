@@ -119,6 +119,8 @@ class _Form:
     def _on_data(self, data: bytes, start: int, end: int) -> None:
         if self._name == b"file":
             self.size += self._file.write(data[start:end])
+            if self.size > limits.UPLOAD_SIZE:
+                raise Refusal(413, f"the upload is past the limit of {limits.UPLOAD_SIZE:,} bytes")
         else:
             self._fields[self._name] = self._fields.get(self._name, b"") + self._counted(data[start:end])
 
