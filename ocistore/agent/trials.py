@@ -31,12 +31,10 @@ class Trials:
     """The agent's decisions about the update in force."""
 
     def __init__(self, store: Store, alerts: AlertLog, damage_checks: DamageChecks) -> None:
-        self._store, self._settings, self._alerts, self._damage_checks = (
-            store,
-            store.settings.agent,
-            alerts,
-            damage_checks,
-        )
+        self._store = store
+        self._settings = store.settings.agent
+        self._alerts = alerts
+        self._damage_checks = damage_checks
         self._components = ComponentSteps(store, alerts)
         self._components_ran_from: float | None = None
         self._began = uptime()

@@ -23,4 +23,7 @@ def import_items(
             raise UsageError("a deployment bundle names its own items")
         from ocistore.aos.deployment.importer import import_bundle
 
-        return import_bundle(store, source, options)
+        installed = import_bundle(store, source, options)
+    if not options.cert:
+        store.progress.note("the bundle is unverified; --cert checks its signature")
+    return installed

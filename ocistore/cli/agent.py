@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ocistore.cli.options import complete_instance, global_options, json_option, key_options, pass_store, tls_options
+from ocistore.cli.options import complete_instance, json_option, key_options, pass_store, tls_options
 from ocistore.cli.output import ago, plain, report, say, size, table
 from ocistore.spec.instances import short_subject
 
@@ -70,7 +70,7 @@ def agent(store: Store, /, stop_instances: bool, **options: Any) -> None:
     if stop_instances:
         report(None, False, [f"Stopped {name}" for name in store.stop_instances()] or ["No instance was running"])
         return
-    log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
+    log_to_stderr()
     store.run_agent(ready=take_notifier(), **options)
 
 
@@ -100,10 +100,8 @@ def ps(store: Store, node: bool, as_json: bool) -> None:
 
 
 def _row(instance: Instance) -> list[str]:
-    usage, known = (
-        instance.usage,
-        (instance.instance, instance.state, instance.restarts, instance.pid, instance.address),
-    )
+    usage = instance.usage
+    known = (instance.instance, instance.state, instance.restarts, instance.pid, instance.address)
     stored = sum(each["used"] for each in usage.partitions.values()) if usage and usage.partitions else None
     amounts = (usage.ram, stored, usage.uploaded, usage.downloaded) if usage else [None] * 4
     return [

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.options import global_options, item_argument, json_option, pass_store
+from ocistore.cli.options import item_argument, json_option, pass_store
 from ocistore.cli.output import report
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def serve(store: Store, socket: str) -> None:
         logging.getLogger("ocistore").info("serving snapshots on %s", socket)
         notify_ready()
 
-    log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
+    log_to_stderr()
     store.serve_containerd(socket, ready=ready)
 
 

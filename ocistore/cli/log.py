@@ -3,6 +3,7 @@
 import logging
 import os
 
+from ocistore.cli.options import global_options
 from ocistore.errors import escaped
 
 _PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
@@ -17,7 +18,8 @@ class _Formatter(logging.Formatter):
         return prefix + escaped(super().format(record))
 
 
-def log_to_stderr(*, quiet: bool, verbose: bool) -> None:
+def log_to_stderr() -> None:
+    quiet, verbose = global_options()["quiet"], global_options()["verbose"]
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log = logging.getLogger("ocistore")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ocistore.cli.options import global_options, json_option, pass_store
+from ocistore.cli.options import json_option, pass_store
 from ocistore.cli.output import report
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def mount(store: Store, /, directory: str | None, foreground: bool, as_json: boo
             announce(point)
             notify_ready()
 
-        log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
+        log_to_stderr()
         store.serve(directory, ready=ready, **options)
     else:
         announce(store.mount(directory, **options))

@@ -18,7 +18,7 @@ def install_units(directory: str, as_json: bool) -> None:
     Example:
       ocistore install-units && systemctl enable --now ocistore
     """
-    from ocistore.cli.units import write_units
+    from ocistore.cli.systemd_units import write_units
 
     paths = write_units(directory)
     report(paths, as_json, (f"Wrote {path}" for path in paths))

@@ -139,10 +139,8 @@ def requested_key(request: str, common_name: str) -> PublicKey:
 
 def renewal_time(certificate: x509.Certificate) -> float:
     """When one of ours is due. A third of its life is left for that."""
-    issued, expires = (
-        certificate.not_valid_before_utc.timestamp() + _BACKDATING,
-        certificate.not_valid_after_utc.timestamp(),
-    )
+    issued = certificate.not_valid_before_utc.timestamp() + _BACKDATING
+    expires = certificate.not_valid_after_utc.timestamp()
     return expires - (expires - issued) / 3
 
 

@@ -50,10 +50,8 @@ def back_up(directory: FleetDirectory, path: str) -> Summary:
         raise NotFoundError(
             f"{directory.path} is no fleet's directory; run this on the server's machine, or give --dir"
         )
-    if not is_postgres(path_of_database := start.database or directory.database) and not os.path.exists(
-        path_of_database
-    ):
-        raise NotFoundError(f"{path_of_database} is missing, so there is nothing to back up")
+    if not is_postgres(place := start.database or directory.database) and not os.path.exists(place):
+        raise NotFoundError(f"{place} is missing, so there is nothing to back up")
     with tempfile.TemporaryDirectory(dir=directory.path, prefix="backup-") as scratch:
         with (
             closing(open_database(directory, start)) as database,

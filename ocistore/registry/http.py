@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 import httpx
 import socksio
 
-from ocistore.errors import FormatError, IntegrityError, OcistoreError, quoted
+from ocistore.errors import FormatError, IntegrityError, OcistoreError, UsageError, quoted
 from ocistore.progress import Progress
 from ocistore.registry.access import Access
 from ocistore.registry.failures import Transient, connection_failure, public, refusal, transient_refusal
@@ -218,6 +218,14 @@ def parse_url(text: str, base: httpx.URL | None = None) -> httpx.URL:
     except (httpx.InvalidURL, ValueError):
         pass
     raise OcistoreError("a URL is not valid")  # It is not shown: it may be signed.
+
+
+def server_url(text: str) -> httpx.URL:
+    """That of a fleet's server, as a user gives it."""
+    with suppress(OcistoreError):
+        if (url := parse_url(text if "://" in text else f"https://{text}")).scheme == "https":
+            return url
+    raise UsageError("the server's URL must be like https://fleet.example.com:10000")
 
 
 def same_origin(one: httpx.URL, other: httpx.URL) -> bool:

@@ -103,6 +103,11 @@ def load_settings(root: str | None = None, config: str | None = None) -> Setting
     return settings._replace(warnings=warnings, node=settings.node.with_confinement_mistakes(remarks))
 
 
+def scratch_settings(directory: str) -> Settings:
+    """For a temporary store in a directory. The machine's own settings have no say in it."""
+    return _File(Fields({"runtimeDir": "run"}, ""), f"{directory}/settings").settings(f"{directory}/store")
+
+
 class _File:
     """The settings file, as it was written."""
 

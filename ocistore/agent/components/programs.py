@@ -25,10 +25,8 @@ class Answer(NamedTuple):
 
 def call(command: Sequence[str], variables: Mapping[str, str], timeout: float, *, also: int = 0) -> Answer:
     """It must exit with 0, or `also`. Its output goes to files: a daemon that it starts would keep a pipe open."""
-    name, program = (
-        quoted(" ".join(command[:-1] if command[-2:-1] == ("install",) else command)),
-        find_program(command[0]),
-    )
+    name = quoted(" ".join(command[:-1] if command[-2:-1] == ("install",) else command))
+    program = find_program(command[0])
     if program is None:
         raise OcistoreError(f"the program {quoted(command[0])} is missing, or cannot be run")
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:

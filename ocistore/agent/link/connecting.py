@@ -1,7 +1,5 @@
 """Opening a link: discovery, and then the WebSocket. Both go through the environment's proxy."""
 
-import base64
-import os
 import ssl
 import time
 from collections.abc import AsyncIterator
@@ -13,7 +11,7 @@ import httpx
 import socksio
 
 from ocistore.aos.link.envelope import DISCOVERY, VERSION
-from ocistore.aos.link.websocket import LinkError, WebSocket
+from ocistore.aos.link.websocket import LinkError, WebSocket, upgrade_headers
 from ocistore.errors import OcistoreError, UsageError, quoted
 from ocistore.registry.access import Access
 from ocistore.registry.failures import why_unreachable
@@ -110,14 +108,7 @@ async def _discover(client: _Client, settings: LinkSettings) -> tuple[list[httpx
 
 
 async def _open_socket(client: _Client, url: httpx.URL, token: str) -> WebSocket:
-    headers = {
-        "Connection": "Upgrade",
-        "Upgrade": "websocket",
-        "Sec-WebSocket-Version": "13",
-        "Sec-WebSocket-Key": base64.b64encode(os.urandom(16)).decode(),
-        **({"Authorization": f"Bearer {token}"} if token else {}),
-    }
-    response, _ = await client.request("GET", url, 101, headers=headers)
+    response, _ = await client.request("GET", url, 101, headers=upgrade_headers(token))
     stream: httpcore.AsyncNetworkStream = response.extensions["network_stream"]
 
     async def read() -> bytes:

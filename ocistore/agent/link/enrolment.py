@@ -17,7 +17,7 @@ from ocistore.crypto.requests import certificate_fingerprint, chain_pem, key_pem
 from ocistore.errors import IntegrityError, OcistoreError, StateError, UsageError, quoted
 from ocistore.linux.files import make_directories, replacing
 from ocistore.registry.access import Access
-from ocistore.registry.http import Http, body_of, parse_url
+from ocistore.registry.http import Http, body_of, server_url
 from ocistore.registry.tls import NO_CHECK_TIME
 from ocistore.spec.fields import Fields, dump_json
 from ocistore.spec.link import Enrolment
@@ -35,7 +35,7 @@ def enrol(store: Store, url: str, token: str, system_id: str | None, model: str 
         )
     if not (match := re.fullmatch(r"[0-9a-f]{32}\.([0-9a-f]{64})", token.strip())):
         raise UsageError("that is not a whole token; `ocistore fleet token` makes one")
-    server = _server(url)
+    server = server_url(url)
     store.layout.require_writable()
     make_directories(files.directory, 0o700)
     request = {"system_uid": system_id, "model_name": model}
@@ -54,13 +54,6 @@ def enrol(store: Store, url: str, token: str, system_id: str | None, model: str 
         with replacing(path, 0o644) as file:
             file.write(content)
     return system_id
-
-
-def _server(text: str) -> httpx.URL:
-    with suppress(OcistoreError):
-        if (url := parse_url(text if "://" in text else f"https://{text}")).scheme == "https":
-            return url
-    raise UsageError("the server's URL must be like https://fleet.example.com:10000")
 
 
 def _own_key(path: str) -> RSAPrivateKey:

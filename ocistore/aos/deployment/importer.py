@@ -50,8 +50,6 @@ def import_bundle(store: Store, files: Files, options: ImportOptions) -> list[It
                 for item in build_order(items, bundle.needs)
             ]
             installed = {item.name: item for item in install(store, pending)}
-    if not options.cert:
-        store.progress.note("the bundle is unverified; --cert checks its signature")
     return [installed[item.name] for item in items]
 
 

@@ -1,5 +1,7 @@
 """An open WebSocket, on a stream whose handshake is done."""
 
+import base64
+import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Protocol
@@ -117,3 +119,14 @@ class RefusedError(LinkError):
     def __init__(self, reason: str, code: int = POLICY_VIOLATION) -> None:
         super().__init__(reason)
         self.code = code
+
+
+def upgrade_headers(token: str) -> dict[str, str]:
+    """Those with which a client asks for a WebSocket."""
+    return {
+        "Connection": "Upgrade",
+        "Upgrade": "websocket",
+        "Sec-WebSocket-Version": "13",
+        "Sec-WebSocket-Key": base64.b64encode(os.urandom(16)).decode(),
+        **({"Authorization": f"Bearer {token}"} if token else {}),
+    }

@@ -42,10 +42,8 @@ def hold_back(state: UpdateState, desired: Desired, trust: Trust) -> Holdback:
 
     failures = tuple(each for each in standing if each.is_culprit or each not in refused)
     culprits = [each for each in refused if each.is_culprit]
-    names, has_service = (
-        {each.item.name.name for each in culprits},
-        any(each.item.type == "service" for each in culprits),
-    )
+    names = {each.item.name.name for each in culprits}
+    has_service = any(each.item.type == "service" for each in culprits)
     kept = [
         DesiredItem(item.type, item.name, None, Digest(item.digest) if item.digest else None, False, item.reported)
         for item in state.reached

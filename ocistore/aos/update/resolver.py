@@ -191,10 +191,8 @@ class Resolver:
         for documents in () if image.keeps_blobs else image.selection.images:
             if documents.is_verified and not can_prove(documents):
                 continue
-            manifest, lacking_size = (
-                self._message.blobs.get(documents.digest),
-                sum(each.size for each in image.needs(documents)[0]),
-            )
+            manifest = self._message.blobs.get(documents.digest)
+            lacking_size = sum(each.size for each in image.needs(documents)[0])
             for offer in sorted(manifest.deltas if manifest else (), key=lambda each: each.package.size):
                 if offer.package.size < lacking_size and (bases := self._store.catalog.by_content(offer.base)):
                     self._check(offer.package)

@@ -60,10 +60,8 @@ class TransferMethods(Base):
         )
         self._store.layout.require_writable()
         self._store.catalog.check(afresh=True)
-        location, access = (
-            Location.parse(os.fspath(source)),
-            Access(tls_verify, path_text(cert_dir), path_text(authfile)),
-        )
+        location = Location.parse(os.fspath(source))
+        access = Access(tls_verify, path_text(cert_dir), path_text(authfile))
         first, *others = summaries(self._store, import_items(self._store, location, item, options, access))
         return Imported(**vars(first), others=tuple(others))
 

@@ -179,14 +179,11 @@ def stop(session: Session, campaign: str, roll_back: bool, as_json: bool) -> Non
 
 def _start_date(text: str) -> str | None:
     """`now` is any time that has passed, so that no difference between our clock and the server's delays it."""
+    if text == "manual":
+        return None
     try:
-        return (
-            None
-            if text == "manual"
-            else (
-                datetime.fromtimestamp(0, UTC) if text == "now" else datetime.fromisoformat(text).astimezone()
-            ).isoformat()
-        )
+        start = datetime.fromtimestamp(0, UTC) if text == "now" else datetime.fromisoformat(text).astimezone()
+        return start.isoformat()
     except (ValueError, OverflowError):
         raise UsageError(f"--at takes a time such as 2030-01-31T22:00, or manual; not {quoted(text)}") from None
 

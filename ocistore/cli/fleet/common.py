@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
@@ -39,10 +39,8 @@ def pass_session(command: Callable[Concatenate[Session, P], T]) -> Callable[P, T
     def run(*arguments: P.args, **named: P.kwargs) -> T:
         from ocistore.fleet.client.session import Session
 
-        options, progress = (
-            fleet_options(),
-            TerminalProgress(quiet=global_options()["quiet"], verbose=global_options()["verbose"]),
-        )
+        options = fleet_options()
+        progress = TerminalProgress(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
         with Session(fleet_directory(), options["server"], options["credential"], progress) as session:
             return command(session, *arguments, **named)
 
@@ -73,13 +71,12 @@ def most_option(default: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def report_list(
     found: list[Json], as_json: bool, heads: str, row: Callable[[Json], Sequence[object]], nothing: str
 ) -> None:
+    report(found, as_json, list_table(heads, map(row, found)) if found else [nothing])
+
+
+def list_table(heads: str, rows: Iterable[Iterable[object]]) -> Iterator[str]:
     """`heads` are the columns' names, with commas between them."""
-    rows: Iterable[Sequence[object]] = (heads.split(","), *map(row, found))
-    report(
-        found,
-        as_json,
-        table(["-" if cell in (None, "") else str(cell) for cell in each] for each in rows) if found else [nothing],
-    )
+    return table([heads.split(","), *(["-" if cell in (None, "") else str(cell) for cell in row] for row in rows)])
 
 
 def when(stamp: str | None) -> str:

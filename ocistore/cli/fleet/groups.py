@@ -188,10 +188,8 @@ def list_subjects(session: Session, as_json: bool) -> None:
     """List the subjects, with their sets and services."""
 
     def row(each: Json) -> list[object]:
-        sets, services = (
-            ",".join(one["title"] for one in each["unit_sets"]),
-            ",".join(one["codename"] for one in each["services"]),
-        )
+        sets = ",".join(one["title"] for one in each["unit_sets"])
+        services = ",".join(one["codename"] for one in each["services"])
         return [each["label"], each["priority"], each["units_count"], sets, services]
 
     report_list(session.every("subjects"), as_json, "SUBJECT,PRIORITY,UNITS,SETS,SERVICES", row, "No subjects")

@@ -57,7 +57,7 @@ def serve(**options: Any) -> None:
     from ocistore.cli.log import log_to_stderr
     from ocistore.linux.systemd import take_notifier
 
-    log_to_stderr(quiet=global_options()["quiet"], verbose=global_options()["verbose"])
+    log_to_stderr()
     with _needing_the_extra():
         from ocistore.fleet import server
 

@@ -7,11 +7,21 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ocistore.cli.fleet.common import Json, batch_words, duration_option, most_option, pass_session, report_list, when
+from ocistore.cli.fleet.common import (
+    Json,
+    batch_words,
+    duration_option,
+    list_table,
+    most_option,
+    pass_session,
+    report_list,
+    when,
+)
 from ocistore.cli.options import json_option
 from ocistore.cli.output import report, table
 from ocistore.errors import NotFoundError, OcistoreError, UsageError
@@ -267,22 +277,12 @@ def _details(unit: Json) -> Iterator[str]:
         ),
     }
     yield from table((key, value) for key, value in facts.items() if value)
-    for kind, heads, keys in (
-        (
-            "items",
-            "ITEM,VERSION,PENDING,STATUS,ERROR",
-            ("codename", "version", "pending_version", "pending_item_status", "error"),
-        ),
-        ("instances", "ITEM,VERSION,INSTANCE,STATE,ERROR", ("codename", "version", "instance", "state", "error")),
-    ):
-        if unit[kind]:
-            yield ""
-            yield from table(
-                [
-                    heads.split(","),
-                    *(["-" if each[key] is None else str(each[key]) for key in keys] for each in unit[kind]),
-                ]
-            )
+    if items := unit["items"]:
+        row = itemgetter("codename", "version", "pending_version", "pending_item_status", "error")
+        yield from ("", *list_table("ITEM,VERSION,PENDING,STATUS,ERROR", map(row, items)))
+    if instances := unit["instances"]:
+        row = itemgetter("codename", "version", "instance", "state", "error")
+        yield from ("", *list_table("ITEM,VERSION,INSTANCE,STATE,ERROR", map(row, instances)))
 
 
 COMMANDS = units, unit, logs, alerts, env, state

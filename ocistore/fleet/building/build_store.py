@@ -21,7 +21,7 @@ from ocistore.progress import Progress
 from ocistore.spec import oci
 from ocistore.spec.digest import Digest
 from ocistore.spec.oci import Descriptor
-from ocistore.spec.settings import load_settings
+from ocistore.spec.settings import scratch_settings
 from ocistore.spec.versions import version_key
 from ocistore.store.records import Item
 from ocistore.store.store import Store
@@ -41,9 +41,7 @@ class BuildStore(Progress):
         self.notes: list[str] = []
         self.sealed: dict[str, Sealed] = {}
         """The blobs that it has written, by their digests. The database does not know them yet."""
-        with open(settings := f"{directory}/settings.json", "w") as file:
-            file.write('{"runtimeDir": "run"}')  # The machine's own settings have no say here.
-        self.store = Store(load_settings(f"{directory}/store", settings), self)
+        self.store = Store(scratch_settings(directory), self)
 
     def note(self, message: str) -> None:
         self.notes.append(message)
@@ -76,13 +74,11 @@ class BuildStore(Progress):
         self.sealed |= {digest: self._seal(blob) for digest, blob in wanted.items() if digest not in known}
 
     def _seal(self, blob: Blob) -> Sealed:
-        key, iv, name, checksum, size = (
-            os.urandom(32),
-            os.urandom(BLOCK),
-            f"{os.urandom(16).hex()}.enc",
-            hashlib.sha3_256(),
-            0,
-        )
+        key = os.urandom(32)
+        iv = os.urandom(BLOCK)
+        name = f"{os.urandom(16).hex()}.enc"
+        checksum = hashlib.sha3_256()
+        size = 0
         with self.fleet.blobs.creating(f"sealed/{name}") as file:
             for chunk in encrypted(blob.chunks(), key, iv):
                 size += file.write(chunk)

@@ -107,9 +107,7 @@ def _build_bundle(work: BuildStore, bundle: Row, files: Files, options: ImportOp
     for each in stated:
         if any(image.media_type == components.INCREMENT for image in each.images):
             _fetch_base(work, each.name)
-    items = import_bundle(work.store, files, options)
-    work.notes = [note for note in work.notes if "--cert" not in note]  # Its uploader's certificate vouches for it.
-    _seal_all(work, bundle, batch_id, items)
+    _seal_all(work, bundle, batch_id, import_bundle(work.store, files, options))  # Its uploader vouches for it.
 
 
 def _declared(item: BundleItem) -> Declared:

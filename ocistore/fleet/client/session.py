@@ -18,7 +18,7 @@ from ocistore.fleet.credentials import Credential
 from ocistore.fleet.directory import Address, FleetDirectory
 from ocistore.progress import Progress
 from ocistore.registry.failures import why_unreachable
-from ocistore.registry.http import parse_url
+from ocistore.registry.http import server_url
 from ocistore.registry.proxies import proxy_for
 from ocistore.registry.tls import load_identity
 
@@ -50,7 +50,7 @@ class Session:
             raise NotFoundError(f"there is no credential that you can read in {directory.path}; {remedy}")
         credential, listen = Credential.load(credential_path or directory.admin), directory.last_start().local
         local = f"https://{Address.parse(listen).reachable()}" if listen and not credential_path else ""
-        self.url, self.progress = _server_url(server or local or credential.server), progress
+        self.url, self.progress = server_url(server or local or credential.server), progress
         context, self._proxy = PersonsContext(ssl.PROTOCOL_TLS_CLIENT), proxy_for(self.url)
         self.ca = chain_pem(*credential.authorities).decode()
         context.load_verify_locations(cadata=self.ca)
@@ -119,13 +119,6 @@ class Session:
         return _answer(response)
 
 
-def _server_url(text: str) -> httpx.URL:
-    with suppress(OcistoreError):
-        if (url := parse_url(text if "://" in text else f"https://{text}")).scheme == "https":
-            return url
-    raise UsageError("--server must be like https://fleet.example.com:10000")
-
-
 def _given(fields: dict[str, object]) -> dict[str, object]:
     return {key: value for key, value in fields.items() if value is not None}
 
@@ -137,11 +130,6 @@ def _answer(response: httpx.Response) -> Json:
     if isinstance(document, dict) and response.is_success:
         return document
     message = document.get("message") if isinstance(document, dict) else None
-    kind = _ERRORS.get(
-        response.status_code, UnreachableError if response.status_code in (502, 503, 504) else OcistoreError
-    )
-    raise kind(
-        str(message)[:2000]
-        if message
-        else f"{response.url.netloc.decode()} answers {response.status_code}, and is no fleet's server"
-    )
+    status, host = response.status_code, response.url.netloc.decode()
+    kind = _ERRORS.get(status, UnreachableError if status in (502, 503, 504) else OcistoreError)
+    raise kind(str(message)[:2000] if message else f"{host} answers {status}, and is no fleet's server")

@@ -20,7 +20,7 @@ from ocistore.spec.image_keys import ImageKeys
 from ocistore.spec.limits import check
 from ocistore.spec.platform import Platform
 from ocistore.spec.policy import REFUSAL
-from ocistore.spec.settings import load_settings
+from ocistore.spec.settings import scratch_settings
 from ocistore.store.records import Item
 from ocistore.store.store import Store
 from ocistore.transfer.export.image import ExportedImage
@@ -84,9 +84,7 @@ def _as_file(source: str, item: str | None, options: UploadOptions, progress: Pr
         if not needs_import and (source == "-" or _is_unpacked_bundle(location.path)):
             yield _Upload(_packed(source, f"{scratch}/upload"), item, options.type)
             return
-        with open(settings := f"{scratch}/settings.json", "w") as file:
-            file.write('{"runtimeDir": "run"}')  # A device's own settings have no say here.
-        with closing(Store(load_settings(f"{scratch}/store", settings), progress)) as store:
+        with closing(Store(scratch_settings(scratch), progress)) as store:
             imported = _import(store, location, item, keys, options)
             exported = ExportedImage(store, imported, imported.record.images, for_fleet=True)
             with exported, open(f"{scratch}/image.tar", "wb") as archive:

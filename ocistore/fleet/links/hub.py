@@ -128,10 +128,8 @@ class Hub:
 
     async def look_after(self) -> None:
         """End the links of units that have been deleted, and mark offline those that have no link here."""
-        online, is_ours = (
-            {link.id: link for link in self._links.values() if link.is_online},
-            units.c.server_id == self._fleet.server_id,
-        )
+        online = {link.id: link for link in self._links.values() if link.is_online}
+        is_ours = units.c.server_id == self._fleet.server_id
 
         def recorded(db: Connection) -> set[str]:
             is_even = db.scalar(select(func.count()).select_from(units).where(is_ours)) == len(online)

@@ -62,11 +62,9 @@ class Link:
     ) -> None:
         """`rates` are of its messages, and of their bytes."""
         self._fleet, self._unit_id, self._certificate, self._rates = fleet, unit.id, certificate, rates
-        self.id, self.channel, self.is_online = (
-            new_id(),
-            Channel(socket, unit.system_uid, _PATIENCE, self._busy_for),
-            False,
-        )
+        self.id = new_id()
+        self.channel = Channel(socket, unit.system_uid, _PATIENCE, self._busy_for)
+        self.is_online = False
         self._is_expired = certificate.not_valid_after_utc.timestamp() < time.time()
         self._blob_urls, self._renewal, self._node, self._status_time = blob_urls, Renewal(fleet), "", 0.0
         self._news: News | None = None

@@ -32,10 +32,8 @@ def units_by_health(db: Connection) -> dict[str, int]:
 def units_by_version(db: Connection) -> list[VersionCount]:
     """Each item's newest first. A unit can say anything, so all versions that are not the fleet's count as `other`."""
     known = {(row.item_id, row.version) for row in db.execute(select(versions.c.item_id, versions.c.version))}
-    names, found = (
-        {row.id: row.codename for row in db.execute(select(items))},
-        defaultdict[tuple[str, str], Counter[str]](Counter),
-    )
+    names = {row.id: row.codename for row in db.execute(select(items))}
+    found = defaultdict[tuple[str, str], Counter[str]](Counter)
     keys = unit_items.c.item_id, unit_items.c.version
     query = select(*keys, HEALTH, func.count()).select_from(unit_items.join(units)).where(keys[1].is_not(None))
     for item_id, version, health, count in db.execute(query.group_by(*keys, "shown_health")):

@@ -31,10 +31,8 @@ class Belonging(NamedTuple):
 
 def belongings(db: Connection, unit_ids: Collection[str]) -> dict[str, Belonging]:
     sets = db.execute(select(unit_sets)).all()
-    everyone, validating = (
-        {each.id for each in sets if each.title == ALL},
-        {each.id for each in sets if each.is_validation_set},
-    )
+    everyone = {each.id for each in sets if each.title == ALL}
+    validating = {each.id for each in sets if each.is_validation_set}
     by_set = _grouped(db.execute(select(subject_sets.c.set_id, subject_sets.c.subject_id)))
     services = _grouped(db.execute(select(subject_items.c.subject_id, subject_items.c.item_id)))
     known = {each.id: Subject(each.id, each.is_group, each.priority) for each in db.execute(select(subjects))}

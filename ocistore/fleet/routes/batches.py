@@ -79,10 +79,8 @@ def find_batch(call: Call, key: str) -> Row:
 
 def _show(db: Connection, row: Row) -> Json:
     own = versions_in(db, row.id)
-    architectures, undecided = (
-        architectures_of(each.content for each in own),
-        dict.fromkeys(("is_approved", "updated_at", "user_id", "username")),
-    )
+    architectures = architectures_of(each.content for each in own)
+    undecided = dict.fromkeys(("is_approved", "updated_at", "user_id", "username"))
     approvals = {key: each | {"updated_at": stamp(each["updated_at"])} for key, each in (row.approvals or {}).items()}
     is_waiting = row.state == BatchState.WAITING_DEPENDENCIES
     return {

@@ -109,10 +109,8 @@ def list_campaigns(call: Call, query: CampaignQuery) -> Json:
 @routes.add("POST", "campaigns/", Right.OPERATE)
 def add_campaign(call: Call, body: NewCampaign) -> Json:
     """Make a campaign. It starts only once its batch is approved."""
-    batch, set_ids = (
-        find_batch(call, body.validation_batch_id),
-        find_ids(call.db, unit_sets.c.title, body.unit_sets, "unit set"),
-    )
+    batch = find_batch(call, body.validation_batch_id)
+    set_ids = find_ids(call.db, unit_sets.c.title, body.unit_sets, "unit set")
     titles = [find(call.db, unit_sets.c.id, each, "unit set").title for each in set_ids]
     names = listed([str(each.name) for each in versions_in(call.db, batch.id)], 3)
     row = add(

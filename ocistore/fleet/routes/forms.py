@@ -81,11 +81,7 @@ def each(show: Callable[[Row], Json]) -> Callable[[Sequence[Row]], list[Json]]:
 
 
 def stamp(seconds: float | None) -> str | None:
-    return (
-        None
-        if seconds is None
-        else datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
-    )
+    return None if seconds is None else f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def seconds_of(time: datetime | None) -> float | None:

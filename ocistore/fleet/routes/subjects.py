@@ -69,12 +69,10 @@ def delete_subject(call: Call, subject: str) -> None:
     """Delete a subject. Its instances are stopped, and their variables dropped."""
     row = _find(call, subject)
     mark_stale(call.db, has_subject(call.db, row.id))
-    for unit_id, variables in call.db.execute(
-        select(units.c.id, units.c.variables).where(units.c.variables.is_not(None))
-    ).all():
-        if (kept := [each for each in variables or () if each["subject"] not in (row.id, row.label)]) != (
-            variables or []
-        ):
+    having_variables = select(units.c.id, units.c.variables).where(units.c.variables.is_not(None))
+    for unit_id, variables in call.db.execute(having_variables).all():
+        kept = [each for each in variables if each["subject"] not in (row.id, row.label)]
+        if kept != variables:
             change(call.db, units, unit_id, variables=kept, has_news=True)
     call.db.execute(delete(subjects).where(subjects.c.id == row.id))
     call.record("deleted a subject", row.label)

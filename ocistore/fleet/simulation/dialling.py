@@ -1,8 +1,6 @@
 """A simulated unit's connection. The agent's HTTP client would take several times the memory and the time."""
 
-import base64
 import json
-import os
 import socket
 import ssl
 from collections.abc import AsyncIterator
@@ -11,7 +9,7 @@ from contextlib import asynccontextmanager, closing
 import h11
 import trio
 
-from ocistore.aos.link.websocket import LinkError, WebSocket
+from ocistore.aos.link.websocket import LinkError, WebSocket, upgrade_headers
 from ocistore.errors import quoted, system_errors
 from ocistore.fleet import limits
 from ocistore.fleet.client.session import Json
@@ -39,14 +37,7 @@ class Connection:
         return found
 
     async def upgrade(self, path: str, token: str) -> WebSocket:
-        headers = {
-            "Connection": "Upgrade",
-            "Upgrade": "websocket",
-            "Sec-WebSocket-Version": "13",
-            "Sec-WebSocket-Key": base64.b64encode(os.urandom(16)).decode(),
-            "Authorization": f"Bearer {token}",
-        }
-        if (status := (await self._request("GET", path, headers, b""))[0]) != 101:
+        if (status := (await self._request("GET", path, upgrade_headers(token), b""))[0]) != 101:
             raise LinkError(f"the server answers {status}")
         return WebSocket.on_stream(self._stream, self._http.trailing_data[0], is_client=True, largest=limits.BODY_SIZE)
 
