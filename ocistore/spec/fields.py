@@ -212,6 +212,12 @@ class Fields:
         """An absent object reads as an empty one."""
         return Fields(self._typed(key, dict, {}), self._what, f"{self._path}{key}.", self._remarks)
 
+    def passed_on(self, key: str) -> "Fields":
+        """An object that another reader looks at, so that none of its keys is without effect here."""
+        section = self.section(key)
+        section._asked.update((str(name).lower(), name) for name in section.original)
+        return section
+
     def sections(self, key: str) -> list["Fields"]:
         items = self._typed(key, list, [])
         return [Fields(item, self._what, f"{self._path}{key}[{n}].", self._remarks) for n, item in enumerate(items)]

@@ -109,4 +109,4 @@ def _vm(fields: Fields) -> dict[str, Mapping[str, object]]:
                 raise part.error("path", "must be an absolute path")
             values = {key: part.text(key) for key in text_keys} | {"parameters": part.texts("parameters")}
             vm[name] = {key: value for key, value in values.items() if value}
-    return vm | ({"hwConfig": fields.section("hwConfig").original} if "hwConfig" in fields else {})
+    return vm | ({"hwConfig": fields.passed_on("hwConfig").original} if "hwConfig" in fields else {})

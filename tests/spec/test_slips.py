@@ -48,6 +48,11 @@ def test_comments_trailing_commas_and_aoscores_own_keys_are_quiet(said, cli, tmp
     assert cli.json("--config", tmp_path / "written", "unit-config", "show")["nodeId"] == "a//b,}"
 
 
+def test_what_is_passed_on_to_a_hypervisor_is_quiet(said):
+    vm = {"kernel": {"path": "/boot/guest"}, "hwConfig": {"vcpus": 2}}
+    assert said({"runtimes": [{"type": "xrun", "config": {"vm": vm}}]}, "--config", "FILE", "ls") == ""
+
+
 @pytest.mark.parametrize(
     ("node", "warning"),
     [

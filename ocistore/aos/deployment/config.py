@@ -171,14 +171,12 @@ def _image(fields: Fields, configuration: Fields, codename: str, folder: str) ->
 
 def _item_config(fields: Fields, dependencies: tuple[Dependency, ...]) -> dict[str, object]:
     def sizes(key: str) -> dict[str, int]:
-        section = fields.section(key)
-        section.ignore(" ".join(section.original))  # They are passed on, and the item config's reader looks at them.
+        section = fields.passed_on(key)
         return {
             _RENAMED.get(name, name): section.converted(name, _size, text) for name, text in fields.mapping(key).items()
         }
 
-    alerts = dict(fields.section("alertRules").original)
-    fields.section("alertRules").ignore(" ".join(alerts))
+    alerts = dict(fields.passed_on("alertRules").original)
     # A misspelt `quotas` is passed on too, so that no instance starts without them.
     slips = {
         key: value for key, value in fields.original.items() if key.lower() != "quotas" and closest(key, _QUOTAS, 0.8)
