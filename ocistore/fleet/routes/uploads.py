@@ -22,6 +22,7 @@ from ocistore.fleet.routes.items import show_bundle
 from ocistore.fleet.rules.states import BundleState
 from ocistore.fleet.web.authentication import Authenticator
 from ocistore.fleet.web.http import Refusal, Request, Response
+from ocistore.spec.limits import MIB
 from ocistore.spec.names import ITEM_TYPES, ItemName
 
 PATH = "deployment-bundles/upload/"
@@ -140,10 +141,13 @@ def _waiting(db: Connection) -> int:
 
 
 def _from_task(chunks: AsyncIterator[bytes]) -> Iterator[bytes]:
-    """For a thread."""
+    """For a thread, a megabyte at a time: handing each TLS record over would cost more than reading it."""
 
     async def next_chunk() -> bytes:
-        return await anext(chunks, b"")
+        gathered = bytearray()
+        while len(gathered) < MIB and (chunk := await anext(chunks, b"")):
+            gathered += chunk
+        return bytes(gathered)
 
     while chunk := trio.from_thread.run(next_chunk):
         yield chunk
