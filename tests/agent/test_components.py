@@ -223,3 +223,31 @@ def test_a_partition_that_reads_back_other_bytes_is_found_out(unit, board):
         pair = store._settings.agent.handlers["os"]
         PartitionHandler(store._store, "os", "content", pair, {}).install(spoiled(), 16384)
     assert not (unit.directory / "try").exists()
+
+
+def test_retry_tries_what_two_desired_statuses_have_failed_in(unit, handler):
+    shared, quick = unit.shared(), {"runParameters": {"restartInterval": "50ms"}}
+    unit.deploy(unit.build("app:1"), firmware(unit, "mcu:1"))
+    unit.start().settles({"app": "1 active"}, good := {"app:1": "installed", "mcu:1": "installed"})
+    unit.deploy(unit.build("app:2", f"test -e /shared/go || exit 4; {SERVE}", resources=["shared"], **quick))
+    unit.settles({"app": "1 active"}, good | {"app:2": "error"})
+    (refusal := unit.directory / "on-install").write_text("exit 1")
+    unit.www = unit.directory / "other"
+    unit.deploy(firmware(unit, "mcu:2"))
+    unit.settles({"app": "1 active"}, good | {"app:2": "error", "mcu:2": "error"})
+    refusal.unlink()
+    (shared / "go").touch()
+    unit.cli("apply", "--retry")
+    unit.settles({"app": "2 active"}, {"app:2": "installed", "mcu:2": "installed"})
+
+
+def test_retry_does_not_undo_a_later_desired_status(unit, handler):
+    unit.deploy(unit.build("app:1"), firmware(unit, "mcu:1"))
+    unit.start().settles({"app": "1 active"}, {"app:1": "installed", "mcu:1": "installed"})
+    (unit.directory / "on-install").write_text("exit 1")
+    unit.deploy("app:1", firmware(unit, "mcu:2"))
+    unit.settles({"app": "1 active"}, {"app:1": "installed", "mcu:1": "installed", "mcu:2": "error"})
+    assert "Would retire mcu:1" in unit.cli("apply", "--retry", "--dry-run")
+    unit.deploy(unit.build("app:2"))
+    unit.settles({"app": "2 active"}, {"app:2": "installed", "mcu:1": "installed", "mcu:2": "error"})
+    assert "name one to retry" in unit.cli.fails(6, "apply", "--retry")

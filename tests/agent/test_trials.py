@@ -84,9 +84,11 @@ def test_retry_tries_what_was_rolled_back_and_what_had_no_version_to_go_back_to(
     unit.deploy(needing("app:2"), "db:1")
     unit.settles({"app": "1 active", "db": "1 active"}, {"app:1": "installed", "db:1": "installed", "app:2": "error"})
     (unit.directory / "shared/app:2").touch()
+    unit.deploy("app:2", unit.build("db:2"))  # It is this status that is retried, and not the one that failed.
+    unit.settles({"app": "1 active", "db": "2 active"}, {"app:1": "installed", "db:2": "installed", "app:2": "error"})
     assert "Would retire app:1" in unit.cli("apply", "--retry", "--dry-run")
     unit.cli("apply", "--retry")
-    unit.settles({"app": "2 active", "db": "1 active"}, {"app:2": "installed", "db:1": "installed"})
+    unit.settles({"app": "2 active", "db": "2 active"}, {"app:2": "installed", "db:2": "installed"})
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from ocistore.aos.protocol.schedule import DEFAULT_TTL
 from ocistore.aos.update.admission import admit
 from ocistore.aos.update.codec import NO_REQUEST, load_deadline, load_request, load_state
 from ocistore.aos.update.executor import Executor, Outcome
-from ocistore.aos.update.in_force import abandoned_requests, damaged_items
+from ocistore.aos.update.in_force import damaged_items, latest_requests
 from ocistore.aos.update.mend import mend
 from ocistore.aos.update.message import Message, read_replies, read_request
 from ocistore.aos.update.plan import refuse_change_of_type
@@ -80,7 +80,7 @@ def preview(
         admit(store, message := _opened(store, read_request(store, source, replies, options)), dry_run=True)
         messages = [message]
     elif is_idle and retry:
-        messages = [_opened(store, request) for request in _requests_to_retry(store, replies, options)]
+        messages = _to_retry(store, replies, options)
     elif is_idle and (damaged := damaged_items(store.catalog)):
         return _mended([item.name for item in damaged])
     else:
@@ -111,7 +111,7 @@ def _carry_out(
     if message:
         messages = [message]
     elif load_request(store.catalog) is None and retry:
-        messages = list(map(Message.open, _requests_to_retry(store, replies, options)))
+        messages = _to_retry(store, replies, options)
     elif load_request(store.catalog) is None and damaged_items(store.catalog):
         return _mended(mend(store, turn, replies, options))
     else:
@@ -142,11 +142,18 @@ def _mended(names: list[ItemName]) -> Outcome:
     return Outcome(names, [], [], 0, None, [])
 
 
-def _requests_to_retry(store: Store, replies: bytes, options: ApplyOptions) -> list[Request]:
-    state = load_state(store.catalog)
+def _to_retry(store: Store, replies: bytes, options: ApplyOptions) -> list[Message]:
+    """The latest desired statuses that name the items which were taken back."""
+    state, latest = load_state(store.catalog), latest_requests(store.catalog)
     if not state.failures:
         raise NoUpdateError("nothing has failed its trial, so there is nothing to retry")
-    return [request.with_further(replies, options) for request in abandoned_requests(store.catalog, state)]
+    in_force, messages = {item.name for item in state.reached}, []
+    types = (each.item.type for each in state.failures if each.item.name not in in_force)
+    for request in dict.fromkeys(latest[kind] for kind in types if kind in latest):
+        messages.append(message := Message.open(request.with_further(replies, options)))
+        if any(latest.get(kind, request) != request for kind in message.desired.lists):
+            raise StateError("a later desired status has replaced a part of the one that failed; name one to retry")
+    return messages
 
 
 def _try_again_in_force(store: Store) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ocistore.aos.protocol.desired import DesiredItem
 from ocistore.aos.update.codec import NO_REQUEST, due_in, load_request, request_notes
 from ocistore.aos.update.holdback import hold_back
-from ocistore.aos.update.in_force import in_force_notes
+from ocistore.aos.update.in_force import in_force_notes, latest_notes
 from ocistore.aos.update.inventory import take_inventory
 from ocistore.aos.update.message import Message
 from ocistore.aos.update.plan import CONFIGURATION, Plan, begun, committed, make_plan
@@ -135,6 +135,7 @@ class Executor:
         state, catalog = committed(self._state, plan, parts, unit_config_error), self._store.catalog
         state = state if is_supervised(catalog) else confirmed(state)  # With no agent, nothing would start the items.
         notes |= in_force_notes(catalog, self._message.request, parts - {CONFIGURATION}, self._held.kept, state)
+        notes |= latest_notes(catalog, self._message.request, plan.desired.lists, state)
         if plan.changing <= parts:
             notes |= NO_REQUEST
         else:

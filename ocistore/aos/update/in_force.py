@@ -12,18 +12,23 @@ from ocistore.spec.names import ItemName
 from ocistore.store.catalog import Catalog
 from ocistore.store.health.damage import known_damage
 
-_NOTE, _PREVIOUS, _ABANDONED = "requests in force", "previous requests", "abandoned requests"
+_NOTE, _PREVIOUS, _LATEST = "requests in force", "previous requests", "latest requests"
 
 
 def request_of(catalog: Catalog, item: ItemState) -> Request | None:
     return _bringing(_load(catalog, _NOTE), item)
 
 
-def abandoned_requests(catalog: Catalog, state: UpdateState) -> list[Request]:
-    """Those that have brought the items which were taken back."""
-    requests, in_force = _load(catalog, _ABANDONED), {item.name for item in state.reached}
-    found = (_bringing(requests, each.item) for each in state.failures if each.item.name not in in_force)
-    return list(dict.fromkeys(filter(None, found)))
+def latest_requests(catalog: Catalog) -> dict[str, Request]:
+    """For each type of item the last request that has listed it, even if that was rolled back or changed nothing."""
+    return _load(catalog, _LATEST)
+
+
+def latest_notes(catalog: Catalog, request: Request, listed: Collection[str], state: UpdateState) -> Notes:
+    """What records a request for `apply --retry`, if something has failed or still can."""
+    if not (state.failures or state.is_on_trial):
+        return {}
+    return {_LATEST: _encode(latest_requests(catalog) | dict.fromkeys(listed, request))}
 
 
 def in_force_notes(
@@ -41,7 +46,7 @@ def in_force_notes(
 
 
 def after_rollback(catalog: Catalog) -> Notes:
-    return {_NOTE: catalog.note(_PREVIOUS) or catalog.note(_NOTE), _ABANDONED: catalog.note(_NOTE), _PREVIOUS: None}
+    return {_NOTE: catalog.note(_PREVIOUS) or catalog.note(_NOTE), _PREVIOUS: None}
 
 
 def damaged_items(catalog: Catalog) -> list[ItemState]:
