@@ -42,8 +42,8 @@ class Supervisor:
         self._store, self._tasks, self._alerts, self._offline_for = store, tasks, alerts, offline_for
         self._workers, self._reading = trio.CapacityLimiter(_WORKERS), trio.Lock()
         self._has_news, self._is_trial_due = trio.Event(), trio.Event()
-        self.damage_checks = DamageChecks(store, tasks, self._read_again)
-        self._trials = Trials(store, alerts, self.damage_checks)
+        self._damage_checks = DamageChecks(store, tasks, self._read_again)
+        self._trials = Trials(store, alerts, self._damage_checks)
         self._sources: object = None
         self._seen: dict[str, Report] = {}
         self._peers: list[Peer] | None = None
@@ -56,6 +56,15 @@ class Supervisor:
     def start(self) -> None:
         start_periodic(self._tasks, "follow the desired status", self._follow, every=0, first=0, rest=2)
         start_periodic(self._tasks, "go on with the trial", self._follow_trial, every=0, first=0, rest=2)
+
+    def suspects(self) -> set[ItemName]:
+        """The items whose instances may have failed of damage: from a failure, until that is ruled out or is over."""
+        return self._damage_checks.suspects().union(
+            runner.assignment.item
+            for key, runner in self.runners.items()
+            if runner.assignment and runner.report and runner.report.state == "failed"
+            if runner.current_report != self._seen.get(key)  # It is new, or a restart is due.
+        )
 
     async def _follow(self) -> None:
         with trio.move_on_after(_TICK):
@@ -91,7 +100,7 @@ class Supervisor:
             self._sources, self.goal = sources, goal
             self._assign(goal)
             self._delete_old_logs()
-        mended = self.damage_checks.take_mended(goal.damaged, began)
+        mended = self._damage_checks.take_mended(goal.damaged, began)
         for key, runner in self.runners.items():  # It has failed of damage, or of a component, that is gone now.
             has_new_chance = runner.assignment and (runner.assignment.item in mended or key in dismissed)
             if has_new_chance and runner.report and runner.report.failures:
@@ -139,7 +148,7 @@ class Supervisor:
                 continue
             self._seen[key], item = report, runner.assignment.item
             if report.failures > (before.failures if before else 0):
-                self.damage_checks.open(item, has_been_healthy=report.failures == 1)
+                self._damage_checks.open(item, has_been_healthy=report.failures == 1)
             if report.state == "failed" and not (before and before.state == "failed"):
                 tag = "resourceAllocateAlert" if report.is_barred else "updateItemInstanceAlert"
                 self._alerts.tell_of(report, tag)

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.kit.agents import CRASH, SERVE, Unit
+from tests.kit.agents import CRASH, SERVE, Unit, kill
 from tests.kit.commands import eventually, run
+from tests.kit.harm import flip_bit
 from tests.kit.networks import NEEDED, own_network
+from tests.kit.objects import plain_objects
 from tests.kit.servers import tunnel
 from tests.kit.tars import file, tar
 
@@ -60,6 +62,21 @@ def test_a_bad_version_does_not_fail_the_campaign_of_a_good_one_that_comes_with_
     unit.start()
     assert [server.ended(each)["state"] for each in (bad, good)] == ["FAIL", "SUCCESS"]
     assert running(unit) == {"app": "1 active", "db": "1 active"}
+
+
+@on_sqlite
+def test_damage_that_the_unit_mends_does_not_fail_a_good_versions_campaign(unit, server):
+    server.enrol(unit.cli.configure(compression="none"), "van")
+    unit.start()
+    script, quick = f"grep -qx app:1 /version || exit 5; {SERVE}", {"restartInterval": "50ms", "startInterval": "1m"}
+    batch = server.upload("app:1", script, base=True, runParameters=quick | {"startBurst": 1})
+    server.assign("app")
+    campaign = server.roll_out(batch, healthy_for=4)
+    eventually(lambda: server.items_of("van").get("app", {}).get("pending_item_status") == "INSTALLED", 60)
+    (version,) = (path for path in plain_objects(unit.cli.root) if path.read_bytes() == b"app:1")
+    flip_bit(version, 0)
+    kill(*(each.pid for each in unit.ps().values()))
+    assert server.ended(campaign)["state"] == "SUCCESS" and "has been fetched again" in unit.log
 
 
 @on_sqlite

@@ -47,7 +47,7 @@ class Uplink:
     ) -> None:
         self._store, self._settings, self._alerts = store, store.settings.link, alerts
         self._runners, self._offline, self._usages = supervisor.runners, offline, usages
-        self._damage_checks = supervisor.damage_checks
+        self._suspects = supervisor.suspects
         self._channel: Channel | None = None
         self._is_up, self._has_changed, self._problem = trio.Event(), trio.Event(), ""
         self._states, self._updates = States(supervisor.runners), Updates(store, tasks, alerts, self._ask, self.tell)
@@ -108,8 +108,10 @@ class Uplink:
         last, held = None, self._updates.held_sequence()
         while True:
             self._has_changed = trio.Event()
-            refusal, suspects = self._updates.refusal, self._damage_checks.suspects()
+            refusal, suspects = self._updates.refusal, self._suspects()
             status = await trio.to_thread.run_sync(status_message, self._store, refusal, held, suspects)
+            if not self._suspects() <= suspects:  # It may have a failure that has come meanwhile.
+                continue
             if status != last:
                 await channel.send(last := status)
             if self._channel is not channel:
