@@ -1,12 +1,15 @@
 """The largest input that each limit lets in, and the smallest that it does not."""
 
 import os
+import re
 import subprocess
 import time
+from pathlib import Path
 
-from benchmarks.measure import MB, scratch, target
+from benchmarks.crowds import quiet_server
+from benchmarks.measure import MB, scratch, seconds_and_peak, target
 from tests.kit.commands import Cli
-from tests.kit.extremes import LIMITS
+from tests.kit.extremes import GIB, LIMITS
 from tests.kit.networks import own_network
 
 SECONDS, MEMORY = 600, 3000 * MB
@@ -39,4 +42,23 @@ def limits(_rounds):
     target("limits that are not where they are said to be", wrong, at_most=0)
 
 
-BENCHMARKS = {"limits": limits}
+def largest_upload(_rounds):
+    """A partition image of 8 GiB is uploaded and built. With a byte more, the command and the server refuse it."""
+    with scratch() as work, own_network(), quiet_server(work / "fleet") as server:
+        (path := work / "partition.img").write_bytes(os.urandom(MB))
+        os.truncate(path, 8 * GIB)
+        command = server.start().cli.command("upload", path, "app:1", "--type", "component")
+        took, peak = seconds_and_peak(*command)
+        print(f"  at the limit: {took:.0f} s, and {peak:.0f} MB in the command")
+        blobs = server.blob_names()
+        os.truncate(path, 8 * GIB + 1)
+        said = server.cli.fails(1, "upload", path, "app:2")
+        with path.open("rb") as file:
+            answer = server.request("POST", "deployment-bundles/upload/", files={"file": file}, data={"item": "app:2"})
+        status = Path(f"/proc/{server.process.pid}/status").read_text()
+        target("the server's peak in MB", int(re.search(r"VmHWM:\s*(\d+)", status)[1]) * 1024 / MB, at_most=200)
+        target("refusals that name the limit", ("limit" in said) + ("limit" in answer.text), at_least=2)
+        target("blobs left by the refused one", len(set(server.blob_names()) - set(blobs)), at_most=0)
+
+
+BENCHMARKS = {"limits": limits, "largest-upload": largest_upload}

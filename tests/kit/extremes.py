@@ -15,6 +15,7 @@ import zstandard
 
 from tests.kit.commands import run
 from tests.kit.images import HOST, LAYER, Layout, busybox_layer, digest
+from tests.kit.keys import identity
 from tests.kit.tars import directory, file, tar, with_checksum
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
@@ -117,6 +118,17 @@ def _manifests(work, _cli, count):
 @limit("Layers", 500)
 def _layers(work, _cli, count):
     return _image(work, *(tar(file(str(number))) for number in range(count)))
+
+
+@limit("Recipients of an encrypted layer", 256, is_heavy=True)
+def _recipients(work, _cli, count):
+    """Ours is the last, so that all are tried."""
+    stranger, own = (identity(work, name, key="rsa:4096") for name in ("stranger", "own"))
+    for each in (stranger, own):
+        run("openssl", "pkey", "-in", each.key, "-pubout", "-out", each.key.with_suffix(".pub"))
+    whom = (f"--encryption-key=jwe:{each.key.with_suffix('.pub')}" for each in (*[stranger] * (count - 1), own))
+    run("skopeo", "--insecure-policy", "copy", "--quiet", *whom, f"oci:{_image(work)[1]}:1", f"oci:{work}/encrypted:1")
+    return "import", work / "encrypted", "app:1", "--decryption-key", own.key
 
 
 @limit("Entries that are files", 2_000_000, is_heavy=True)

@@ -109,6 +109,18 @@ def test_rubbish_beside_a_signature_does_not_hide_it_but_a_flood_is_cut_off(stor
         pull(store, reference, alice)
 
 
+def test_a_signature_past_the_limit_of_size_is_passed_over(store, pushed, alice, tmp_path):
+    def signed(name, size):
+        payload = alice("generate", reference := pushed(name)).strip()
+        (tmp_path / "payload").write_text(payload[:-1].ljust(size - 1) + "}")
+        alice.sign(reference, "tag", "--payload", tmp_path / "payload")
+        return reference
+
+    with pytest.raises(ocistore.IntegrityError, match="it is not signed"):
+        pull(store, signed("app:1", 64 * 1024 + 1), alice)
+    assert pull(store, signed("app:2", 64 * 1024), alice).version == "1"
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_an_index_vouches_for_its_platforms_and_a_manifest_for_itself(form, store, layout, registry, alice, mallory):
     own, other = layout.for_platform(f"linux/{HOST}"), layout.for_platform("linux/s390x")
