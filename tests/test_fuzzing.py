@@ -41,6 +41,8 @@ INDEXES = {
     "no msgpack": b"\xc1",
     "a short row": msgpack.packb(ROW[:3]),
     "an unknown file type": msgpack.packb((b"a", 0o170644, *ROW[2:])),
+    "a device that Linux cannot hold": msgpack.packb((*ROW[:6], 2**32, *ROW[7:])),
+    "a time that it cannot": msgpack.packb((*ROW[:4], 2**64 - 1, *ROW[5:])),
     "an object that it lacks": msgpack.packb((*ROW[:9], 99, 0, None)),
     "a path that leads up": msgpack.packb((b"../a", *ROW[1:])),
 }

@@ -123,7 +123,8 @@ def _is_sound(row: Any, objects: int) -> bool:
         and all(type(each) is int and 0 <= each < 2**63 for each in numbers)
         and type(xattrs) is tuple
         and type(mtime) is int
-        and max(mode << 16, uid, gid) < 2**32
+        and abs(mtime) <= 2**63
+        and max(mode << 16, uid, gid, device) < 2**32
         and stat.S_IFMT(mode) in FILE_TYPES
         and number <= objects
         and path == clean_path(path)
