@@ -132,8 +132,7 @@ class Unit:
             for pid in pids:
                 kill(pid)
             time.sleep(0.01)
-        for container in self.containers():
-            subprocess.run(["runc", "delete", "--force", container], capture_output=True, timeout=60, check=False)
+        eventually(lambda: not [_runc("delete", "--force", each) for each in self.containers()], 60)
         run("umount", "--lazy", self.runtime_dir)
         subprocess.run(["nft", "flush", "ruleset"], timeout=60, check=True)  # The network is the test's own.
         run("mount", "-t", "tmpfs", "tmpfs", self.runtime_dir)
@@ -159,8 +158,8 @@ class Unit:
         """The names of those that runc has, with their states."""
         (directory,) = list(self.runtime_dir.glob("agent-*")) or [None]
         prefix = f"ocistore-{directory.name[6:]}-" if directory else "?"
-        listed = subprocess.run(["runc", "list", "--format=json"], capture_output=True, timeout=60, check=False)
-        return {each["id"]: each for each in json.loads(listed.stdout or "[]") or () if each["id"].startswith(prefix)}
+        listed = eventually(lambda: _runc("list", "--format=json"), 60)
+        return {each["id"]: each for each in json.loads(listed) or () if each["id"].startswith(prefix)}
 
     @property
     def log(self):
@@ -200,6 +199,11 @@ class Unit:
 
     def inside(self, name, script, *flags):
         return self.cli.attempt("exec", name, *flags, "--", "sh", "-c", script, stdin=subprocess.DEVNULL)
+
+
+def _runc(*arguments):
+    """What it prints. `list` fails, and prints nothing, if anyone's container goes while it is at work."""
+    return subprocess.run(["runc", *arguments], capture_output=True, timeout=60, check=False).stdout
 
 
 def _answers(store):
