@@ -7,6 +7,7 @@ from benchmarks import (
     conformance,
     crowds,
     delivery,
+    examples,
     fidelity,
     firmware,
     housekeeping,
@@ -47,6 +48,7 @@ BENCHMARKS = {
         systems,
         promises,
         installs,
+        examples,
         soaking,
     )
     for name, run in module.BENCHMARKS.items()

@@ -36,9 +36,10 @@ def _running(log_path, *command, ending=signal.SIGKILL, **options):
 
 
 class Postgres:
-    """It listens only on a socket in the filesystem, which can be reached from any network namespace."""
+    """It listens on a socket in the filesystem, which can be reached from any network namespace; and on `address`."""
 
-    def __init__(self, directory):
+    def __init__(self, directory, address=""):
+        self._address = address
         self._directory, self._numbers, self._stack = directory, itertools.count(), ExitStack()
 
     def __enter__(self):
@@ -53,7 +54,7 @@ class Postgres:
         self._sockets.cleanup()
 
     def start(self):
-        flags = "-D", self._directory / "data", "-k", self._sockets.name, "-c", "listen_addresses="
+        flags = "-D", self._directory / "data", "-k", self._sockets.name, "-c", f"listen_addresses={self._address}"
         self._stack.enter_context(
             _running(self._directory / "log", *_AS_NOBODY, "postgres", *flags, ending=signal.SIGINT)
         )
