@@ -19,7 +19,7 @@ def crashes(_rounds):
         with scratch() as work:  # It stops at the first round that breaks a promise.
             return Counter(json.loads(run(sys.executable, "-m", "tests.kit.crashes", work, seed, 1000)))
 
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(5) as pool:  # A round mostly waits.
         outcomes = sum(pool.map(trial, range(1000, 1010)), Counter())
     for outcome, count in sorted(outcomes.items()):
         print(f"  {count:4} {outcome}")

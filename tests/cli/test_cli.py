@@ -1,9 +1,11 @@
 import os
 import pty
 import re
+import shlex
 import subprocess
 import sys
 
+import click
 import pytest
 
 from ocistore.cli import ocistore
@@ -71,8 +73,27 @@ def test_progress_bars_are_drawn_only_on_a_terminal(cli, image):
 
 
 @pytest.mark.parametrize("name", ocistore.list_commands(None))
-def test_each_commands_help_has_an_example(name):
-    assert f"ocistore {name}" in ocistore.get_command(None, name).help.partition("Example")[2]
+def test_each_commands_help_has_an_example_that_it_would_take(name):
+    command = ocistore.get_command(None, name)
+    assert f"ocistore {name}" in command.help.partition("Example")[2]
+    for each in commands_below(command):
+        for example in re.findall(
+            r"(?<!snapshotter )ocistore ([^|<>&)\n]+)", (each.help or "").partition("Example")[2]
+        ):
+            parse(ocistore, shlex.split(example))
+
+
+def commands_below(command):
+    yield command
+    for name in command.list_commands(None) if isinstance(command, click.Group) else ():
+        yield from commands_below(command.get_command(None, name))
+
+
+def parse(command, words):
+    """As far as a command line gets before anything is done."""
+    while isinstance(command, click.Group):
+        command, words = command.get_command(None, words[0]), words[1:]
+    command.make_context("ocistore", words)
 
 
 def test_listing_loads_nothing_heavy(cli):
