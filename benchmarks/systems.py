@@ -15,15 +15,16 @@ from tests.kit.tars import file, tar
 
 _START = """
 export PATH={path}:/usr/sbin:/usr/bin HOME=/disk
-trap '[ $? = 0 ] || journalctl --no-pager -n 60 -u "ocistore*"' EXIT
+trap '[ $? = 0 ] || journalctl --no-pager -n 60' EXIT
 await() {{
-    end=$(($(date +%s) + 180))
+    end=$(($(date +%s) + 420))  # The processor is emulated.
     until eval "$1"; do
         [ $(date +%s) -lt $end ] || {{ echo "not in time: $1"; exit 1; }}
-        sleep 3
+        sleep 10
     done
     echo "ok: $1"
 }}
+containers() {{ /busybox pidof httpd; }}
 main() {{ systemctl show --property MainPID --value "$1"; }}
 """
 _FIRST_BOOT = """
@@ -32,12 +33,14 @@ ocistore apply {status} {keys}
 systemctl enable --now ocistore ocistore-agent
 await 'test -e /var/aos/images/items/app/1/rootfs/version'
 await 'ocistore ps | grep -q active'
-systemctl enable --now ocistore-run@app:1 ocistore-containerd ocistore-fleet
+systemctl enable --now ocistore-run@app:1
 await 'journalctl -u ocistore-run@app:1 | grep -q "serving app:1"'
+systemctl enable --now ocistore-containerd ocistore-fleet
 await 'ocistore fleet units | grep -q "No units"'
 await 'test -S /run/ocistore-snapshotter/socket'
 
-running=$(runc list --quiet | xargs -n1 runc state | grep '"pid"')
+running=$(containers)
+[ $(containers | wc -w) = 2 ]
 for unit in ocistore ocistore-agent ocistore-containerd ocistore-fleet; do
     old=$(main $unit)
     kill -9 $old
@@ -45,16 +48,16 @@ for unit in ocistore ocistore-agent ocistore-containerd ocistore-fleet; do
 done
 systemctl restart ocistore-agent
 await 'test -e /var/aos/images/items/app/1/rootfs/version && ocistore ps | grep -q active'
-[ "$running" = "$(runc list --quiet | xargs -n1 runc state | grep '"pid"')" ]
+[ "$running" = "$(containers)" ]
 echo "ok: both containers went on"
 """
 _SECOND_BOOT = """
 await 'test -e /var/aos/images/items/app/1/rootfs/version && ocistore ps | grep -q active'
-await '[ $(runc list | grep -c running) = 2 ]'
+await '[ $(containers | wc -w) = 2 ]'
 await 'ocistore fleet units | grep -q "No units"'
 ocistore verify
 systemctl stop ocistore-run@app:1 ocistore ocistore-agent ocistore-containerd ocistore-fleet
-await '[ $(runc list | grep -c running) = 1 ]'
+await '[ $(containers | wc -w) = 1 ]'
 ocistore agent --stop-instances
 await '! systemctl --failed | grep ocistore && ! grep ocistore- /proc/mounts && ! journalctl | grep Traceback'
 """
@@ -75,7 +78,7 @@ def under_systemd(_rounds):
             Path("/usr")
         }
         for label, script in (("the first boot", _FIRST_BOOT), ("the second", _SECOND_BOOT)):
-            said = qemu.boot(work, (_START + script).format(**words), sorted(shared), 1800, with_systemd=True)
+            said = qemu.boot(work, (_START + script).format(**words), sorted(shared), 2400, with_systemd=True)
             is_good = said.rstrip().endswith("exit 0")
             print(*(f"    {line}" for line in said.splitlines() if not is_good or line.startswith("ok:")), sep="\n")
             target(f"{label}: failures", not is_good, at_most=0)

@@ -17,6 +17,7 @@ from ocistore.runtime.bundle import Prepared, prepare, release, require_root
 from ocistore.runtime.executable import Obstacle, find_obstacle
 from ocistore.runtime.launch import Launch
 from ocistore.runtime.paths import ContainerFiles
+from ocistore.runtime.relay import container_output
 from ocistore.spec.platform import Platform
 from ocistore.store.records import Item
 from ocistore.store.store import Store
@@ -42,9 +43,9 @@ def run(store: Store, item: Item, launch: Launch) -> int:
                 os.write(2, f"ocistore: {escaped(obstacle.message)}\n".encode())
                 return obstacle.code
             container = _Container(store, prepared, has_network=launch.network == "bridge")
-            with _handling(container.signal):
+            with _handling(container.signal), container_output() as (output, errors):
                 try:
-                    return container.run()
+                    return container.run(output, errors)
                 finally:
                     container.delete()
                     release(store, directory)
@@ -87,10 +88,12 @@ class _Container:
     def signal(self, number: int) -> None:
         self._pending.append(number)
 
-    def run(self) -> int:
+    def run(self, output: int | None, errors: int | None) -> int:
         command = *command_of(self._runtime), "run", "--bundle", self._directory, self._id
         # If we are killed, it must not go on to start a container after the next run has looked for one.
-        with subprocess.Popen(command, umask=0o022, preexec_fn=end_with_parent()) as runtime:
+        with subprocess.Popen(
+            command, stdout=output, stderr=errors, umask=0o022, preexec_fn=end_with_parent()
+        ) as runtime:
             self._watch(runtime)
         self._has_ended_well = runtime.returncode >= 0
         if has_died(self._store, self._directory):  # Even after exit 0: a script may go on past commands that fail.

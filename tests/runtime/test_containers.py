@@ -4,6 +4,8 @@ import json
 import os
 import pty
 import signal
+import socket
+import struct
 import subprocess
 
 import pytest
@@ -15,6 +17,9 @@ from tests.kit.tars import file, tar
 
 pytestmark = pytest.mark.privileged("runc", "busybox", "mkfs.ext4")
 ENGINES = pytest.mark.parametrize("engine", ["kernel", "fuse"])
+# crun refuses a machine with both versions of cgroups.
+UNIFIED = 'mount -t cgroup2 none /sys/fs/cgroup 2>/dev/null; exec crun --cgroup-manager=disabled "$@"'
+CRUN = "unshare", "-m", "sh", "-c", UNIFIED, "sh"
 PRIVILEGES = """
 #include <stdio.h>
 #include <sys/socket.h>
@@ -95,8 +100,7 @@ def test_runc_and_crun_run_a_bundle_as_it_is(service, prepare, tmp_path):
     bundle, _ = prepare("app")
     arguments = "--root", tmp_path / "state", "run", "--bundle", bundle, f"test-{os.getpid()}"
     assert run("runc", *arguments, input=b"") == "edge app 1 /etc\n"
-    unified = 'mount -t cgroup2 none /sys/fs/cgroup 2>/dev/null; exec crun --cgroup-manager=disabled "$@"'
-    assert run("unshare", "-m", "sh", "-c", unified, "sh", *arguments, input=b"") == "edge app 1 /etc\n"
+    assert run(*CRUN, *arguments, input=b"") == "edge app 1 /etc\n"
 
 
 def nothing_is_left(cli, tmp_path):
@@ -177,3 +181,22 @@ def test_a_resource_brings_its_devices_mounts_groups_and_variables(cli, service,
     assert shell(script) == shell(script, "--read-only") == "from the host\n1 0 77 3\n"
     service(resources=[{"name": "camera"}])
     assert "'camera': this node has none" in cli.fails(3, "run", "app", "--", "true")
+
+
+@pytest.mark.needs("crun")
+@pytest.mark.parametrize("runtime", ["runc", "crun"])
+def test_output_to_a_socket_such_as_the_journals_comes_from_ocistore_and_can_be_opened_by_name(runtime, cli, service):
+    service(config={"User": "app"})
+    cli.configure(runtimes=[{"type": "crun", "config": {"executable": CRUN[0], "args": CRUN[1:]}}])
+    script, (journal, ours) = "echo one >/dev/stdout; echo two >/dev/stderr; seq 99999", socket.socketpair()
+    journal.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)
+    journal.settimeout(60)
+    streams = {"stdin": subprocess.DEVNULL, "stdout": ours, "stderr": ours}
+    with journal, ours, cli.start("run", "app", "--runtime", runtime, "--", "sh", "-c", script, **streams) as process:
+        ours.close()
+        said, senders = b"", set()
+        while (message := journal.recvmsg(65536, 100))[0]:
+            said += message[0]
+            senders.add(struct.unpack_from("i", message[1][0][2])[0])
+    assert (process.returncode, senders, len(said.split())) == (0, {process.pid}, 100_001)
+    assert b"one\n" in said and b"two\n" in said
