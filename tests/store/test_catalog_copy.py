@@ -1,5 +1,6 @@
 """The catalog and the format marker come back by themselves, whatever has happened to one file."""
 
+import math
 import os
 import random
 import shutil
@@ -147,6 +148,17 @@ def test_with_no_copy_any_flipped_bit_gives_a_store_or_one_clear_error(cli, fill
         except ocistore.IntegrityError as error:
             assert "no intact copy" in str(error)
     assert opened > 200
+
+
+@pytest.mark.parametrize("column", ["installed_at", "last_used"])
+@pytest.mark.parametrize("seconds", [2e86, -2e86, math.inf])
+def test_with_no_copy_a_date_that_cannot_be_costs_only_itself(column, seconds, cli, filled):
+    (cli.root / "catalog.db-copy").unlink()
+    with closing(sqlite3.connect(cli.root / "catalog.db")) as connection, connection:
+        connection.execute(f"UPDATE items SET {column} = ?", [seconds])
+    assert [(each.name, getattr(each, column).year) for each in known(cli.root)[0]] == [
+        (each.name, 1970) for each in filled[0]
+    ]
 
 
 @pytest.mark.parametrize("content", [b"", b"not a database" * 100])

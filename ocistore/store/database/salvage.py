@@ -112,12 +112,18 @@ def _typed(row: Row, types: tuple[Any, ...]) -> Row:
 def _item(row: _ItemRow, old: _ItemRow | None) -> _ItemRow:
     """An item's name and content never change, so a difference from the copy in either is damage."""
     record = _record(row.record)
+    row = row._replace(installed_at=_date(row.installed_at), last_used=_date(row.last_used))
     if old and old.installed_at == row.installed_at and (known := _record(old.record)):
         is_same = record is not None and record.content() == known.content()
         return row._replace(
             name=old.name, version=old.version, digest=old.digest, record=(row if is_same else old).record
         )
     return row if record else row._replace(record=encode_record(LOST_RECORD))
+
+
+def _date(seconds: float) -> float:
+    """One that a file can have, or else none."""
+    return seconds if 0 <= seconds < 2**33 else 0
 
 
 def _record(text: str) -> Record | None:
