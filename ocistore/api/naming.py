@@ -9,7 +9,6 @@ from ocistore.store.health.damage import known_damage, record_damage
 from ocistore.store.lookup import find_item
 from ocistore.store.records import Item
 from ocistore.store.store import Store
-from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
 
 
 def find(store: Store, text: str) -> Item:
@@ -25,6 +24,7 @@ def find(store: Store, text: str) -> Item:
 
 def _name_from_source(store: Store, text: str) -> str:
     """The source says what it is called. If it has gone, its spelling may still do."""
+    from ocistore.transfer.ingest.gate import ALREADY_ADMITTED
     from ocistore.transfer.location import Location
     from ocistore.transfer.options import ImportOptions
     from ocistore.transfer.sources.local import open_local

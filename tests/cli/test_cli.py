@@ -100,6 +100,7 @@ def test_listing_loads_nothing_heavy(cli):
     script = "import sys, atexit; atexit.register(lambda: print(*sys.modules)); from ocistore.cli import main; main()"
     loaded = set(run(sys.executable, "-c", script, "--root", cli.root, "ls").split())
     assert "sqlite3" in loaded and not loaded & {"trio", "pyfuse3", "cryptography", "rich", "zstandard", "httpx"}
+    assert not loaded & {"hashlib", "ocistore.transfer", "ocistore.aos", "ocistore.runtime"}
 
 
 def test_a_flag_in_the_wrong_place_gets_a_hint(cli):
