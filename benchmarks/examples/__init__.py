@@ -20,7 +20,7 @@ ELSEWHERE = {
     "sudo systemctl": "systemd",
     "systemctl": "systemd",
 }
-"""Pages, and the first words of commands, that another trial runs."""
+"""Pages, and the first words of commands, that are left to another trial: they install, or need systemd."""
 
 
 def examples(_rounds):
