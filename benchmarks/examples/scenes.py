@@ -219,6 +219,7 @@ def shipping(reader):
     run("ocistore", "exec", "app", "--", "sh", "-c", "echo kept > /state.dat")
     reader.run("ocistore fleet alerts", "ocistore fleet env", "ocistore fleet audit", says="uploaded")
     shows("debug", "sh", "-c", "ocistore exec app -- env; true")
+    shows("kept", "ocistore", "fleet", "state", "van-17", "app")  # It is sent at the agent's next look.
     reader.run("ocistore fleet state", says="kept")
 
     run("ocistore", "--root", "other", "enrol", "https://fleet.example.com:10000", "--token", token, "--id", "van-18")
