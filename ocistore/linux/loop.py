@@ -16,7 +16,9 @@ from ocistore.linux.locks import LockFile
 
 _GET_FREE, _CONFIGURE, _GET_STATUS = 0x4C82, 0x4C0A, 0x4C05
 _READ_ONLY, _AUTOCLEAR = 1, 4
-_CONFIG = struct.Struct("=I4x52xI240x")  # descriptor, flags
+_CONFIG = struct.Struct("=II52xI240x")  # descriptor, block size, flags
+# SquashFS caches what it has read of a device only if the device's blocks are pages. Images are padded to this size.
+_BLOCK_SIZE = 4096
 _STATUS = struct.Struct("=QQ216x")  # the file's device and inode
 _DEVICES = 1 << 20
 _TRIES = 100
@@ -55,7 +57,7 @@ def _attach(path: str, held: ExitStack) -> str:
             number = fcntl.ioctl(control, _GET_FREE)
             try:
                 fd = held.enter_context(opened(device := f"/dev/loop{number}"))
-                fcntl.ioctl(fd, _CONFIGURE, _CONFIG.pack(file.fileno(), _READ_ONLY | _AUTOCLEAR))
+                fcntl.ioctl(fd, _CONFIGURE, _CONFIG.pack(file.fileno(), _BLOCK_SIZE, _READ_ONLY | _AUTOCLEAR))
             except OSError as error:
                 if error.errno not in (errno.EBUSY, errno.ENXIO):  # Another program has taken it.
                     raise

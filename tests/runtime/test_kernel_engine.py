@@ -61,6 +61,7 @@ def test_bundles_share_one_mount_of_a_pack_which_ends_with_the_last(cli, store, 
     run("unshare", "--mount", *cli.command("run", "app:2", "--engine", "kernel", "--", "true"))
     (device,) = loop_devices(base)
     assert len({entry.device for entry in mounts.mount_table() if entry.source == device}) == 1
+    assert run("losetup", "--noheadings", "--output", "LOG-SEC", device).split() == ["4096"]
     store.release(tmp_path / "two")
     assert loop_devices(base) == [device] and loop_devices(more) == []
     store.release(tmp_path / "one")
@@ -171,7 +172,7 @@ def test_an_increment_over_a_service_runs(either_overlay, store, service, tmp_pa
     assert store.run("app:2", ["grep", "-qx", "new", "/etc/motd"], engine="kernel") == 0
 
 
-@pytest.mark.parametrize("obstacle", ["lzma", "xz filters", "steering", "covered", "named as an object"])
+@pytest.mark.parametrize("obstacle", ["lzma", "xz filters", "unpadded", "steering", "covered", "named as an object"])
 def test_a_squashfs_that_the_kernel_cannot_serve_rightly_comes_through_fuse(obstacle, store, image, rootfs, tmp_path):
     files, base = {"a": "a", "program": Path("/bin/ls").read_bytes()}, None
     if obstacle == "named as an object":
@@ -180,7 +181,7 @@ def test_a_squashfs_that_the_kernel_cannot_serve_rightly_comes_through_fuse(obst
     tree = write_tree(tmp_path / "tree", files)
     if obstacle == "steering":
         os.setxattr(tree / "a", "trusted.overlay.metacopy", b"")
-    options = {"lzma": "-comp lzma", "xz filters": "-comp xz -Xbcj x86"}.get(obstacle, "").split()
+    options = {"lzma": "-comp lzma", "xz filters": "-comp xz -Xbcj x86", "unpadded": "-nopad"}.get(obstacle, "").split()
     store.import_image(squash(tree, *options), "os:1", base=base)
     if obstacle == "covered":  # A delta moves a file, and then an increment takes its old name.
         with ocistore.Store(tmp_path / "builder") as builder:
