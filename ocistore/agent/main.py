@@ -68,6 +68,7 @@ async def _serve(store: Store, follow: str | None, options: ApplyOptions, ready:
         async with trio.open_nursery() as tasks:
             _Agent(store, tasks, alerts, follower).start()
             ready()
+            log.info("the agent is running for %s", store.layout.root)
             await anext(signals)
             tasks.cancel_scope.cancel()
     log.info("the agent has stopped; its instances go on")
