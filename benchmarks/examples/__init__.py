@@ -12,11 +12,11 @@ from benchmarks.measure import scratch, target
 ELSEWHERE = {
     "first-steps.md": "tests/cli/test_first_steps.py",
     "scripts/": "whoever runs them",
+    "sudo apt-get": "whoever installs on a device",
+    "sudo ln": "whoever installs on a device",
     "pip install": "installs",
-    "sudo apt-get": "installs",
     "sudo python3": "installs",
     "sudo /opt/ocistore": "installs",
-    "sudo ln": "installs",
     "sudo systemctl": "systemd",
     "systemctl": "systemd",
 }

@@ -2,12 +2,9 @@
 
 import os
 import signal
-import ssl
 import subprocess
-import threading
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 from benchmarks.examples.manual import examples_of
@@ -100,7 +97,7 @@ def machine(work):
     tls = {"certificate": str(site.cert), "key": str(site.key)}
     with ExitStack() as stack:
         stack.enter_context(servers.registry(work / "registry", http={"addr": "127.0.0.1:443", "tls": tls}))
-        _serve(home / "www", site)
+        stack.enter_context(servers.serving(partial(_answer_from, home / "www"), site, ("127.0.0.2", 443)))
         yield Reader(work, stack)
 
 
@@ -116,13 +113,9 @@ def _lay_over_directories(work):
     run("mount", "-t", "tmpfs", "tmpfs", "/run")
 
 
-class _Files(SimpleHTTPRequestHandler):
-    def log_message(self, *_):
-        pass
-
-
-def _serve(directory, identity):
-    server = ThreadingHTTPServer(("127.0.0.2", 443), partial(_Files, directory=directory))
-    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(identity.cert, identity.key)
-    server.socket = context.wrap_socket(server.socket, server_side=True)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
+def _answer_from(directory, request):
+    path = directory / request.path.lstrip("/")
+    if path.is_file():
+        request.file(path.read_bytes())
+    else:
+        request.reply(404)

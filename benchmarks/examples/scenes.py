@@ -182,9 +182,9 @@ def updating(reader):
     settings = {"caCert": "ca.pem", "unitKey": "unit.key"}
     Path("settings.json").write_text(json.dumps(settings | {"healthyAfter": "1s"}))
     os.environ |= {"OCISTORE_CONFIG": "settings.json", "OCISTORE_ROOT": "device"}
-    end = reader.start("ocistore agent", says="")
+    end = reader.start("ocistore agent", says="running")
     reader.run("ocistore apply")
-    shows("active", "ocistore", "ps")
+    shows(" active", "ocistore", "ps")
     reader.run("ocistore ps", says="1.1.0")
     reader.start("ocistore logs", says="serving 1.1.0")()
     reader.run("ocistore exec", "ocistore restart", "ocistore alerts")
@@ -192,7 +192,7 @@ def updating(reader):
     run("ocistore", "agent", "--stop-instances")
     os.environ["OCISTORE_ROOT"] = "follower"
     end = reader.start("ocistore agent --follow", says="app")
-    shows("active", "ocistore", "ps")
+    shows(" active", "ocistore", "ps")
     end()
     run("ocistore", "agent", "--stop-instances")
 

@@ -87,15 +87,15 @@ class Request(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(answer, identity=None):
+def serving(answer, identity=None, address=("127.0.0.1", 0)):
     """`answer` takes a Request. The server has `host`, `log`, `sent`, and `ending`, which a stall can wait for."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), Request) as server:
+    with ThreadingHTTPServer(address, Request) as server:
         if identity:
             context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             context.load_cert_chain(identity.cert, identity.key)
             server.socket = context.wrap_socket(server.socket, server_side=True)
         server.answer, server.log, server.sent, server.ending = answer, [], 0, threading.Event()
-        server.host = f"127.0.0.1:{server.server_port}"
+        server.host = f"{address[0]}:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         try:
             yield server
