@@ -21,7 +21,7 @@ def api(_rounds):
                 (work / "schemathesis.toml").write_text(_settings(server))
                 server.context(server.directory / "admin.p12")  # That writes the credential as PEM.
                 flags = "--tls-verify", server.ca, "--request-cert", server.directory.with_suffix(".pem"), "--seed=1"
-                flags += f"--checks={','.join(CHECKS)}", "--max-examples=30", "--rate-limit=45/s", "--no-color"
+                flags += "--max-examples=30", "--rate-limit=45/s", "--no-color"
                 command = "schemathesis", "run", f"{server.url}/api/v11/openapi.json", *flags
                 result = subprocess.run(command, cwd=work, capture_output=True, text=True, timeout=1800, check=False)
             print(result.stdout if result.returncode else f"  {re.search(r'[0-9]+ generated.*', result.stdout)[0]}")
@@ -38,12 +38,14 @@ def _settings(server):
     names |= {"model": "default", "campaign": campaign, "batch": batch["id"], "bundle": batch["update_bundle_id"]}
     lists = (f'[dictionaries.{key}]\nvalues = ["{value}"]\n' for key, value in names.items())
     bindings = (f'"path.{key}" = {{ dictionary = "{key}", probability = 0.5 }}\n' for key in names)
+    # Checks that are named on the command line would be made for every operation, whatever is said here.
+    checks = "[checks]\nenabled = false\n", *(f"{check}.enabled = true\n" for check in CHECKS)
     # A list that is too long is past the limit of a request's size first.
-    refusals = "[checks.negative_data_rejection]\nexpected-statuses = [400, 403, 404, 409, 413, 422, 429]\n"
+    refusals = "negative_data_rejection.expected-statuses = [400, 403, 404, 409, 413, 422, 429]\n"
     # In a form every value is text, so a number that it sends for a name cannot be told from a name.
     form = '[[operations]]\ninclude-name = "POST /api/v11/deployment-bundles/upload/"\n'
     form += "checks.negative_data_rejection.enabled = false\n"
-    return "".join((*lists, "[parameters]\n", *bindings, refusals, form))
+    return "".join((*lists, "[parameters]\n", *bindings, *checks, refusals, form))
 
 
 BENCHMARKS = {"fleet-api": api}
