@@ -1,6 +1,7 @@
 import argparse
 import os
 import platform
+import signal
 import sys
 
 from benchmarks import (
@@ -66,6 +67,7 @@ arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(BENCHMARKS):
     parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # In a background job, its commands would ignore Ctrl-C.
 print(f"{os.cpu_count()} cores, {platform.machine()}, Linux {platform.release()}, Python {platform.python_version()}")
 for name in arguments.names or BENCHMARKS:
     print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
