@@ -4,6 +4,7 @@ import os
 import subprocess
 import time
 from contextlib import contextmanager
+from functools import partial
 
 from benchmarks import images
 from benchmarks.measure import disk_usage, medians, scratch, show, target
@@ -11,6 +12,7 @@ from tests.kit.commands import Cli, next_line
 from tests.kit.containerd import Containerd
 from tests.kit.networks import own_network
 
+SNAPSHOTTERS = "ocistore", "overlayfs"
 SCRIPT = "python3 -c 'print(1)'"
 
 
@@ -47,28 +49,46 @@ def _from_archive(snapshotter):
         return first, disk_usage(ctr.directory)
 
 
+def _start(ctr, snapshotter, image):
+    time.sleep(0.3)
+    return _until_output(ctr, snapshotter, image, time.perf_counter())
+
+
+def _first_starts(snapshotter):
+    """Just after it is installed, and then with none of our trees mounted, as after a boot or a pull."""
+    with _empty() as ctr:
+        image = _install(ctr, snapshotter, "new")
+        os.sync()
+        first = _start(ctr, snapshotter, image)
+        ctr.collect()
+        ctr.shut_snapshotter_down()
+        ctr.start_snapshotter()
+        return first, _start(ctr, snapshotter, image)
+
+
+def _columns(measure, rounds):
+    """For each of the two figures that `measure` returns, its median on each snapshotter."""
+    found = medians({name: partial(measure, name) for name in SNAPSHOTTERS}, rounds)
+    return [{name: found[name][column] for name in SNAPSHOTTERS} for column in (0, 1)]
+
+
 def beside_overlay(rounds):
     """The OS image in containerd: from its archive to python3's first output, disk for two versions, and a start."""
     for age in ("old", "new"):
         images.archive(images.os_image(age).name)
-    names = "ocistore", "overlayfs"
-    found = medians({name: lambda name=name: _from_archive(name) for name in names}, rounds)
-    times, disks = ({name: found[name][column] for name in names} for column in (0, 1))
+    times, disks = _columns(_from_archive, rounds)
     show("from the archive to the first output", times)
     target("times as fast", times["overlayfs"] / times["ocistore"], at_least=2)
     show("two versions", disks, "MB")
     target("share of the disk", disks["ocistore"] / disks["overlayfs"], at_most=0.333)
 
+    first, unmounted = _columns(_first_starts, rounds)
+    show("an image's first start", first)
+    show("with no tree mounted yet", unmounted)
     with _empty() as ctr:
-        installed = {name: _install(ctr, name, "new") for name in names}
+        starters = {name: partial(_start, ctr, name, _install(ctr, name, "new")) for name in SNAPSHOTTERS}
         os.sync()
-
-        def start(name):
-            time.sleep(0.3)
-            return _until_output(ctr, name, installed[name], time.perf_counter())
-
-        show("an image's first start", {name: start(name) for name in names})
-        starts = medians({name: lambda name=name: start(name) for name in names}, 10 * rounds)
+        starts = medians(starters, 10 * rounds)
     show("each later start", starts)
     target("a start, against overlayfs", starts["ocistore"] / starts["overlayfs"], at_most=1.2)
 

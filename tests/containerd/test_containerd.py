@@ -14,7 +14,7 @@ import ocistore
 from tests.kit import servers
 from tests.kit.cloud import Cloud
 from tests.kit.commands import eventually, next_line, run
-from tests.kit.containerd import Containerd
+from tests.kit.containerd import Containerd, mounts_under
 from tests.kit.cosign import push
 from tests.kit.harm import zero_page
 from tests.kit.images import busybox_layer
@@ -39,10 +39,6 @@ def ctr(cli, tmp_path):
 def registry(ctr, tmp_path):
     with servers.registry(tmp_path / "registry") as host:
         yield host
-
-
-def mounts_under(path):
-    return [line.split()[4] for line in Path("/proc/self/mountinfo").read_text().splitlines() if f" {path}/" in line]
 
 
 def megabytes(*paths):
@@ -135,10 +131,7 @@ def test_a_kill_or_a_reboot_disturbs_no_container_and_loses_no_snapshot(ctr, cli
         assert ctr.snapshots() == before and ctr.shell(name, "cat /motd") == "from the image\n"
 
     ctr("tasks", "rm", "--force", "long")
-    ctr.stop_snapshotter(signal.SIGKILL)
-    for point in reversed(mounts_under(cli.root)):
-        run("umount", point)
-    shutil.rmtree(ctr.state / "run")
+    ctr.shut_snapshotter_down()
     cli("gc")
     (half_made := cli.root / "snapshots/99/fs").mkdir(parents=True)
     ctr.start_snapshotter()

@@ -36,6 +36,10 @@ def field(number, value):
     return bytes([number << 3 | 2, len(data)]) + data
 
 
+def mounts_under(path):
+    return [line.split()[4] for line in Path("/proc/self/mountinfo").read_text().splitlines() if f" {path}/" in line]
+
+
 class Containerd:
     def __init__(self, directory, cli):
         self.directory, self.cli, self._stack = directory, cli, ExitStack()
@@ -90,6 +94,13 @@ class Containerd:
 
     def stop_snapshotter(self, number=signal.SIGTERM):
         self.snapshotter = _end(self.snapshotter, number)
+
+    def shut_snapshotter_down(self):
+        """Leave it as a boot would find it, with no mount and nothing in /run."""
+        self.stop_snapshotter(signal.SIGKILL)
+        for point in reversed(mounts_under(self.cli.root)):
+            run("umount", point)
+        run("rm", "-rf", self.state / "run")
 
     def command(self, *arguments):
         return list(map(str, ["ctr", "--address", self.socket, *arguments]))
