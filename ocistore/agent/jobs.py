@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from enum import StrEnum, auto
 
+from ocistore.collector import collect_rarely
 from ocistore.daemon.job_process import carry_out
 
 
@@ -44,4 +45,5 @@ def _function(job: Job) -> Callable[..., object]:
 
 
 if __name__ == "__main__":
+    collect_rarely()
     carry_out(_function(Job(sys.argv[1])))

@@ -1,6 +1,5 @@
 """The command line: parse arguments, call one method of the API, print."""
 
-import gc
 import importlib
 import io
 import os
@@ -12,6 +11,7 @@ import click
 
 from ocistore.cli.group import ocistore
 from ocistore.cli.output import complain
+from ocistore.collector import collect_rarely
 from ocistore.errors import OcistoreError, system_errors
 
 
@@ -20,9 +20,7 @@ class _Terminated(KeyboardInterrupt):
 
 
 def main() -> NoReturn:
-    # We make many small objects and hardly any cycles, so the collector's usual pace only walks them in vain.
-    gc.freeze()
-    gc.set_threshold(100_000)
+    collect_rarely()
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, _terminate)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from enum import StrEnum, auto
 
+from ocistore.collector import collect_rarely
 from ocistore.daemon.job_process import carry_out
 from ocistore.store.store import Store
 
@@ -95,4 +96,5 @@ _JOBS: dict[Job, Callable[..., str | None]] = {
 }
 
 if __name__ == "__main__":
+    collect_rarely()
     carry_out(_JOBS[Job(sys.argv[1])])

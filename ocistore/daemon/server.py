@@ -1,6 +1,5 @@
 """Serving a mount, in this process, until it is unmounted or told to stop."""
 
-import gc
 import logging
 import os
 import resource
@@ -12,6 +11,7 @@ from urllib.parse import quote
 import pyfuse3
 import trio
 
+from ocistore.collector import collect_rarely
 from ocistore.daemon.healing import Healing
 from ocistore.daemon.housekeeping import Housekeeping
 from ocistore.errors import OcistoreError
@@ -36,9 +36,7 @@ def serve(store: Store, point: str, options: MountOptions, ready: Callable[[], N
     """
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    # Trees are many small objects with no cycles, which the collector would walk again and again as they load.
-    gc.freeze()
-    gc.set_threshold(100_000)
+    collect_rarely()
     keep_freed_buffers()
     store.catalog.check()
     view = View(store, options.group, verify_reads=options.verify_reads)

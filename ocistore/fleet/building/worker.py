@@ -10,6 +10,7 @@ import sys
 import threading
 from contextlib import closing
 
+from ocistore.collector import collect_rarely
 from ocistore.errors import (
     FormatError,
     IntegrityError,
@@ -19,18 +20,19 @@ from ocistore.errors import (
     UsageError,
     system_errors,
 )
-from ocistore.fleet.directory import FleetDirectory, Start
-from ocistore.fleet.fleet import Fleet
-from ocistore.fleet.records.jobs import Kind
 
 HOPELESS = 65
 """The exit code for a fault of the input, which no further try would mend."""
 
 
 def main() -> None:
+    collect_rarely()  # Before the imports, which are most of a small job.
     from ocistore.fleet.building.build_store import BuildStore
     from ocistore.fleet.building.builds import build
     from ocistore.fleet.building.deltas import make_delta
+    from ocistore.fleet.directory import FleetDirectory, Start
+    from ocistore.fleet.fleet import Fleet
+    from ocistore.fleet.records.jobs import Kind
 
     directory, scratch, kind, subject = sys.argv[1:]
     start = Start(**json.loads(sys.stdin.readline()))
