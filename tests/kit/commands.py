@@ -17,11 +17,14 @@ def run(*command, **options):
 
 
 def eventually(condition, seconds=15):
+    """A costly condition is asked less often, since it takes the processor from what it waits for."""
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
+    while True:
+        began = time.monotonic()
+        if result := condition():
+            return result
         assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.02)
-    return result
+        time.sleep(0.02 + min(3 * (time.monotonic() - began), 0.2))
 
 
 def next_line(stream, seconds=60):
