@@ -16,8 +16,7 @@ from ocistore.runtime.overlay import mount_overlay
 from ocistore.runtime.scratch import begin_bundle
 from ocistore.spec.digest import Digest
 from ocistore.store.catalog import REPAIRS
-from ocistore.store.data_layers import has_plain_objects
-from ocistore.store.gc.bundles import new_mount_source
+from ocistore.store.data_layers import new_mount_source
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Hold
 from ocistore.store.store import Store
@@ -58,9 +57,7 @@ class Trees:
         store, scratch, point = self._store, f"{directory}/{SCRATCH}", f"{directory}/{ROOTFS}"
         require_intact(store, chain.item, hashing=store.settings.verify_on_prepare)
         tree = store.content.tree(chain.stack)
-        bundle = Bundle(
-            directory, chain.item.id, new_mount_source(has_plain_objects(store.content, tree)), Hold.CONTAINERD
-        )
+        bundle = Bundle(directory, chain.item.id, new_mount_source(store.content, tree), Hold.CONTAINERD)
         take_down(store, directory, is_ours=True)  # What a reboot has left of it.
         os.makedirs(directory, 0o700)
         try:

@@ -15,8 +15,8 @@ from ocistore.runtime.volumes import Volume, are_unused, instance_lock, volumes_
 from ocistore.spec.node import Runtime
 from ocistore.spec.oci import ImageConfig
 from ocistore.spec.resources import Mount
-from ocistore.store.data_layers import has_plain_objects
-from ocistore.store.gc.bundles import are_mounts_visible, live_bundles, new_mount_source
+from ocistore.store.data_layers import new_mount_source
+from ocistore.store.gc.bundles import are_mounts_visible, live_bundles
 from ocistore.store.health.verify import require_intact
 from ocistore.store.records import Bundle, Item
 from ocistore.store.store import Store
@@ -57,7 +57,7 @@ def prepare(store: Store, item: Item, directory: str, launch: Launch, *, to_run:
         if to_run and not config.process.arguments:
             raise UsageError(f"{item.name} has no command of its own; give one after --")
 
-        source = new_mount_source(has_plain_objects(store.content, instance.tree))
+        source = new_mount_source(store.content, instance.tree)
         bundle = Bundle(directory, item.id, source, instance.instance_id)
         with instance_lock(store, bundle.instance if volumes else bundle.source):
             _refuse_second(store, bundle, volumes)

@@ -1,11 +1,13 @@
 """What the kernel needs under a tree's metadata image to find its files: packs, `objects/`, and SquashFS images."""
 
+import os
 from typing import NamedTuple
 
 from ocistore.formats.squashfs.image import SquashFile, SquashFS
+from ocistore.linux.namespaces import Namespaces
 from ocistore.store.content.reader import ContentStore
 from ocistore.store.packs.pack import Pack
-from ocistore.store.records import Stack
+from ocistore.store.records import NEWEST_PACK, ONLY_PACKS, Stack
 from ocistore.tree.node import Tree
 
 
@@ -30,8 +32,13 @@ def object_layers(content: ContentStore, tree: Tree) -> ObjectLayers:
     )
 
 
-def has_plain_objects(content: ContentStore, tree: Tree) -> bool:
-    return not content.objects.plain.is_empty() and object_layers(content, tree).has_plain
+def new_mount_source(content: ContentStore, tree: Tree) -> str:
+    """A name for one mount of the tree. It tells a sweep which copies of the objects that mount may read."""
+    layers = object_layers(content, tree)
+    newest_pack = layers.packs[0].number if layers.packs else 0
+    is_packed = not layers.has_plain or content.objects.plain.is_empty()
+    reads = f"{NEWEST_PACK}{newest_pack}{ONLY_PACKS if is_packed else '-'}"
+    return f"ocistore-{os.urandom(8).hex()}{reads}{Namespaces.own()}"
 
 
 def images_of(stack: Stack, tree: Tree) -> list[SquashFS]:

@@ -199,6 +199,8 @@ class Item(NamedTuple):
 
 ONLY_PACKS = "-packed-"
 """In the source of a bundle whose objects were all in packs when it was prepared."""
+NEWEST_PACK = "-upto"
+"""In the source of a bundle, before the number of the newest pack that had any of its objects then."""
 
 
 class Bundle(NamedTuple):
@@ -218,6 +220,12 @@ class Bundle(NamedTuple):
     @property
     def may_read_plain_objects(self) -> bool:
         return ONLY_PACKS not in self.source
+
+    @property
+    def newest_pack(self) -> int:
+        """It reads no copy that a pack up to this number has replaced. A source that does not say gives 0."""
+        number = self.source.partition(NEWEST_PACK)[2].partition("-")[0]
+        return int(number) if number.isdecimal() else 0
 
 
 class Changes(NamedTuple):

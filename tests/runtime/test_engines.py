@@ -192,7 +192,7 @@ def test_a_bundle_that_is_out_of_sight_keeps_its_item(
 ):
     service(quotas={"stateLimit": 100})
     if is_of_the_first_release:  # Its mounts' names do not say where they were made.
-        monkeypatch.setattr("ocistore.runtime.bundle.new_mount_source", lambda _: f"ocistore-{os.urandom(8).hex()}")
+        monkeypatch.setattr("ocistore.runtime.bundle.new_mount_source", lambda *_: f"ocistore-{os.urandom(8).hex()}")
     store.prepare("app", bundle := tmp_path / "bundle")
     cleanup.callback(store.release, bundle)
 

@@ -106,6 +106,26 @@ def test_a_mended_object_is_read_although_its_old_pack_is_still_mounted(store, i
     assert outline(rootfs("app")) == {"a": "right", "b": "other"}
 
 
+def test_a_mended_objects_old_copy_stays_only_for_containers_that_are_older_than_the_new(
+    store, image, tmp_path, rootfs
+):
+    large = random.Random(0).randbytes(1 << 20)
+    source = image(tar(file("large", large), file("small", "keeps the old pack mounted")))
+    store.import_image(source, "app:1")
+    (old_pack,) = packs(store.root)
+    store.prepare("app", older := tmp_path / "older", engine="kernel")
+    try:
+        replace_object(store.root, large, None)
+        store.import_image(source, "app:1")
+        newer = rootfs("app")
+        store.gc()
+        assert (older / "rootfs/large").read_bytes() == large
+    finally:
+        store.release(older)
+    store.gc()
+    assert old_pack.stat().st_blocks * 512 < len(large) / 4 and (newer / "large").read_bytes() == large
+
+
 def test_a_pack_whose_own_tables_are_damaged_is_not_mounted_and_gc_mends_it(store, image, rootfs):
     store.import_image(image(tar(file("a", "a"))), "app:1")
     (pack,) = packs(store.root)

@@ -4,15 +4,9 @@ The name that a rootfs is mounted under ends in the namespaces of the process th
 tell whether a mount that it does not see is gone, or may only be invisible to it.
 """
 
-import os
-
 from ocistore.linux.mounts import all_mounts, mount_table
 from ocistore.linux.namespaces import Namespaces
-from ocistore.store.records import ONLY_PACKS, Bundle
-
-
-def new_mount_source(reads_plain_objects: bool) -> str:
-    return f"ocistore-{os.urandom(8).hex()}{'-' if reads_plain_objects else ONLY_PACKS}{Namespaces.own()}"
+from ocistore.store.records import Bundle
 
 
 def are_mounts_visible(bundle: Bundle) -> bool:

@@ -73,10 +73,10 @@ class Lifecycle:
             found.append(Retention(item, holds, not holds and idle > self._ttl))
         return found
 
-    def prepared(self, *, over_plain_objects: bool) -> list[Item]:
-        """The items that have a bundle; or only those whose bundle may be reading plain objects."""
+    def prepared(self, *, over_plain_objects: bool) -> list[tuple[Bundle, Item]]:
+        """The live bundles, each with its item; or only those that may be reading plain objects."""
         bundles = _live([each for each in self._bundles.all() if each.may_read_plain_objects or not over_plain_objects])
-        return list(filter(None, map(self._catalog.by_id, {bundle.item_id for bundle in bundles})))
+        return [(bundle, item) for bundle in bundles if (item := self._catalog.by_id(bundle.item_id))]
 
     def drop_lapsed(self) -> None:
         """Forget the bundles whose mounts are gone, as after a reboot. Their items' TTL starts now."""

@@ -40,8 +40,9 @@ class PackSweep:
     """One pack in one sweep. Each of its blocks goes with the last claimant that has an object in it."""
 
     def __init__(
-        self, pack: Pack, reachable: Reachability, readers: Readers, in_newer_packs: set[bytes], disk: Disk
+        self, pack: Pack, reachable: Reachability, readers: Readers, in_newer_packs: dict[bytes, int], disk: Disk
     ) -> None:
+        """`in_newer_packs` has the number of the next pack in which each object is."""
         self._pack, self._disk, is_mounted = pack, disk, is_attached(pack.path)
         self._unwanted: list[int] = []
         self._claimants = array("i")
@@ -50,7 +51,7 @@ class PackSweep:
         for row, (raw, is_dead) in enumerate(zip(pack.table.digests(), pack.dead, strict=True)):
             claimant = reachable.claimant(Kind.OBJECT, raw)
             if is_dead:
-                if claimant != GARBAGE and not (is_mounted and readers.may_read(raw)):
+                if claimant != GARBAGE and not (is_mounted and readers.may_read(raw, in_newer_packs.get(raw))):
                     claimant = GARBAGE
             elif claimant == GARBAGE:
                 self._unwanted.append(row)

@@ -56,7 +56,7 @@ class Sweeper:
                         os.unlink(path)
 
     def _sweep_packs(self) -> None:
-        packs, in_newer_packs = list(self._content.objects.packs), set[bytes]()
+        packs, in_newer_packs = list(self._content.objects.packs), dict[bytes, int]()
         disk = Disk(self._content.layout)
         for pack in packs:
             sweep = PackSweep(pack, self._reachable, self._readers, in_newer_packs, disk)
@@ -68,7 +68,7 @@ class Sweeper:
             self.files[sweep.claimant] += 1
             self.lingering += sweep.is_lingering
             if pack is not packs[-1] and sweep.claimant != GARBAGE:
-                in_newer_packs.update(pack.table.digests())
+                in_newer_packs.update(dict.fromkeys(pack.table.digests(), pack.number))
 
     def _free(self, sweep: PackSweep) -> None:
         try:

@@ -34,6 +34,11 @@ class Pack:
         self._marks_checksum, self._next_look = b"", 0.0
         self.follow_marks()
 
+    @property
+    def number(self) -> int:
+        """A newer pack has a higher one."""
+        return int(os.path.basename(self.path).partition("-")[0])
+
     def follow_marks(self) -> bool:
         """Read the marks anew if they have changed, and say whether they had. Damaged ones are found by hashing."""
         start, count = self.table.footer.marks_start, len(self.table)
